@@ -1,0 +1,87 @@
+"""What each safeguard, and t, contributes on the CUTEst problems: `python -m bench.ablation`."""
+
+import contextlib
+from unittest import mock
+
+import jax
+import numpy as np
+
+from jax_mpprp._method import direction, line, safeguarded, search
+from jax_mpprp._solver import cache, inputs, loop, options
+
+from . import report
+from .cutest_problems import BUDGET, GTOL, NAMES, load, ratio
+
+# The constants are traced, so that one compilation serves all variants.
+KNOBS = {
+    "PREDICTION_RANGE": search,
+    "POWELL_THRESHOLD": line,
+    "SLOPE_RATIO": safeguarded,
+    "SLOPE_RATIO_WITH_MEMORY": safeguarded,
+    "NOISE_EXPONENT": safeguarded,
+    "NOISE_DECAY": safeguarded,
+    "NOISE_GROWTH": safeguarded,
+    "MAX_FAILURES": safeguarded,
+    "PREDICTED_TRIALS": safeguarded,
+    "FIRST_MOVE": safeguarded,
+}
+VARIANTS = {
+    "the default": {},
+    "θ = 0 in (2.5)": {"theta": 0},
+    "no predicted minimizer": {"PREDICTION_RANGE": 1},
+    "a misleading prediction is kept": {"PREDICTED_TRIALS": np.inf},
+    "no slope test, Armijo alone": {"SLOPE_RATIO": np.inf, "SLOPE_RATIO_WITH_MEMORY": np.inf},
+    "no Powell restart": {"POWELL_THRESHOLD": np.inf},
+    "no allowance for rounding": {"NOISE_EXPONENT": 10},
+    "allowance from the last value alone": {"NOISE_DECAY": 0},
+    "allowance never widened": {"NOISE_GROWTH": 1},
+    "no retry after a failed search": {"MAX_FAILURES": 1},
+    "first move 1%": {"FIRST_MOVE": 0.01},
+    **{f"t = {t}": {"t": t} for t in (0, 0.2, 0.6, 0.8)},
+}
+
+
+def evaluations(name, memory, variants=VARIANTS):
+    """Evaluations for each variant, 0 where it does not solve the problem."""
+    fun, x0 = load(name)
+    parsed = options.parse({"gtol": GTOL, "maxfev": BUDGET, "memory": memory})
+    problem = cache.get_problem(fun, parsed, inputs.split_start(x0, "x0"), inputs.split_data(()))
+    theta = direction.theta
+
+    @jax.jit
+    def solve(knobs):
+        with contextlib.ExitStack() as stack:
+            for knob, module in KNOBS.items():
+                stack.enter_context(mock.patch.object(module, knob, knobs[knob]))
+            stack.enter_context(
+                mock.patch.object(direction, "theta", lambda *a: knobs["theta"] * theta(*a))
+            )
+            tuning = problem.tuning(parsed.tuning._replace(t=knobs["t"]))
+            end = loop.solve(problem, (x0,), problem.task(problem.data([], []), tuning))
+        return end.nfev * (end.point.grad_norm <= GTOL)
+
+    defaults = {knob: getattr(module, knob) for knob, module in KNOBS.items()}
+    defaults |= {"theta": 1, "t": options.DEFAULT_T}
+    return [int(solve(jax.tree.map(float, defaults | changes))) for changes in variants.values()]
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    counts = [np.array([evaluations(name, memory) for name in NAMES]).T for memory in (0, 10)]
+    rows = [
+        [
+            label,
+            *(
+                cell
+                for c in counts
+                for cell in (np.count_nonzero(c[i]), f"{ratio(c[i], c[0]):.2f}")
+            ),
+        ]
+        for i, label in enumerate(VARIANTS)
+    ]
+    header = ["variant", "solved", "evaluations", "solved, `memory=10`", "evaluations, `memory=10`"]
+    report.publish("method.md", "ablation", report.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""The 114 CUTEst problems of the benchmark. The rest of sif2jax is kept out of all tuning."""
+
+import importlib
+import importlib.util
+import pathlib
+import sys
+import types
+
+import numpy as np
+
+NAMES = (pathlib.Path(__file__).parent / "cutest_names.txt").read_text().split()
+GTOL, BUDGET = 1e-6, 5000
+
+
+def load(name):
+    """(fun, x0) of one problem, in the precision that JAX has when this is first called."""
+    if "sif2jax" not in sys.modules:
+        # Bare parent packages skip their imports of all other problems, which take minutes.
+        root = pathlib.Path(importlib.util.find_spec("sif2jax").origin).parent
+        for package, path in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
+            sys.modules[package] = types.ModuleType(package)
+            sys.modules[package].__path__ = [str(path)]
+    problems = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    problem = getattr(problems, name)()
+    return (lambda x: problem.objective(x, problem.args)), np.asarray(problem.y0, float)
+
+
+def ratio(ours, theirs):
+    """Geometric mean of the evaluation ratios, over the problems that both solved."""
+    both = [(a, b) for a, b in zip(ours, theirs, strict=True) if a and b]
+    return float(np.exp(np.mean([np.log(a / b) for a, b in both])))

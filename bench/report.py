@@ -1,0 +1,39 @@
+"""Writing measured tables into the docs."""
+
+import importlib.metadata
+import pathlib
+import platform
+import re
+
+import jax
+
+from jax_mpprp._batch.stream import available_cores
+
+DOCS = pathlib.Path(__file__).parent.parent / "docs"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine(*packages):
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    cpu = f"{available_cores()} cores of {model[1] if model else platform.machine()}"
+    device = jax.devices()[0]
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *packages))
+    return (
+        f"Measured on {cpu if device.platform == 'cpu' else device.device_kind}, with {versions}."
+    )
+
+
+def publish(page, name, text):
+    """Prints `text`, and puts it between the comments `<!-- name -->` and `<!-- end -->`."""
+    print(text)
+    path = DOCS / page
+    block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
+    updated, found = block.subn(lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text())
+    if not found:
+        raise LookupError(f"{page} has no block <!-- {name} -->")
+    path.write_text(updated)

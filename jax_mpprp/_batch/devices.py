@@ -1,0 +1,76 @@
+"""Spreading a batch over a mesh. Each device has a pool of its own, and none waits for another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from .._method.run import Tuning
+from .._method.vectors import Vector
+from .._solver.loop import Outcome
+from .._solver.problem import Data
+from .pool import Job, Pool
+
+
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices with Auto axes, under which results index like any other array."""
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def by_row(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec())
+
+
+def on_each_device(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """Maps `function(own, shared)` over the leading axis of `own`, which has a row per device."""
+
+    def local(own: Any, shared: Any) -> Any:
+        output = function(jax.tree.map(lambda leaf: leaf[0], own), shared)
+        return jax.tree.map(lambda leaf: leaf[None], output)
+
+    rows = by_row(mesh).spec
+    # With check_vma, a loop whose carry starts out the same on all devices does not type-check.
+    return jax.shard_map(
+        local, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
+    )
+
+
+def solve_all(
+    pool: Pool, mesh: Mesh, starts: Vector, jobs: Job, shared: Data, tuning: Tuning
+) -> Outcome:
+    """`Pool.solve_all` over a mesh, for use under a caller's trace."""
+    count = len(jobs.number)
+    share = -(-count // mesh.size)
+    ends = np.clip(count - share * np.arange(mesh.size), 0, share).astype(np.int32)
+
+    def deal(rows: Any) -> Any:
+        padding = [(0, share * mesh.size - count)] + [(0, 0)] * (rows.ndim - 1)
+        return jnp.pad(rows, padding).reshape(mesh.size, share, *rows.shape[1:])
+
+    solve = on_each_device(lambda own, shared: pool.solve_all(*own, *shared), mesh)
+    outcome = solve((*jax.tree.map(deal, (starts, jobs)), ends), (shared, tuning))
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], outcome)
+
+
+def to_host(array: Any) -> Any:
+    """The whole array in NumPy, on every process."""
+    if isinstance(array, jax.Array):
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+            return array  # Random keys have no NumPy form.
+        if not array.is_fully_addressable:
+            return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)
+
+
+def to_mesh(array: Any, sharding: NamedSharding) -> jax.Array:
+    """Each process supplies the shards of its own devices, with no communication."""
+    array = to_host(array)
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])

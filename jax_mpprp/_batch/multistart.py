@@ -1,0 +1,270 @@
+"""Minimizing from many starts, or with many values of t."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from .._method.run import Tuning
+from .._solver import derivatives, kernel
+from .._solver.cache import get_problem
+from .._solver.inputs import Split, as_tuple, is_traced, lists_to_arrays, split_data, split_start
+from .._solver.loop import Outcome
+from .._solver.options import MAX_BUDGET, Options, parse, whole_number
+from .._solver.problem import Data, Problem
+from .._solver.result import Result, precision_note, restore, unpack
+from . import devices, plan, stream
+from .batch import Batch
+from .pool import Pool, job_data
+
+ENGINES = ("auto", "lanes", "kernel")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `multistart`. Uncaught, it ends a script as any KeyboardInterrupt does.
+
+    Attributes:
+        result: The whole batch. Runs that had not ended have the status INTERRUPTED.
+
+    Examples:
+        >>> try:
+        ...     result = mp.multistart(jnp.cos, jnp.arange(1.0, 6.0))
+        ... except mp.Interrupted as interrupt:
+        ...     result = interrupt.result
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(
+            "multistart was interrupted. The finished runs are in this exception's .result "
+            "(at a prompt: sys.last_value.result)."
+        )
+        self.result = result
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: Any,
+    args: Any = (),
+    batched_args: Any = (),
+    engine: Literal["auto", "lanes", "kernel"] = "auto",
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    threads: int | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimizes `fun(x, *args, *one_row_of_batched_args)` from each of B starts.
+
+    Args:
+        fun: The objective.
+        starts: An array or pytree whose leaves have a leading axis B.
+        args: Arguments of `fun` that all runs share.
+        batched_args: Arguments of `fun` with a leading axis B, a row for each start.
+        engine: `"kernel"` compiles the whole loop into one CPU function; `"lanes"` runs on any
+            backend. `"auto"` takes the kernel where it can.
+        mesh: Spreads the runs over these devices, of one process or of many.
+        progress: Forces the bar on or off. By default long runs in a terminal or notebook show it.
+        threads: How many CPU threads to use at most. By default, one per available core.
+        **options: As for `minimize`, except that `t` may be a list of T values.
+
+    Returns:
+        A `Result` with the leading axes (B,), or (B, T) for a list of t-values.
+
+    Raises:
+        Interrupted: At Ctrl-C, with the finished runs.
+
+    Examples:
+        >>> result = mp.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, [-2.0, 0.5, 2.0])
+        >>> round(float(result.best().x), 2)
+        -1.01
+    """
+    parsed = parse(options, many_t=True)
+    _check_execution(engine, mesh, progress)
+    cores = stream.available_cores()
+    threads = (
+        cores if threads is None else min(cores, whole_number("threads", threads, 1, MAX_BUDGET))
+    )
+    x = split_start(_stack_rows(starts), "starts")
+    per_start = tuple(lists_to_arrays(arg, "batched_args") for arg in as_tuple(batched_args))
+    shared, rows = split_data(as_tuple(args)).data, split_data(per_start).data
+    shape = (_count_starts(x, rows), *np.shape(parsed.tuning.t))
+
+    batched = [True] * len(x.variables + x.data) + [False] * len(shared) + [True] * len(rows)
+    problem = get_problem(fun, parsed, x, split_data(as_tuple(args) + per_start), batched)
+    problem.check_history(whole_number("The number of runs", int(np.prod(shape)), 1, MAX_BUDGET))
+    tuning = problem.tuning(parsed.tuning)
+    t, tuning = tuning.t.reshape(-1), tuning._replace(t=None)
+    data = problem.data([], shared)
+
+    on_cpu = kernel.runs_on_cpu(data)
+    if mesh is not None:
+        on_cpu, threads = mesh.devices.flat[0].platform == "cpu", 1
+    want_kernel = engine != "lanes" and on_cpu and mesh is None
+    chosen = plan.choose(problem, on_cpu=on_cpu, want_kernel=want_kernel)
+    if engine == "kernel" and not chosen.kernel:
+        warnings.warn(
+            'engine="kernel" cannot take this objective or device, so "lanes" runs it. '
+            'With engine="auto" that happens without a warning.',
+            stacklevel=2,
+        )
+
+    note = precision_note(x.variables, parsed.tuning.gtol)
+    inputs = (x.variables, x.data, rows, t)
+    interrupted = False
+    if is_traced((inputs, data, tuning)) or _under_trace():
+        outcome = _traced(problem, chosen, mesh)(inputs, data, tuning)
+    else:
+        variables, *others = jax.tree.map(devices.to_host, inputs)
+        batch = Batch(problem.layout.pack(variables), *others)
+        flow = stream.Stream(
+            _compiled(problem, chosen, mesh, batch, data, tuning), batch, data, tuning
+        )
+        try:
+            flow.run(threads if on_cpu else 1, progress)
+        except KeyboardInterrupt:
+            interrupted = True
+        outcome = flow.outcomes
+
+    result = unpack(problem, jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome))
+    fixed = [_repeat_for_t(leaf, shape) for leaf in x.data]
+    result = restore(problem, _to_device(result, mesh), fixed, note)
+    if interrupted:
+        raise Interrupted(result)
+    return result
+
+
+def sweep_t(
+    fun: Callable[..., Any],
+    x0: Any,
+    t: Any = (0, 0.2, 0.4, 0.6, 0.8),
+    args: Any = (),
+    **options: Any,
+) -> Result:
+    """Minimizes from one start with each value of t.
+
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x0: The start.
+        t: T values in [0, 1).
+        args: Further arguments of `fun`.
+        **options: As for `multistart`.
+
+    Returns:
+        A `Result` with the leading axis (T,).
+
+    Examples:
+        >>> mp.sweep_t(lambda x: jnp.sum(jnp.cosh(x)), [1.0, 2.0], t=[0, 0.4]).success.tolist()
+        [True, True]
+    """
+    if np.ndim(t) != 1 if not is_traced(t) else jnp.asarray(t).ndim != 1:
+        raise ValueError("t must be a list of values. For one value, use minimize.")
+    x = split_start(x0, "x0")
+    start = x.skeleton.fill(*([leaf[None] for leaf in leaves] for leaves in (x.variables, x.data)))
+
+    def only_row(result: Result) -> Result:
+        return jax.tree.map(lambda leaf: leaf[0] if hasattr(leaf, "shape") else leaf, result)
+
+    try:
+        return only_row(multistart(fun, start, args, t=t, **options))
+    except Interrupted as interrupt:
+        raise Interrupted(only_row(interrupt.result)) from None
+
+
+def _check_execution(engine: Any, mesh: Any, progress: Any) -> None:
+    if engine not in ENGINES:
+        raise ValueError(f"engine must be one of {ENGINES}, got {engine!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    if mesh is not None and engine == "kernel":
+        raise ValueError('A mesh runs the "lanes" engine. Leave out mesh or engine="kernel".')
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}.")
+
+
+def _stack_rows(starts: Any) -> Any:
+    """A list of arrays is a list of starts. (A tuple of arrays is a pytree of batches.)"""
+    if type(starts) is not list or not starts or not all(hasattr(row, "shape") for row in starts):
+        return starts
+    if len({row.shape for row in starts}) > 1:
+        if all(row.ndim and len(row) == len(starts[0]) for row in starts):
+            return starts  # Leaves of several shapes that agree on B.
+        raise ValueError("starts is ragged: give all of its rows the same length.")
+    return (jnp if is_traced(starts) else np).stack(starts)
+
+
+def _count_starts(x: Split, rows: list[Any]) -> int:
+    shapes = [np.shape(leaf) for leaf in x.variables + x.data]
+    if not all(shapes):
+        raise ValueError(
+            "starts needs a leading axis, a row per start. For one start, use minimize."
+        )
+    count = shapes[0][0]
+    if any(shape[0] != count for shape in shapes):
+        raise ValueError(f"starts is ragged: its leaves must share a leading axis, got {shapes}.")
+    for leaf in rows:
+        if np.shape(leaf)[:1] != (count,):
+            raise ValueError(
+                f"batched_args needs a row for each of the {count} starts, got shape "
+                f"{np.shape(leaf)}. Pass what all starts share in args."
+            )
+    return count
+
+
+def _under_trace() -> bool:
+    """Whether a caller's jit is recording, though all inputs are constants."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+def _traced(problem: Problem, chosen: plan.Plan, mesh: Mesh | None) -> Callable[..., Outcome]:
+    """The whole batch as one JAX computation."""
+
+    def solve(inputs: Any, data: Data, tuning: Tuning) -> Outcome:
+        batch = Batch(problem.layout.pack(inputs[0]), *inputs[1:])
+        starts, jobs = batch.jobs(jnp.arange(batch.runs, dtype=jnp.int32))
+        share = -(-batch.runs // (1 if mesh is None else mesh.size))
+        pool = Pool(problem, chosen._replace(lanes=min(chosen.lanes, share)))
+        x, fixed_jobs, *common = derivatives.detach((starts, jobs, data, tuning))
+        if mesh is None:
+            outcome = pool.solve_all(x, fixed_jobs, batch.runs, *common)
+        else:
+            outcome = devices.solve_all(pool, devices.automatic(mesh), x, fixed_jobs, *common)
+        return jax.vmap(
+            lambda one, start, job: derivatives.attach(problem, one, start, job_data(data, job))
+        )(outcome, starts, jobs)
+
+    return problem.programs.setdefault(("traced", chosen, mesh), jax.jit(solve))
+
+
+def _compiled(
+    problem: Problem, chosen: plan.Plan, mesh: Mesh | None, batch: Batch, data: Data, tuning: Tuning
+) -> stream.Program:
+    placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
+    key = ("stream", chosen, mesh, len(batch.rows), jax.default_device.value, *placement)
+    if key not in problem.programs:
+        mesh = mesh and devices.automatic(mesh)
+        try:
+            program = stream.Program(Pool(problem, chosen), mesh, batch, data, tuning)
+        except jax.errors.JaxRuntimeError:
+            if not chosen.kernel:
+                raise
+            fallback = plan.choose(problem, on_cpu=True, want_kernel=False)
+            program = stream.Program(Pool(problem, fallback), mesh, batch, data, tuning)
+        problem.programs[key] = program
+    return problem.programs[key]
+
+
+def _repeat_for_t(leaf: Any, shape: tuple[int, ...]) -> Any:
+    return leaf if len(shape) == 1 else jnp.broadcast_to(leaf[:, None], shape + leaf.shape[1:])
+
+
+def _to_device(result: Result, mesh: Mesh | None) -> Result:
+    if is_traced(result):
+        return result
+    if mesh is None or mesh.is_multi_process:  # Each process keeps the whole result.
+        return jax.device_put(result)
+    mesh = devices.automatic(mesh)
+    even = len(result.status) % mesh.size == 0
+    return jax.device_put(result, devices.by_row(mesh) if even else devices.replicated(mesh))

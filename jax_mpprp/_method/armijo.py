@@ -1,0 +1,56 @@
+"""The paper's step rule: the initial step (2.7) and Armijo backtracking (2.6)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import vectors
+from .run import Point, Task, make_point
+from .vectors import Vector
+
+# At ρ = 0.5 this spans 60 decades of step. It matters where x = 0, as no step then rounds away.
+MAX_BACKTRACKS = 200
+
+
+class Trial(NamedTuple):
+    """The last point tried along a direction."""
+
+    step: Array
+    point: Point
+    accepted: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+
+
+def initial_step(point: Point, d: Vector, task: Task) -> Array:
+    """τ = |gᵀd / dᵀz| of (2.7), where z = (∇f(x + ε₀·d) − g) / ε₀. One evaluation."""
+    eps0 = task.tuning.eps0
+    _, probed, _ = task.evaluate(vectors.add(point.x, eps0, d))
+    z = vectors.scale(1 / eps0, vectors.subtract(probed, point.grad))
+    gd, dz = vectors.measure([(point.grad, d), (d, z)])
+    return jnp.abs(gd / dz)
+
+
+def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) -> Trial:
+    """Tries τ as in (2.7), then 1, ρ, ρ², … until f(x + α·d) ≤ f(x) − δ·α²‖d‖² (2.6).
+
+    Gives up once the step no longer moves x, or after `budget` evaluations.
+    """
+    dd = vectors.dot(d, d)
+    budget = jnp.minimum(budget, MAX_BACKTRACKS)
+
+    def next_trial(last: Trial) -> Trial:
+        first = last.count == 0
+        step = jnp.where(first, tau, jnp.where(last.count == 1, 1, task.tuning.rho * last.step))
+        step = jnp.where(jnp.isfinite(step), step, 0)  # dᵀz = 0 leaves τ undefined.
+        x = vectors.add(point.x, step, d)
+        trial = make_point(x, *task.evaluate(x), task.rules)
+        bound = point.value - task.tuning.delta * step * (step * dd)
+        accepted = jnp.where(first, trial.value < bound, trial.value <= bound)
+        return Trial(step, trial, accepted & ~vectors.equal(x, point.x), last.count + 1)
+
+    def searching(last: Trial) -> Array:
+        moves = (last.count <= 1) | ~vectors.equal(last.point.x, point.x)
+        return ~last.accepted & moves & (last.count < budget)
+
+    return lax.while_loop(searching, next_trial, Trial(tau, point, jnp.bool(False), jnp.int32(0)))

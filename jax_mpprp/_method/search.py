@@ -1,0 +1,112 @@
+"""The safeguarded Armijo search, one trial at a time.
+
+It sees a line as φ(α) = (f(x + α·d) − f(x)) / |gᵀd|, so that φ(0) = 0 and φ′(0) = −1 at every
+scale of f.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .vectors import once, select
+
+# Where rounding hides the change in f, a slope this much smaller counts as a decrease.
+FLAT_SLOPE = 0.9
+# A trial predicts the line's minimizer if φ is a parabola to this share of the decrease...
+PARABOLA_TOLERANCE = 3e-3
+# ...and the minimizer lies within this factor of it: the error grows with the distance.
+PREDICTION_RANGE = 10
+# Until the minimizer is bracketed, a step grows by these factors at least, and at most.
+LEAST_GROWTH, MOST_GROWTH = 1.1, 100
+# Growth where the interpolant has no minimum ahead.
+BLIND_GROWTH = 10
+# Share of a bracket that is kept clear at its ends. Next to α = 0 a gross overshoot needs less.
+MARGIN, MARGIN_AT_ZERO = 0.1, 1e-3
+MAX_TRIALS = 30
+
+
+class Sample(NamedTuple):
+    """α, φ(α) and φ′(α)."""
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+class Search(NamedTuple):
+    """The step to try, and the bracket around it. `high.step` is infinite until there is one."""
+
+    step: Array
+    low: Sample
+    high: Sample
+    trials: Array
+
+
+def begin(step: Array) -> Search:
+    zero = jnp.zeros_like(step)
+    return Search(step, Sample(zero, zero, zero - 1), Sample(zero + jnp.inf, zero, zero), zero)
+
+
+def decreases(trial: Sample, noise: Array, delta: Array) -> Array:
+    """Armijo's test, or Hager and Zhang's test on the slope where f is lost in rounding."""
+    flat = (trial.value <= noise) & (jnp.abs(trial.slope) <= FLAT_SLOPE)
+    return (trial.value <= -delta * trial.step) | flat
+
+
+def parabola_error(trial: Sample) -> Array:
+    """How far φ(α) is from the parabola that has φ's slopes at 0 and α."""
+    return jnp.abs(trial.value - trial.step * (trial.slope - 1) / 2)
+
+
+def predict(trial: Sample, noise: Array) -> tuple[Array, Array]:
+    """The parabola's minimizer as a multiple of the trial step, and whether to trust it."""
+    ratio = 1 / (1 + trial.slope)
+    near = (ratio > 1 / PREDICTION_RANGE) & (ratio < PREDICTION_RANGE)
+    allowed = PARABOLA_TOLERANCE * trial.step / 2 * jnp.minimum(ratio, 1 + trial.slope)
+    return ratio, near & (parabola_error(trial) <= allowed + noise)
+
+
+def refine(search: Search, trial: Sample, noise: Array, delta: Array, rho: Array) -> Search:
+    """Narrows the bracket with a trial that was not accepted, and picks the next one."""
+    trials = search.trials + 1
+    lower = (trial.value <= noise - delta * trial.step) & (trial.value <= search.low.value + noise)
+    short = once(lower & (trial.slope <= 0))  # False at NaN, which thus means "too far".
+    low, high = select(short, trial, search.low), select(short, search.high, trial)
+    bracketed = high.step < jnp.inf
+
+    guess = _cubic_minimizer(
+        select(bracketed, low, search.low), select(bracketed, high, trial), noise
+    )
+    width = high.step - low.step
+    inside = jnp.clip(
+        guess,
+        low.step + jnp.where(low.step > 0, MARGIN, MARGIN_AT_ZERO) * width,
+        high.step - jnp.where(trials > 1, MARGIN, MARGIN**2) * width,
+    )
+    # With nothing to interpolate, each trial moves faster than the last, to span many decades.
+    blind = low.step + jnp.where(low.step > 0, rho, rho / trials) * width
+    inside = jnp.where(jnp.isfinite(guess), inside, blind)
+    beyond = jnp.clip(guess, LEAST_GROWTH * trial.step, MOST_GROWTH * trial.step)
+    beyond = jnp.where(guess > trial.step, beyond, BLIND_GROWTH * trials * trial.step)
+    return Search(jnp.where(bracketed, inside, beyond), low, high, trials)
+
+
+def exhausted(search: Search, trial: Sample) -> Array:
+    """Whether the search is out of trials, or its bracket too narrow to hold a new point."""
+
+    def repeats(end: Sample) -> Array:
+        return (trial.value == end.value) & (jnp.abs(trial.slope - end.slope) <= 1e-6)
+
+    collapsed = (search.high.step < jnp.inf) & (repeats(search.low) | repeats(search.high))
+    return collapsed | (search.trials + 1 >= MAX_TRIALS)
+
+
+def _cubic_minimizer(a: Sample, b: Sample, noise: Array) -> Array:
+    """The minimizer of the cubic through two samples, or NaN. Uses slopes alone if φ is flat."""
+    width, rise = b.step - a.step, b.value - a.value
+    mean_slope = jnp.where(jnp.abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
+    z = a.slope + b.slope - 3 * mean_slope
+    w = jnp.sqrt(z * z - a.slope * b.slope)
+    denominator = b.slope - a.slope + 2 * w
+    return jnp.where(denominator > 0, a.step + width * (w + z - a.slope) / denominator, jnp.nan)

@@ -1,0 +1,89 @@
+"""Arithmetic on vectors, each stored as a tuple of real or complex blocks."""
+
+import functools
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector = tuple[Array, ...]
+Tree = TypeVar("Tree")
+
+# Below this size one joint reduction is fastest; from here on XLA:CPU has threaded sums.
+JOINT_REDUCTION_SIZE = 4096
+
+
+def scale(factor: Array | float, v: Vector) -> Vector:
+    return tuple(jnp.asarray(factor, block.dtype) * block for block in v)
+
+
+def add(u: Vector, factor: Array | float, v: Vector) -> Vector:
+    """u + factor·v."""
+    return tuple(a + b for a, b in zip(u, scale(factor, v), strict=True))
+
+
+def subtract(u: Vector, v: Vector) -> Vector:
+    return tuple(a - b for a, b in zip(u, v, strict=True))
+
+
+def zeros_like(v: Vector) -> Vector:
+    return tuple(jnp.zeros_like(block) for block in v)
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Chooses between two pytrees. Unlike a product with 0, it lets no NaN through."""
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def once(condition: Array) -> Array:
+    """The same condition, computed one time only.
+
+    XLA repeats cheap operations in every result that uses them, so a decision that steers thirty
+    fields would be made thirty times. It never repeats a square root.
+    """
+    return jnp.sqrt(condition.astype(jnp.float32)) > 0.5
+
+
+def equal(u: Vector, v: Vector) -> Array:
+    return functools.reduce(jnp.logical_and, [jnp.all(a == b) for a, b in zip(u, v, strict=True)])
+
+
+def measure(
+    pairs: Sequence[tuple[Vector, Vector]] = (), peaks: Sequence[Vector] = (), lane_axes: int = 0
+) -> list[Array]:
+    """The real inner product of each pair, then the max-norm of each of `peaks`, in one pass.
+
+    The last `lane_axes` axes tell separate runs apart, and are kept.
+    """
+    joins = [lax.add] * len(pairs) + [lax.max] * len(peaks)
+
+    def join(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(op(a, b) for op, a, b in zip(joins, left, right, strict=True))
+
+    def reduce_block(i: int) -> Sequence[Array]:
+        products = [jnp.real(jnp.conj(u[i]) * v[i]) for u, v in pairs]
+        sizes = [jnp.abs(v[i]) for v in peaks]
+        terms = (*products, *sizes)
+        axes = tuple(range(terms[0].ndim - lane_axes))
+        if terms[0].size >= JOINT_REDUCTION_SIZE or is_sharded(terms[0]):
+            return [*(jnp.sum(p, axes) for p in products), *(jnp.max(s, axes) for s in sizes)]
+        zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+        return lax.reduce(terms, zeros, join, axes)
+
+    blocks = len(pairs[0][0] if pairs else peaks[0])
+    return list(functools.reduce(join, map(reduce_block, range(blocks))))
+
+
+def dot(u: Vector, v: Vector) -> Array:
+    return measure([(u, v)])[0]
+
+
+def max_norm(v: Vector) -> Array:
+    return measure(peaks=[v])[0]
+
+
+def is_sharded(array: Array) -> bool:
+    """Whether the array's type ties it to a mesh of devices."""
+    return jax.typeof(array).sharding.mesh.size > 1

@@ -1,0 +1,79 @@
+"""Keeping each traced problem, and what was compiled for it, as long as its functions live."""
+
+import collections
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from .inputs import Split
+from .options import Parsed
+from .problem import Problem, Signature
+
+# Bounds what functions that stay alive, or new static arguments, can hold.
+CAPACITY = 64
+
+_problems: collections.OrderedDict[Any, tuple[Problem, list[Any]]] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def get_problem(
+    fun: Callable[..., Any], parsed: Parsed, x: Split, args: Split, rows: Sequence[bool] = ()
+) -> Problem:
+    """The problem for these inputs. `rows` marks the arrays that carry a leading batch axis."""
+    arrays = (*x.variables, *x.data, *args.data)
+    types = [jax.typeof(array) for array in arrays]
+    if rows:
+        types = [_row_type(t) if row else t for t, row in zip(types, rows, strict=True)]
+    sharded = not rows and any(map(spans_devices, x.variables))
+    v, f = len(x.variables), len(x.variables) + len(x.data)
+    groups = tuple(types[:v]), tuple(types[v:f]), tuple(types[f:])
+    signature = Signature(parsed.settings, x.skeleton, args.skeleton, *groups, sharded)
+
+    owners = (
+        _owners(fun) if parsed.precondition is None else _owners(fun) + _owners(parsed.precondition)
+    )
+    key = (*map(id, owners), signature, jax.enable_x64.value, jax.default_matmul_precision.value)
+    with _lock:
+        if (entry := _problems.get(key)) is not None:
+            _problems.move_to_end(key)
+            return entry[0]
+
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
+    problem = Problem(fun, parsed.precondition, signature)
+    if not problem.closes_over_tracers:  # A tracer must not outlive its trace.
+        with jax.ensure_compile_time_eval():
+            problem.closures = jax.tree.map(jax.numpy.asarray, problem.closures)
+        with _lock:
+            _problems[key] = (problem, [_watch(owner, key) for owner in owners])
+            if len(_problems) > CAPACITY:
+                _problems.popitem(last=False)
+    return problem
+
+
+def spans_devices(array: Any) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return jax.typeof(array).sharding.mesh.size > 1
+    return isinstance(array, jax.Array) and array.sharding.num_devices > 1
+
+
+def _row_type(batch: Any) -> Any:
+    return jax.core.ShapedArray(batch.shape[1:], batch.dtype)
+
+
+def _owners(function: Any) -> tuple[Any, ...]:
+    """The objects whose identity stands for the function. A bound method is new at each use."""
+    return (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
+
+
+def _watch(owner: Any, key: Any) -> Any:
+    """A reference that drops the entry when `owner` dies, or else keeps its id from being reused."""
+    problems = _problems  # At exit the module's globals may be gone.
+    try:
+        return weakref.ref(owner, lambda _: problems.pop(key, None))
+    except TypeError:
+        return owner

@@ -1,0 +1,175 @@
+"""Sorting what the user passes into variables, traced data and static leaves."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+VARIABLE, DATA = "variable", "data"
+
+
+class Static:
+    """A leaf that is no array, made fit for a cache key: by value if hashable, else by identity."""
+
+    __slots__ = ("_key", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = (type(value), value)
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+class Skeleton(NamedTuple):
+    """A pytree with its arrays taken out. Each role is VARIABLE, DATA or a Static leaf."""
+
+    treedef: Any
+    roles: tuple[Any, ...]
+
+    def fill(self, variables: Sequence[Any] = (), data: Sequence[Any] = ()) -> Any:
+        sources = {VARIABLE: iter(variables), DATA: iter(data)}
+        return self.treedef.unflatten(
+            role.value if isinstance(role, Static) else next(sources[role]) for role in self.roles
+        )
+
+    def variables(self, tree: Any) -> list[Any]:
+        """The leaves of a tree like this one that stand where its variables do."""
+        leaves = self.treedef.flatten_up_to(tree)
+        return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role == VARIABLE]
+
+    def gradient(self, variables: Sequence[Any]) -> Any:
+        """A tree like this one with None for all but the variables."""
+        source = iter(variables)
+        return self.treedef.unflatten(
+            next(source) if role == VARIABLE else None for role in self.roles
+        )
+
+
+class Split(NamedTuple):
+    skeleton: Skeleton
+    variables: list[Any]
+    data: list[Any]
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a plain tuple is one argument."""
+    return args if type(args) is tuple else (args,)
+
+
+def split_data(tree: Any) -> Split:
+    """Arrays and numbers are traced. Other leaves, Python's booleans among them, are static."""
+    leaves, treedef = jax.tree.flatten(tree)
+    leaves = [_as_array_if_like(leaf) for leaf in leaves]
+    roles = tuple(DATA if _is_numeric(leaf) else Static(leaf) for leaf in leaves)
+    data = [leaf for leaf, role in zip(leaves, roles, strict=True) if role is DATA]
+    return Split(Skeleton(treedef, roles), [], data)
+
+
+def split_start(x: Any, name: str) -> Split:
+    """Finds the variables in a start, or in a batch of starts."""
+    if isinstance(x, ARRAYS) and x.dtype.kind == "f" and x.size:
+        return Split(_ONE_ARRAY, [x], [])
+    paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(x, name))
+    leaves = [_as_array_if_like(leaf) for _, leaf in paths]
+    has_float_arrays = any(_is_float_array(leaf) for leaf in leaves)
+    roles, variables, data = [], [], []
+    for (path, _), leaf in zip(paths, leaves, strict=True):
+        if not _is_numeric(leaf):
+            roles.append(Static(leaf))
+        elif has_float_arrays and not _is_float_array(leaf) and _inside_object(x, path):
+            roles.append(DATA if isinstance(leaf, ARRAYS) else Static(leaf))
+            data.extend([leaf] if roles[-1] is DATA else [])
+        else:
+            roles.append(VARIABLE)
+            variables.append(_as_float(leaf, name + jax.tree_util.keystr(path), has_float_arrays))
+    if not any(leaf.size for leaf in variables):
+        raise ValueError(
+            f"{name} is empty or holds no numbers. Pass a number, an array or a pytree of arrays."
+        )
+    return Split(Skeleton(treedef, tuple(roles)), variables, data)
+
+
+def lists_to_arrays(tree: Any, name: str) -> Any:
+    """Makes one array of each list of numbers, or list of such lists."""
+
+    def convert(node: Any) -> Any:
+        if not _is_number_list(node):
+            return node
+        try:
+            # Integers in a list are typed without a thought for the dtype.
+            return (jnp if is_traced(node) else np).asarray(node) * (
+                1 if name.endswith("args") else 1.0
+            )
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} is ragged: give all of its rows the same length.") from error
+
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_ONE_ARRAY = Skeleton(jax.tree.structure(0), (VARIABLE,))
+
+
+def _is_number_list(node: Any) -> bool:
+    return (
+        type(node) in (list, tuple)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Number) or _is_number_list(item) for item in node)
+    )
+
+
+def _as_array_if_like(leaf: Any) -> Any:
+    """Converts a pandas Series and its kin."""
+    if isinstance(leaf, ARRAYS) or isinstance(leaf, type) or not hasattr(leaf, "__array__"):
+        return leaf
+    return np.asarray(leaf)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, ARRAYS):
+        return isinstance(leaf, jax.Array) or leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return isinstance(leaf, ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _inside_object(tree: Any, path: tuple[Any, ...]) -> bool:
+    """Whether the path leads through a model, rather than through dicts, lists and tuples."""
+    for key in path:
+        if not isinstance(tree, dict | list | tuple):
+            return True
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            tree = getattr(tree, key.name)
+        else:
+            tree = tree[key.key if isinstance(tree, dict) else key.idx]
+    return False
+
+
+def _as_float(leaf: Any, name: str, beside_floats: bool) -> Any:
+    leaf = leaf if isinstance(leaf, ARRAYS) else np.asarray(leaf)
+    if _is_float_array(leaf):
+        return leaf
+    if beside_floats or not jnp.issubdtype(leaf.dtype, jnp.integer):
+        raise TypeError(
+            f"{name} has dtype {leaf.dtype}. To optimize it, make it a float; "
+            "to hold it fixed, pass it in args."
+        )
+    return leaf.astype(float)

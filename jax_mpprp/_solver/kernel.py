@@ -1,0 +1,131 @@
+"""Compiling a whole loop into one native CPU kernel.
+
+XLA:CPU dispatches each operation of a loop body separately, which costs far more than the
+arithmetic of a small problem. A call marked with two frontend attributes is emitted as one
+function instead. That is an XLA internal: all knowledge of it is here, and only speed needs it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from .problem import Problem
+
+Output = TypeVar("Output")
+
+# From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
+SIZE_LIMIT = 4096
+
+# Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
+_KNOWN_TO_WORK = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
+    erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
+    lgamma log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
+    """`function` as one kernel. Call it under jit."""
+
+    def call(*args: Any) -> Output:
+        leaves, treedef = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
+
+        def body(*filled: Any) -> Output:
+            source = iter(_read_all(filled))
+            full = (
+                next(source) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
+            )
+            return function(*treedef.unflatten(full))
+
+        outputs = jax.jit(body)(*(leaf for leaf in leaves if leaf.size))
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")  # pyright: ignore
+
+    return call
+
+
+def _read_all(arrays: Sequence[Any]) -> list[Any]:
+    """The same arrays, with the integer scalars (budgets, which steer the loop) tied to all.
+
+    XLA aborts the process if a kernel has a parameter that nothing reads.
+    """
+
+    def nonzero(array: Any) -> Any:
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
+
+    always = sum(map(nonzero, arrays)) >= 0
+    return [
+        jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
+    ]
+
+
+def most_lanes(problem: Problem) -> int:
+    """How many runs of the problem one kernel can step together: 0 if it cannot take even one."""
+    settings = problem.settings
+    largest, vectorizes = problem.layout.size, not (settings.memory or settings.history)
+    for equation in equations(problem):
+        name = equation.primitive.name
+        shapes = [v.aval.shape for v in equation.invars if hasattr(v.aval, "shape")]
+        if name not in _KNOWN_TO_WORK or (name == "dot_general" and not _is_matvec(equation)):
+            return 0
+        if any(getattr(v.aval, "dtype", "") in ("bfloat16", "float16") for v in equation.invars):
+            return 0
+        if name.startswith(("reduce", "arg", "dot")):
+            largest = max(largest, *map(math.prod, shapes))
+        # Under vmap these become matrix products and scatters.
+        vectorizes &= name not in ("dot_general", "dynamic_update_slice")
+    lanes = (SIZE_LIMIT - 1) // largest
+    return lanes if vectorizes else min(lanes, 1)
+
+
+def runs_on_cpu(arrays: Any) -> bool:
+    """Whether a call with these arrays would be compiled for one CPU device."""
+    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return False
+    for array in jax.tree.leaves(arrays):
+        if isinstance(array, jax.core.Tracer):
+            if jax.typeof(array).sharding.mesh.size > 1:
+                return False
+        elif isinstance(array, jax.Array) and array.committed:
+            first, *others = array.devices()
+            if others or first.platform != "cpu":
+                return False
+    default = jax.default_device.value
+    return getattr(default, "platform", default or jax.default_backend()) == "cpu"
+
+
+def equations(problem: Problem) -> Iterator[Any]:
+    """Every operation of the objective, its gradient and the preconditioner."""
+
+    def walk(jaxpr: Any) -> Iterator[Any]:
+        for equation in jaxpr.eqns:
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from walk(inner)
+
+    for traced in (problem.objective, problem.precondition):
+        if traced is not None:
+            yield from walk(traced.jaxpr)
+
+
+def _is_matvec(equation: Any) -> bool:
+    """A matrix or vector times a vector, of one real dtype. Other products call a library."""
+    left, right = (v.aval for v in equation.invars)
+    _, (batch_axes, _) = equation.params["dimension_numbers"]
+    plain = left.dtype == right.dtype == equation.outvars[0].aval.dtype and left.dtype.kind == "f"
+    return (
+        plain and not batch_axes and min(left.ndim, right.ndim) <= 1 and left.ndim + right.ndim <= 3
+    )

@@ -1,0 +1,190 @@
+"""The options of every entry point: declared, checked and given their defaults once."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, TypedDict
+
+import jax
+import numpy as np
+
+from .._method.run import Tuning
+
+METHODS = ("mpprp", "mpprp-paper", "mprp")
+DEFAULT_T = 0.4
+
+# Counts are 32-bit integers.
+MAX_BUDGET = 1_000_000_000
+# More pairs than this cost more than they save.
+MAX_MEMORY = 1_000
+MAX_HISTORY = 10_000_000
+# Limit on the secant pairs of one run, and on the histories of all runs of one call.
+MAX_BYTES = 8 * 2**30
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `minimize`, `multistart`, `sweep_t` and `Solver`."""
+
+    method: Literal["mpprp", "mpprp-paper", "mprp"]
+    t: Any
+    gtol: Any
+    norm: float | str | None
+    maxiter: Any
+    maxfev: Any
+    has_aux: bool
+    value_and_grad: bool
+    memory: int
+    precondition: Callable[[Any, Any], Any] | None
+    history: int
+    history_x: bool
+    delta: Any
+    rho: Any
+    eps0: Any
+
+
+class Settings(NamedTuple):
+    """The options that shape the compiled program."""
+
+    method: str
+    max_norm: bool
+    automatic_gtol: bool
+    has_aux: bool
+    value_and_grad: bool
+    memory: int
+    history: int
+    history_x: bool
+
+
+class Parsed(NamedTuple):
+    settings: Settings
+    tuning: Tuning  # None stands for a default that depends on the problem.
+    precondition: Callable[[Any, Any], Any] | None
+
+
+_NOT_FOR = {
+    "mpprp": ("eps0",),
+    "mpprp-paper": ("memory", "precondition"),
+    "mprp": ("t", "memory", "precondition"),
+}
+_SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev"}
+
+
+def parse(options: Mapping[str, Any], *, many_t: bool = False) -> Parsed:
+    """Checks the options. With `many_t`, `t` may be a sequence."""
+    _check_names(options)
+    get = options.get
+    method = get("method", "mpprp")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, got {method!r}.")
+    memory = whole_number("memory", get("memory", 0), 0, MAX_MEMORY)
+    history = whole_number("history", get("history", 0), 0, MAX_HISTORY)
+    for name in _NOT_FOR[method]:
+        if memory if name == "memory" else get(name) is not None:
+            raise ValueError(f"method={method!r} has no use for {name}. Leave {name} out.")
+    precondition = get("precondition")
+    if precondition is not None and not callable(precondition):
+        raise TypeError("precondition must be a function precondition(x, g) that returns H @ g.")
+    history_x = _flag(options, "history_x")
+    if history_x and not history:
+        raise ValueError("history_x=True needs history=N, the number of iterations to record.")
+
+    norm = get("norm")
+    if norm not in (None, 2, math.inf, "inf"):
+        raise ValueError(f"norm must be 2 or math.inf, got {norm!r}.")
+    settings = Settings(
+        method=method,
+        max_norm=method == "mpprp" if norm is None else norm != 2,
+        automatic_gtol=get("gtol") is None,
+        has_aux=_flag(options, "has_aux"),
+        value_and_grad=_flag(options, "value_and_grad"),
+        memory=memory,
+        history=history,
+        history_x=history_x,
+    )
+    # In slope form, a δ of 1/2 or more rejects the minimizer of a parabola.
+    delta_limit = 0.5 if method == "mpprp" else math.inf
+    tuning = Tuning(
+        t=check_t(get("t"), many=many_t),
+        gtol=_real("gtol", get("gtol"), 0.0, math.inf, closed=True),
+        delta=_real("delta", get("delta"), 1e-4, delta_limit),
+        rho=_real("rho", get("rho"), 0.5, 1),
+        eps0=_real("eps0", get("eps0"), None, math.inf),
+        maxiter=_budget("maxiter", get("maxiter"), 0),
+        maxfev=_budget("maxfev", get("maxfev"), 1),
+    )
+    return Parsed(settings, tuning, precondition)
+
+
+def check_t(t: Any, *, many: bool = False) -> Any:
+    if not many or t is None:
+        return _real("t", t, DEFAULT_T, 1, closed=True)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(t)):
+        t = np.asarray(t)
+        for value in t.flat:
+            check_t(value)
+    else:
+        t = jax.numpy.asarray(t)
+    if t.ndim > 1 or t.size == 0:
+        raise ValueError(f"t must be a number or a non-empty list of numbers, got shape {t.shape}.")
+    return t
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if type(value) is not int:
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(f"{name} sets array shapes, so it must be a Python int, not traced.")
+        value = value.item() if getattr(value, "shape", None) == () else value
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+            raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if not least <= value <= most:  # pyright: ignore[reportOperatorIssue]
+        raise ValueError(f"{name} must be between {least} and the limit of {most:,}, got {value}.")
+    return int(value)  # pyright: ignore[reportArgumentType]
+
+
+def check_bytes(what: str, size: int, remedy: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, above the limit of "
+            f"{MAX_BYTES // 2**30} GiB. {remedy}"
+        )
+
+
+def _check_names(options: Mapping[str, Any]) -> None:
+    known = Options.__annotations__
+    for name in options:
+        if name not in known:
+            close = _SCIPY_NAMES.get(name) or "".join(difflib.get_close_matches(name, known, 1))
+            hint = f" Did you mean {close!r}?" if close else ""
+            raise TypeError(f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}.")
+
+
+def _flag(options: Mapping[str, Any], name: str) -> bool:
+    value = options.get(name, False)
+    if not isinstance(value, bool | np.bool_ | int):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def _budget(name: str, value: Any, least: int) -> Any:
+    if value is None or (isinstance(value, jax.core.Tracer) and value.shape == ()):
+        return value
+    return whole_number(name, value, least, MAX_BUDGET)
+
+
+def _real(name: str, value: Any, default: Any, upper: float, *, closed: bool = False) -> Any:
+    """A number between 0 and `upper`. Of a traced one, only the shape can be checked."""
+    if value is None:
+        return default
+    if type(value) is not float:
+        if isinstance(value, jax.core.Tracer) and value.shape == ():
+            return value
+        if isinstance(value, list | tuple) or np.ndim(value) != 0:
+            hint = "sweep_t or multistart" if name == "t" else "jax.vmap"
+            raise ValueError(f"{name} must be a single number. For several, use {hint}.")
+        if isinstance(value, str | complex) or not hasattr(value, "__float__"):
+            raise TypeError(f"{name} must be a real number, got {value!r}.")
+        value = float(value)
+    if not (0 < value < upper or (closed and value == 0)):
+        raise ValueError(f"{name} must be in {'[' if closed else '('}0, {upper}), got {value}.")
+    return value

@@ -1,0 +1,223 @@
+"""What a minimization returns."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._method.status import Status
+from .._method.stopping import ROUNDINGS
+from .inputs import ARRAYS, is_traced
+from .layout import cast, conjugate
+from .loop import Outcome
+from .problem import Problem
+
+
+class History(NamedTuple):
+    """The recorded iterations. Row 0 is the start, and rows past `nit` are NaN.
+
+    Attributes:
+        fun: The value.
+        grad_norm: The norm of the gradient.
+        step: The accepted multiple α of the direction.
+        x: The iterates with `history_x=True`, else None.
+
+    Examples:
+        >>> result = mp.minimize(lambda x: (x - 3) ** 2, 0.0, history=20)
+        >>> float(result.history.fun[0]), result.history.fun.shape
+        (9.0, (21,))
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    x: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The end of one run, or of a batch of runs along leading axes. A pytree.
+
+    Attributes:
+        x: The best point, with the structure and dtypes of the start.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it.
+        grad_norm: Its norm, as the stopping test measures it.
+        nit: Iterations made.
+        nfev: Points evaluated.
+        status: Why the run ended, a `Status` as an integer.
+        success: The gradient test holds at a finite value; or, with `gtol=None`, `x` is a minimum
+            as nearly as its dtype can resolve.
+        aux: What `fun` returned beside the value at `x`, with `has_aux=True`.
+        history: A `History`, with `history=N`.
+
+    Examples:
+        >>> result = mp.minimize(lambda x: (x - 3) ** 2, 0.0)
+        >>> bool(result.success), round(float(result.x), 4)
+        (True, 3.0)
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    grad_norm: Array
+    nit: Array
+    nfev: Array
+    status: Array
+    success: Array
+    aux: Any
+    history: History | None
+    _note: str = dataclasses.field(default="", metadata={"static": True})
+
+    @property
+    def njev(self) -> Array:
+        """Gradients evaluated: every evaluation yields one."""
+        return self.nfev
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, a line for each status that occurs."""
+        if is_traced(self.status):
+            return "The status is traced: read the message outside jit, vmap and grad."
+        status, success = np.asarray(self.status), np.asarray(self.success)
+        lines = []
+        for code in np.unique(status):
+            member, runs = Status(int(code)), status == code
+            resolved = member is Status.PRECISION_LIMIT and success[runs].all()
+            text = _RESOLVED if resolved else member.message
+            lines.append(f"{runs.sum():,} {member.name}: {text}" if status.ndim else text)
+        return "\n".join([*lines, self._note]).strip()
+
+    def best(self) -> "Result":
+        """The run of a batch with the lowest value.
+
+        Of values that are equal to rounding, a success wins. A run that ended NONFINITE,
+        UNBOUNDED or INTERRUPTED is chosen only if there is no other.
+        """
+        if self.status.ndim == 0:
+            return self
+        on_host = not is_traced(self) and getattr(self.status, "is_fully_addressable", True)
+        # NumPy compiles nothing for a new batch size.
+        xp: Any = np if on_host else jnp
+        value, status, success = (
+            xp.ravel(xp.asarray(a)) for a in (self.fun, self.status, self.success)
+        )
+        value = jax.lax.stop_gradient(value) if xp is jnp else value
+        finite = xp.isfinite(value)
+        sound = finite & (status != Status.NONFINITE) & (status != Status.UNBOUNDED)
+        value = xp.where(xp.where(sound.any(), sound, finite), value, xp.inf)
+        lowest = value.min()
+        tied = success & (
+            value <= lowest + 4 * ROUNDINGS * jnp.finfo(self.fun.dtype).eps * abs(lowest)
+        )
+        index = xp.unravel_index(
+            xp.where(tied.any() & ~tied, xp.inf, value).argmin(), self.status.shape
+        )
+
+        def take(leaf: Any) -> Any:
+            if not isinstance(leaf, ARRAYS):
+                return leaf
+            if on_host and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
+                return leaf[index]
+            return jax.device_put(np.asarray(leaf)[index]) if on_host else jnp.asarray(leaf)[index]
+
+        return jax.tree.map(take, self)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not isinstance(self.status, ARRAYS):
+            return f"{name}(fun={self.fun!r}, status={self.status!r})"
+        if self.status.ndim == 0:
+            fields = {
+                "status": f"{Status(int(self.status)).name}: {self.message}",
+                "success": bool(self.success),
+                "fun": f"{float(self.fun):.9g}",
+                "x": _brief(self.x),
+                "grad_norm": f"{float(self.grad_norm):.3g}",
+                "nit": int(self.nit),
+                "nfev": int(self.nfev),
+            }
+        else:
+            best, runs = self.best(), math.prod(self.status.shape)
+            name += f" of {runs:,} runs, shape {self.status.shape}"
+            fields = {
+                "status": self.message,
+                "success": f"{np.asarray(self.success).sum():,} of {runs:,}",
+                "best fun": f"{float(best.fun):.9g} ({Status(int(best.status)).name})",
+                "best x": _brief(best.x),
+                "nfev": f"median {np.median(self.nfev):g}, most {np.asarray(self.nfev).max()}",
+            }
+        lines = [
+            f"{key:>11}: {value}".replace("\n", "\n" + " " * 13) for key, value in fields.items()
+        ]
+        return "\n".join([name, *lines])
+
+
+_RESOLVED = (
+    "The minimum is reached as closely as the dtype can resolve. "
+    "For more digits, use float64 (jax_enable_x64)."
+)
+
+
+def succeeded(status: Any, problem: Problem) -> Any:
+    resolved = (status == Status.PRECISION_LIMIT) & problem.settings.automatic_gtol
+    return (status == Status.CONVERGED) | resolved
+
+
+def unpack(problem: Problem, outcome: Outcome) -> Result:
+    """A result whose `x` and `jac` are still lists of leaves. Takes NumPy or JAX, one or a batch."""
+    layout, point, record = problem.layout, outcome.point, outcome.record
+    history = None
+    if record is not None:
+        iterates = record.x and layout.unpack(record.x)
+        history = History(cast(record.value, problem.value_dtype), *record[1:3], iterates)
+    return Result(
+        x=layout.unpack(point.x),
+        fun=cast(point.value, problem.value_dtype),
+        jac=layout.unpack(conjugate(point.grad)),
+        grad_norm=point.grad_norm,
+        nit=outcome.nit,
+        nfev=outcome.nfev,
+        status=outcome.status,
+        success=succeeded(outcome.status, problem),
+        aux=point.aux,
+        history=history,
+    )
+
+
+def restore(problem: Problem, result: Result, fixed: Sequence[Any], note: str = "") -> Result:
+    """Gives `x` the user's structure. It may hold leaves that cannot pass through jit."""
+    x, history = problem.signature.x, result.history
+    if history is not None and history.x is not None:
+        history = history._replace(x=x.gradient(history.x))
+    changed = {"x": x.fill(result.x, fixed), "jac": x.gradient(result.jac), "history": history}
+    return Result(**{**vars(result), **changed, "_note": note})
+
+
+def precision_note(start: Any, gtol: Any) -> str:
+    """A word on a float64 start and a tolerance to match, which JAX has cut to float32."""
+    if isinstance(gtol, float) and 0 < gtol < 1e-7 and not jax.enable_x64.value:  # noqa: SIM102
+        if any(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in start):
+            return "The start was float64, but the run was float32, because jax_enable_x64 is off."
+    return ""
+
+
+def _brief(x: Any) -> str:
+    leaves = [leaf for leaf in jax.tree.leaves(x) if isinstance(leaf, ARRAYS)]
+    if len(leaves) > 6 or not isinstance(x, (*ARRAYS, dict, list, tuple)):
+        return f"{type(x).__name__} of {sum(leaf.size for leaf in leaves):,} numbers"
+
+    def text(leaf: Any) -> str:
+        if not isinstance(leaf, ARRAYS):
+            return str(leaf)
+        if leaf.size > 12:
+            return f"{leaf.dtype}{list(leaf.shape)}"
+        return np.array2string(np.asarray(leaf), precision=6).replace("\n", "")
+
+    return str(jax.tree.map(text, x)).replace("'", "")
