@@ -6,7 +6,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jax_mpprp._method import direction, line, safeguarded, search
+from jax_mpprp._method import direction, line, safeguarded, search, stopping, trial
 from jax_mpprp._solver import cache, inputs, loop, options
 
 from . import report
@@ -15,15 +15,19 @@ from .cutest_problems import BUDGET, GTOL, NAMES, load, ratio
 # The constants are traced, so that one compilation serves all variants.
 KNOBS = {
     "PREDICTION_RANGE": search,
+    "WALL_WEIGHT": search,
     "POWELL_THRESHOLD": line,
-    "SLOPE_RATIO": safeguarded,
-    "SLOPE_RATIO_WITH_MEMORY": safeguarded,
-    "NOISE_EXPONENT": safeguarded,
-    "NOISE_DECAY": safeguarded,
-    "NOISE_GROWTH": safeguarded,
+    "LEAST_THETA": line,
+    "SLOPE_RATIO": trial,
+    "SLOPE_RATIO_WITH_MEMORY": trial,
+    "NOISE_EXPONENT": trial,
+    "NOISE_PER_JUMP": trial,
+    "PREDICTED_TRIALS": trial,
     "MAX_FAILURES": safeguarded,
-    "PREDICTED_TRIALS": safeguarded,
     "FIRST_MOVE": safeguarded,
+    "PATIENCE": stopping,
+    "PATIENCE_SHARE": stopping,
+    "FLATTER": stopping,
 }
 VARIANTS = {
     "the default": {},
@@ -33,8 +37,7 @@ VARIANTS = {
     "no slope test, Armijo alone": {"SLOPE_RATIO": np.inf, "SLOPE_RATIO_WITH_MEMORY": np.inf},
     "no Powell restart": {"POWELL_THRESHOLD": np.inf},
     "no allowance for rounding": {"NOISE_EXPONENT": 10},
-    "allowance from the last value alone": {"NOISE_DECAY": 0},
-    "allowance never widened": {"NOISE_GROWTH": 1},
+    "allowance never widened": {"NOISE_PER_JUMP": 0},
     "no retry after a failed search": {"MAX_FAILURES": 1},
     "first move 1%": {"FIRST_MOVE": 0.01},
     **{f"t = {t}": {"t": t} for t in (0, 0.2, 0.6, 0.8)},

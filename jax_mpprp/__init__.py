@@ -1,7 +1,42 @@
 """Fast minimization and multistart in JAX, by the MPPRP conjugate gradient method."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
+from . import problems
+from ._adapters.optax_direction import scale_by_mpprp
+from ._adapters.optax_optimizer import mpprp
+from ._adapters.scipy_method import scipy_method
+from ._batch.minima import Minima, distinct_minima
 from ._batch.multistart import Interrupted, multistart, sweep_t
+from ._batch.sampling import sample_starts
 from ._method.status import Status
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
 from ._solver.stepping import Solver, State
+
+__all__ = [
+    "History",
+    "Interrupted",
+    "Minima",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "distinct_minima",
+    "minimize",
+    "mpprp",
+    "multistart",
+    "problems",
+    "sample_starts",
+    "scale_by_mpprp",
+    "scipy_method",
+    "sweep_t",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    """Loads `plot`, which needs matplotlib, on first use."""
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

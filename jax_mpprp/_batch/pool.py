@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import stopping, vectors
+from .._method import vectors, verdict
 from .._method.run import Task, Tuning
 from .._method.vectors import Vector
 from .._solver import kernel, loop
@@ -188,8 +188,8 @@ class Pool:
         run, numbers = lanes.carry.run, lanes.job.number
         done = (numbers != IDLE) & ~loop.active(run, tuning)
         status, nfev = lax.cond(
-            jnp.any(done & stopping.needs_verdict(run)),
-            lambda: self._each(lambda run, job: stopping.verdict(run, task(job)))(run, lanes.job),
+            jnp.any(done & verdict.is_due(run)),
+            lambda: self._each(lambda run, job: verdict.decide(run, task(job)))(run, lanes.job),
             lambda: (run.status, run.nfev),
         )
         settled = lanes.carry._replace(run=run._replace(status=status, nfev=nfev))

@@ -12,6 +12,17 @@ from jax import Array
 from . import vectors
 from .vectors import Vector
 
+# Under noise or a fixed learning rate, d can grow without bound. This many times h is too long.
+MOST_LENGTH = 10
+
+
+class Previous(NamedTuple):
+    """What `guarded_direction` keeps of the last iteration."""
+
+    gradient: Vector
+    direction: Vector
+    gh: Array  # 0 before the first.
+
 
 class Products(NamedTuple):
     """The inner products that direction (2.5) is made of."""
@@ -52,3 +63,25 @@ def mprp_direction(g: Vector, previous_grad: Vector, previous_direction: Vector)
     y, d = vectors.subtract(g, previous_grad), previous_direction
     gy, gd, previous_gg = vectors.measure([(g, y), (g, d), (previous_grad, previous_grad)])
     return vectors.add(vectors.add(vectors.scale(-1, g), gy / previous_gg, d), -gd / previous_gg, y)
+
+
+def scale_free_products(gh: Array, previous_gh: Array, hy: Array, gd: Array) -> Products:
+    """The products of the default method, which has gᵀd₋ = gᵀs/α in place of the paper's gᵀs.
+
+    That gives t·s the units of y, at any scale of f and under any preconditioner.
+    """
+    return Products(gh, previous_gh, hy, hs=gd, gd=gd, yd=gd + previous_gh)
+
+
+def no_previous(x: Vector) -> Previous:
+    return Previous(vectors.zeros_like(x), vectors.zeros_like(x), jnp.zeros((), x[0].real.dtype))
+
+
+def guarded_direction(g: Vector, h: Vector, previous: Previous, t: Array) -> Previous:
+    """Direction (2.5) where no line search vouches for the last step; −h if it is too long."""
+    y = vectors.subtract(g, previous.gradient)
+    gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
+    products = scale_free_products(gh, previous.gh, hy, gd)
+    d = project(h, previous.direction, theta(products, t), products)
+    sound = (previous.gh > 0) & (vectors.dot(d, d) / MOST_LENGTH**2 < hh)
+    return Previous(g, vectors.select(sound, d, vectors.scale(-1, h)), gh)

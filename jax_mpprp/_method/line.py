@@ -1,5 +1,6 @@
 """The line being searched, and the turn from one line to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from .vectors import Vector
 
 # Powell's restart: successive gradients this far from orthogonal mean that conjugacy is lost.
 POWELL_THRESHOLD = 0.5
+LEAST_THETA = 0.0
 
 
 class Line(NamedTuple):
@@ -56,7 +58,7 @@ def turn(
     accepted: Array,
     fresh: Array,
 ) -> tuple[Line, Memory | None]:
-    """The line from `origin`, which lies at `ratio` times the trial `step`, by direction (2.5).
+    """The line from `origin`, which lies `step` along this one (`ratio` times the trial), by direction (2.5).
 
     Leaves `value` and `predicted` to the caller. A `fresh` line forgets all that came before.
     """
@@ -66,13 +68,13 @@ def turn(
     y = vectors.scale(ratio, y)
     gd = jnp.where(ratio == 1, reading.gd, 0)
 
-    def initial(v: Vector) -> Vector:
-        return v if task.precondition is None else task.precondition(origin, v)
-
     if pairs is not None:
-        s = vectors.scale(ratio * step, d)
-        pairs = memory.remember(memory.forget(pairs, fresh), s, y, initial, accepted)
-    h = initial(g) if pairs is None else memory.apply(pairs, g, initial)
+        s = vectors.scale(step, d)
+        # A search that a prediction misled is no evidence against the pairs.
+        pairs = memory.remember(
+            memory.forget(pairs, fresh & ~line.predicted), s, y, _initial(origin, task), accepted
+        )
+    h = precondition(pairs, origin, g, task)
 
     plain = pairs is None and task.precondition is None
     if plain:
@@ -81,13 +83,13 @@ def turn(
     else:
         gh, hy = vectors.measure([(g, h), (h, y)])
 
-    # The paper's t·gᵀs has other units than gᵀy. With d₋ = s/α in place of s they agree, at any
-    # scale of f and under any preconditioner.
-    products = direction.Products(gh, line.descent, hy, hs=gd, gd=gd, yd=gd + line.descent)
+    products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
     restart = fresh | ~jnp.isfinite(theta)
     if pairs is None:
         restart |= jnp.abs(gh - hy) > POWELL_THRESHOLD * gh
+    else:
+        restart |= theta < LEAST_THETA
     restart = vectors.once(restart)
     d = vectors.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
 
@@ -96,3 +98,13 @@ def turn(
     else:
         dd = vectors.dot(d, d)
     return line._replace(origin=origin, grad=g, direction=d, descent=gh, dd=dd), pairs
+
+
+def precondition(pairs: Memory | None, x: Vector, g: Vector, task: Task) -> Vector:
+    """h = H·g, from the user's estimate of H at `x`, corrected by the secant pairs."""
+    initial = _initial(x, task)
+    return initial(g) if pairs is None else memory.apply(pairs, g, initial)
+
+
+def _initial(x: Vector, task: Task) -> Callable[[Vector], Vector]:
+    return lambda g: g if task.precondition is None else task.precondition(x, g)

@@ -28,8 +28,13 @@ def start(x: Vector, aux: Any, rules: Rules) -> Run:
     return unevaluated(x, aux, inner)
 
 
+def precondition(run: Run, x: Vector, g: Vector, task: Task) -> Vector:
+    return g
+
+
 def redirect(run: Run, point: Point, direction: Vector, task: Task) -> Run:
-    return run._replace(point=point, inner=run.inner._replace(direction=direction))
+    watch = stopping.restart_watch(run.inner.watch, point, run.nit, task.rules)
+    return run._replace(point=point, inner=run.inner._replace(direction=direction, watch=watch))
 
 
 def advance(run: Run, task: Task) -> Run:
@@ -44,7 +49,7 @@ def _begin(run: Run, task: Task) -> Run:
         automatic_gtol=jnp.minimum(epsilon, LEAST_REDUCTION * point.grad_norm),
     )
     run = run._replace(point=point, nfev=jnp.int32(1), inner=inner)
-    return _judge(run, task, (~_finite(point), Status.NONFINITE))
+    return _judge(run, jnp.zeros_like(run.step), task, (~_finite(point), Status.NONFINITE))
 
 
 def _iterate(run: Run, task: Task) -> Run:
@@ -74,6 +79,7 @@ def _iterate(run: Run, task: Task) -> Run:
     )
     return _judge(
         run,
+        jnp.where(moved, vectors.max_norm(vectors.subtract(new.x, old.x)), 0),
         task,
         (trial.accepted & (new.value == -jnp.inf), Status.UNBOUNDED),
         (trial.accepted & ~moved, Status.NONFINITE),
@@ -86,14 +92,14 @@ def _finite(point: Point) -> Array:
     return jnp.isfinite(point.value) & jnp.isfinite(x_peak) & jnp.isfinite(grad_peak)
 
 
-def _judge(run: Run, task: Task, *failures: tuple[Array, Status]) -> Run:
+def _judge(run: Run, move: Array, task: Task, *failures: tuple[Array, Status]) -> Run:
     point = run.point
-    watch = stopping.observe(run.inner.watch, point, run.nfev, task.rules)
+    watch = stopping.observe(run.inner.watch, point, move, run.nit, run.nfev == 1, task.rules)
     gtol = run.inner.automatic_gtol if task.rules.automatic_gtol else task.tuning.gtol
     status = first_status(
         *failures,
         (point.grad_norm <= gtol, Status.CONVERGED),
         (point.value < watch.floor, Status.UNBOUNDED),
-        (stopping.stalled(watch, run.nfev), Status.STALLED),
+        (stopping.stalled(watch, run.nit), Status.STALLED),
     )
     return run._replace(status=status, inner=run.inner._replace(watch=watch))

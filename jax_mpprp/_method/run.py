@@ -85,6 +85,10 @@ class Method(Protocol):
         """One pass. The first one evaluates the start."""
         ...
 
+    def precondition(self, run: Run, x: Vector, g: Vector, task: Task) -> Vector:
+        """g times the run's estimate of the inverse Hessian."""
+        ...
+
     def redirect(self, run: Run, point: Point, direction: Vector, task: Task) -> Run:
         """Makes the next passes search from `point` along a direction of descent."""
         ...

@@ -16,13 +16,15 @@ FLAT_SLOPE = 0.9
 # A trial predicts the line's minimizer if φ is a parabola to this share of the decrease...
 PARABOLA_TOLERANCE = 3e-3
 # ...and the minimizer lies within this factor of it: the error grows with the distance.
-PREDICTION_RANGE = 10
+PREDICTION_RANGE = 5
 # Until the minimizer is bracketed, a step grows by these factors at least, and at most.
 LEAST_GROWTH, MOST_GROWTH = 1.1, 100
 # Growth where the interpolant has no minimum ahead.
 BLIND_GROWTH = 10
 # Share of a bracket that is kept clear at its ends. Next to α = 0 a gross overshoot needs less.
 MARGIN, MARGIN_AT_ZERO = 0.1, 1e-3
+# Weight of the parabola against the cubic, where the bracket ends on a steep wall.
+WALL_WEIGHT = 0.5
 MAX_TRIALS = 30
 
 
@@ -54,6 +56,18 @@ def decreases(trial: Sample, noise: Array, delta: Array) -> Array:
     return (trial.value <= -delta * trial.step) | flat
 
 
+def levels_off(trial: Sample, noise: Array, ratio: float) -> Array:
+    """Whether the slope has fallen to `ratio` of the initial one or, off a plateau, the mean."""
+    return jnp.abs(trial.slope) * trial.step <= ratio * jnp.maximum(
+        trial.step, -trial.value - noise
+    )
+
+
+def jumps(trial: Sample) -> Array:
+    """Whether φ has changed by far more than its slope, which has hardly changed, allows."""
+    return (jnp.abs(trial.slope + 1) < 0.5) & (jnp.abs(trial.value) > 4 * trial.step)
+
+
 def parabola_error(trial: Sample) -> Array:
     """How far φ(α) is from the parabola that has φ's slopes at 0 and α."""
     return jnp.abs(trial.value - trial.step * (trial.slope - 1) / 2)
@@ -79,8 +93,15 @@ def refine(search: Search, trial: Sample, noise: Array, delta: Array, rho: Array
         select(bracketed, low, search.low), select(bracketed, high, trial), noise
     )
     width = high.step - low.step
+    # Up a steep wall the cubic shrinks the step slowly. Moré and Thuente's remedy: go halfway to
+    # the minimizer of the parabola that ignores the wall's slope.
+    rise = high.value - low.value
+    parabola = low.step - low.slope * width * (width / (2 * (rise - low.slope * width)))
+    tamed = jnp.where(
+        (rise > noise) & (parabola < guess), guess + WALL_WEIGHT * (parabola - guess), guess
+    )
     inside = jnp.clip(
-        guess,
+        tamed,
         low.step + jnp.where(low.step > 0, MARGIN, MARGIN_AT_ZERO) * width,
         high.step - jnp.where(trials > 1, MARGIN, MARGIN**2) * width,
     )
@@ -98,7 +119,9 @@ def exhausted(search: Search, trial: Sample) -> Array:
     def repeats(end: Sample) -> Array:
         return (trial.value == end.value) & (jnp.abs(trial.slope - end.slope) <= 1e-6)
 
-    collapsed = (search.high.step < jnp.inf) & (repeats(search.low) | repeats(search.high))
+    # On a plateau, distinct points look the same too; but there the slope is 0.
+    repeated = repeats(search.low) | repeats(search.high) & (jnp.abs(trial.slope) > 1e-3)
+    collapsed = (search.high.step < jnp.inf) & repeated
     return collapsed | (search.trials + 1 >= MAX_TRIALS)
 
 

@@ -20,6 +20,16 @@ _problems: collections.OrderedDict[Any, tuple[Problem, list[Any]]] = collections
 _lock = threading.RLock()
 
 
+class Joined:
+    """A value function and its gradient as one function, cached for as long as both live."""
+
+    def __init__(self, *parts: Callable[..., Any]) -> None:
+        self.parts = parts
+
+    def __call__(self, *args: Any) -> tuple[Any, ...]:
+        return tuple(part(*args) for part in self.parts)
+
+
 def get_problem(
     fun: Callable[..., Any], parsed: Parsed, x: Split, args: Split, rows: Sequence[bool] = ()
 ) -> Problem:
@@ -67,6 +77,8 @@ def _row_type(batch: Any) -> Any:
 
 def _owners(function: Any) -> tuple[Any, ...]:
     """The objects whose identity stands for the function. A bound method is new at each use."""
+    if isinstance(function, Joined):
+        return sum(map(_owners, function.parts), ())
     return (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
 
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from .._method import stopping, vectors
+from .._method import vectors
 from .._method.vectors import Vector
 from .loop import Outcome
 from .problem import Data, Problem
@@ -116,7 +117,7 @@ def _solve_hessian(
             matvec, vectors.select(wanted, vectors.scale(1 / peak, b), zeros)
         )
         # b may happen to avoid the null space of H. An irregular vector does not.
-        probe = vectors.select(wanted, tuple(map(stopping.irregular, b)), zeros)
+        probe = vectors.select(wanted, tuple(map(_irregular, b)), zeros)
         response, regular = checked_cg(matvec, probe)
         drift = norm(as_real(grad)) * norm(response) / norm(probe)
         regular &= drift <= UNCERTAINTY * jnp.maximum(norm(as_real(at)), 1)
@@ -136,7 +137,15 @@ def _poison(tangent: Array) -> Array:
 def _generic_sum(tangent: Array) -> Array:
     """A weighted sum in which a tangent such as (1, −1) does not cancel."""
     parts = jnp.stack([tangent.real, tangent.imag]) if jnp.iscomplexobj(tangent) else tangent
-    return jnp.sum(parts * stopping.irregular(parts))
+    return jnp.sum(parts * _irregular(parts))
+
+
+def _irregular(like: Array) -> Array:
+    """Numbers in ±[0.5, 1.5] with no pattern that a symmetry of the objective could share."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
+    hashed = index * index * np.uint32(2654435761)  # Knuth's multiplicative hash.
+    uniform = (hashed >> 8).astype(jnp.float32) * 2.0**-23 - 1
+    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
 
 
 def _is_float(leaf: Any) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.vectors import Vector
+from .._method.vectors import Vector, is_sharded
 
 # A leaf this large stays a block of its own: joining it would cost a copy, or gather its shards.
 OWN_BLOCK_SIZE = 16_384
@@ -30,6 +30,12 @@ class Layout:
             shares = joined and leaf.size < OWN_BLOCK_SIZE
             groups.setdefault(self._block_dtype(leaf).name if shares else i, []).append(i)
         self._groups = [group for group in groups.values() if any(leaves[i].size for i in group)]
+
+    @classmethod
+    def of(cls, arrays: Sequence[jax.Array], dtype: Any = None) -> "Layout":
+        leaves = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+        dtype = dtype or working_dtype([leaf.dtype for leaf in leaves])
+        return cls(leaves, dtype, joined=not any(map(is_sharded, arrays)))
 
     def pack(self, leaves: Sequence[Any]) -> Vector:
         xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import stopping, vectors
+from .._method import vectors, verdict
 from .._method.run import Point, Run, Task, Tuning, first_status
 from .._method.status import Status
 from .._method.vectors import Vector
@@ -79,8 +79,8 @@ def iterate(problem: Problem, carry: Carry, task: Task, until: Any) -> Carry:
 def settle(run: Run, task: Task) -> Run:
     """Passes the verdict on a run that got stuck."""
     status, nfev = lax.cond(
-        stopping.needs_verdict(run),
-        lambda: stopping.verdict(run, task),
+        verdict.is_due(run),
+        lambda: verdict.decide(run, task),
         lambda: (run.status, run.nfev),
     )
     return run._replace(status=status, nfev=nfev)

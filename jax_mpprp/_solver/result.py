@@ -138,7 +138,7 @@ class Result:
                 "status": f"{Status(int(self.status)).name}: {self.message}",
                 "success": bool(self.success),
                 "fun": f"{float(self.fun):.9g}",
-                "x": _brief(self.x),
+                "x": brief(self.x),
                 "grad_norm": f"{float(self.grad_norm):.3g}",
                 "nit": int(self.nit),
                 "nfev": int(self.nfev),
@@ -150,7 +150,7 @@ class Result:
                 "status": self.message,
                 "success": f"{np.asarray(self.success).sum():,} of {runs:,}",
                 "best fun": f"{float(best.fun):.9g} ({Status(int(best.status)).name})",
-                "best x": _brief(best.x),
+                "best x": brief(best.x),
                 "nfev": f"median {np.median(self.nfev):g}, most {np.asarray(self.nfev).max()}",
             }
         lines = [
@@ -208,7 +208,7 @@ def precision_note(start: Any, gtol: Any) -> str:
     return ""
 
 
-def _brief(x: Any) -> str:
+def brief(x: Any) -> str:
     leaves = [leaf for leaf in jax.tree.leaves(x) if isinstance(leaf, ARRAYS)]
     if len(leaves) > 6 or not isinstance(x, (*ARRAYS, dict, list, tuple)):
         return f"{type(x).__name__} of {sum(leaf.size for leaf in leaves):,} numbers"

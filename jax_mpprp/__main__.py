@@ -1,0 +1,6 @@
+"""`python -m jax_mpprp`."""
+
+from ._cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The method behind the interfaces of optax and SciPy."""

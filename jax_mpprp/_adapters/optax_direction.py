@@ -1,0 +1,66 @@
+"""Direction (2.5) as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .._method import direction
+from .._method.direction import Previous
+from .._solver.layout import Layout
+from .._solver.options import DEFAULT_T, check_t
+
+
+class ScaleByMPPRPState(NamedTuple):
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    previous: Previous
+
+
+def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
+    """Replaces the gradient g with −d, where d is direction (2.5), so that gᵀ(−d) = ‖g‖².
+
+    As with every `scale_by_*`, follow it with a learning rate, or with `optax.scale(-1)` and a line
+    search. It falls back to g where d would be more than ten times as long, as noise can make it.
+
+    Args:
+        t: The method's parameter, in [0, 1).
+
+    Examples:
+        >>> import optax
+        >>> tx = optax.chain(mp.scale_by_mpprp(), optax.scale_by_learning_rate(0.5))
+        >>> params = jnp.array([1.0, 2.0])
+        >>> tx.update(2 * params, tx.init(params), params)[0].tolist()
+        [-1.0, -2.0]
+    """
+    t = check_t(t)
+
+    def init(params: Any) -> ScaleByMPPRPState:
+        layout, leaves = layout_of(params)
+        return ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves)))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        layout, leaves = layout_of(updates, state.previous.gh.dtype)
+        g = layout.pack(leaves)
+        previous = direction.guarded_direction(g, g, state.previous, jnp.asarray(t, layout.dtype))
+        scaled = [-leaf for leaf in layout.unpack(previous.direction)]
+        state = ScaleByMPPRPState(optax.safe_increment(state.count), previous)  # pyright: ignore
+        return jax.tree.structure(updates).unflatten(scaled), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def layout_of(params: Any, dtype: Any = None) -> tuple[Layout, list[Array]]:
+    """The layout of optax parameters, and their leaves."""
+    leaves = []
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not isinstance(leaf, float | complex) and not jnp.issubdtype(
+            getattr(leaf, "dtype", int), jnp.inexact
+        ):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} is not a floating-point array. Keep it out "
+                "of params, for example with eqx.filter(model, eqx.is_inexact_array)."
+            )
+        leaves.append(jnp.asarray(leaf))
+    return Layout.of(leaves, dtype), leaves

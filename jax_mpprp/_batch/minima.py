@@ -1,0 +1,140 @@
+"""Telling apart the minima that a multistart has found."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._solver.inputs import ARRAYS, is_traced
+from .._solver.result import Result, brief
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Minima:
+    """The K distinct minima of a batch, lowest first. Fields are NumPy arrays; `len` gives K.
+
+    Attributes:
+        x: The best point of each, with a leading axis K.
+        fun: Its value.
+        count: How many runs reached it.
+        labels: For each run of the batch, the index of its minimum, or −1 if it did not succeed.
+
+    Examples:
+        >>> minima = mp.distinct_minima(mp.multistart(jnp.cos, [2.0, 4.0, 9.0]), by="value")
+        >>> len(minima), minima.labels.tolist()
+        (1, [0, 0, 0])
+    """
+
+    x: Any
+    fun: np.ndarray
+    count: np.ndarray
+    labels: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self):,} minima from {self.count.sum():,} of {self.labels.size:,} runs"]
+        lines.append(f"{'fun':>16} {'count':>8}  x")
+        for i in range(min(len(self), 10)):
+            lines.append(f"{self.fun[i]:16.9g} {self.count[i]:8,}  {brief(_rows(self.x, i))}")
+        return "\n".join(lines + ["..."] * (len(self) > 10))
+
+
+def distinct_minima(
+    result: Result, by: Literal["position", "value"] = "position", tol: float | None = None
+) -> Minima:
+    """Groups the successful runs of a batch by the minimum that they reached.
+
+    The lowest run not yet in a group founds the next one, and takes all within `tol` of it.
+
+    Args:
+        result: From `multistart`.
+        by: `"position"`, or `"value"` where symmetry gives one minimum many positions.
+        tol: The largest difference within a group, in any variable or in the value. By default
+            1e-3 of the size of x (1e-2 in float32), or 1e-8 of the size of f (1e-5 in float32).
+
+    Returns:
+        A `Minima`.
+
+    Examples:
+        >>> result = mp.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, [-2.0, -0.5, 2.0])
+        >>> minima = mp.distinct_minima(result)
+        >>> minima.x.astype(float).round(2).tolist(), minima.count.tolist()
+        ([-1.01, 0.99], [2, 1])
+    """
+    if by not in ("position", "value"):
+        raise ValueError(f'by must be "position" or "value", got {by!r}.')
+    if tol is not None and not tol >= 0:
+        raise ValueError(f"tol must not be negative, got {tol}.")
+    if is_traced(result):
+        raise TypeError(
+            "The number of minima depends on the data: call distinct_minima outside jit."
+        )
+
+    success, axes = np.asarray(result.success), result.success.ndim
+
+    def flat(leaf: Any) -> Any:
+        return (
+            np.asarray(leaf).reshape(success.size, *leaf.shape[axes:])
+            if isinstance(leaf, ARRAYS)
+            else leaf
+        )
+
+    x, values = jax.tree.map(flat, result.x), flat(result.fun)
+    runs = np.flatnonzero(success)
+    runs = runs[np.argsort(values[runs], kind="stable")]
+    labels = np.full(success.size, -1)
+    if len(runs):
+        leaves = [values] if by == "value" else jax.tree.leaves(x)
+        leaves = [
+            a[runs]
+            for a in leaves
+            if isinstance(a, ARRAYS) and jnp.issubdtype(a.dtype, jnp.inexact)
+        ]
+        points = np.concatenate([_coordinates(leaf) for leaf in leaves], axis=1)
+        double = all(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
+        labels[runs] = _group(
+            points, _radii(points, by, double) if tol is None else np.full(len(runs), tol)
+        )
+    _, founders, count = np.unique(labels[runs], return_index=True, return_counts=True)
+    return Minima(
+        _rows(x, runs[founders]), values[runs[founders]], count, labels.reshape(success.shape)
+    )
+
+
+def _coordinates(leaf: np.ndarray) -> np.ndarray:
+    rows = leaf.reshape(len(leaf), -1)
+    return (np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
+
+
+def _radii(points: np.ndarray, by: str, double: bool) -> np.ndarray:
+    """Relative to each point, so that a far minimum does not blur the near ones. At least 1 is
+    taken for the size, since a minimum at 0 has none."""
+    relative = {"position": (1e-2, 1e-3), "value": (1e-5, 1e-8)}[by][double]
+    return relative * np.maximum(np.abs(points).max(axis=1), 1)
+
+
+def _group(points: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """A label for each point. One tree query per group, so the cost is about N log N."""
+    from scipy.spatial import KDTree  # Slow to import, and few programs need it.
+
+    # A tree prunes well in few dimensions only. Dropping some loses no neighbour in max-norm.
+    widest = points[:, np.argsort(points.std(axis=0))[-8:]]
+    tree = KDTree(widest, balanced_tree=False)
+    labels, groups = np.full(len(points), -1), 0
+    for founder in range(len(points)):
+        if labels[founder] < 0:
+            near = np.array(tree.query_ball_point(widest[founder], radii[founder], p=np.inf))
+            near = near[labels[near] < 0]
+            labels[near[np.abs(points[near] - points[founder]).max(axis=1) <= radii[founder]]] = (
+                groups
+            )
+            groups += 1
+    return labels
+
+
+def _rows(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index] if isinstance(leaf, ARRAYS) else leaf, tree)

@@ -1,0 +1,172 @@
+"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the Axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._batch.minima import Minima, distinct_minima
+from ._solver.inputs import as_tuple
+from ._solver.result import History, Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        'jax_mpprp.plot needs matplotlib. Install it, or the extra: pip install ".[plot]"'
+    ) from error
+
+__all__ = ["basins", "convergence", "cost_against_t", "path"]
+
+
+def convergence(
+    result: Result, ax: Axes | None = None, *, quantity: str = "grad_norm", **style: Any
+) -> Axes:
+    """A recorded quantity against the iteration, with a line for each run.
+
+    Args:
+        result: From a call with `history=N`.
+        ax: Where to draw.
+        quantity: `"grad_norm"`, `"fun"` or `"step"`.
+        **style: For `Axes.plot`. A `label` adds a legend.
+
+    Examples:
+        >>> mp.plot.convergence(mp.minimize(jnp.cosh, 2.0, history=20)).get_yscale()
+        'log'
+    """
+    labels = {"grad_norm": "gradient norm", "fun": "value", "step": "step α"}
+    if quantity not in labels:
+        raise ValueError(f"quantity must be one of {tuple(labels)}, got {quantity!r}.")
+    values = np.asarray(getattr(_history(result), quantity), float)
+    ax = _axes(ax)
+    ax.plot(values.reshape(-1, values.shape[-1]).T, **style)
+    if not np.any(values < 0) and np.any(values > 0):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="iteration", ylabel=labels[quantity])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if "label" in style:
+        ax.legend()
+    return ax
+
+
+def path(
+    fun: Callable[..., Any], result: Result, ax: Axes | None = None, *, args: Any = ()
+) -> Axes:
+    """The iterates over the contours of a function of two variables.
+
+    Args:
+        fun: The objective, `fun(x, *args)`, for x of shape (2,).
+        result: From a call with `history=N, history_x=True`. A batch gives a path for each run.
+        ax: Where to draw.
+        args: Further arguments of `fun`.
+
+    Examples:
+        >>> fun = mp.problems.get("P1").fun
+        >>> ax = mp.plot.path(fun, mp.minimize(fun, [-1.2, 1], history=50, history_x=True))
+    """
+    iterates = _history(result).x
+    if iterates is None:
+        raise ValueError("The result has no iterates. Pass history_x=True as well.")
+    points = _plane(iterates, "x")
+    paths = points.reshape(-1, *np.shape(iterates)[-2:])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = np.where(high > low, 0.15 * (high - low), 1)
+    u, v = np.meshgrid(*np.linspace(low - margin, high + margin, 200).T)
+    heights = jax.vmap(lambda x: fun(x, *as_tuple(args)))(np.stack([u.ravel(), v.ravel()], axis=1))
+    heights = np.ma.masked_invalid(np.asarray(heights, float).reshape(u.shape))
+    # Levels at quantiles show the valley floor as well as its walls.
+    levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
+
+    ax = _axes(ax)
+    ax.contour(u, v, heights, levels, colors="0.75", linewidths=0.7, linestyles="solid")
+    for one in paths:
+        ax.plot(*one.T, ".-")
+    ax.plot(*paths[:, 0].T, "ko", fillstyle="none", label="start")
+    ax.plot(*_plane(result.x, "x").T, "k*", markersize=11, label="end")
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    ax.legend()
+    return ax
+
+
+def basins(
+    starts: Any, result: Result, ax: Axes | None = None, *, minima: Minima | None = None
+) -> Axes:
+    """Each start in two variables, coloured by the minimum it reached; grey if it reached none.
+
+    Args:
+        starts: What `multistart` was given, of shape (B, 2).
+        result: What it returned.
+        ax: Where to draw.
+        minima: From `distinct_minima`, if its defaults do not suit.
+
+    Examples:
+        >>> starts = mp.sample_starts(0, [-2, -2], [2, 2], 64)
+        >>> ax = mp.plot.basins(starts, mp.multistart(lambda x: jnp.sum((x**2 - 1) ** 2), starts))
+    """
+    points = _plane(starts, "starts")
+    if result.status.shape != (len(points),):
+        raise ValueError(f"result must hold one run for each of the {len(points)} starts.")
+    minima = distinct_minima(result) if minima is None else minima
+    # Grey is kept for failures.
+    palette = np.delete(plt.get_cmap("tab10")(np.arange(10)), 7, axis=0)
+    colours = palette[minima.labels % len(palette)]
+    colours[minima.labels < 0] = (0.75, 0.75, 0.75, 1)
+
+    ax = _axes(ax)
+    ax.scatter(*points.T, c=colours, s=float(np.clip(4e4 / len(points), 1, 30)), linewidths=0)
+    ax.plot(*_plane(minima.x, "x").T, "k*", markersize=11, markeredgecolor="white")
+    ax.set(
+        xlabel="x[0]", ylabel="x[1]", title=f"{len(minima):,} minima from {len(points):,} starts"
+    )
+    return ax
+
+
+def cost_against_t(t: Any, result: Result, ax: Axes | None = None, **style: Any) -> Axes:
+    """Evaluations against t: for many starts, the median and quartiles. A cross marks failures.
+
+    Args:
+        t: The T values.
+        result: From `sweep_t` or `multistart` with those values.
+        ax: Where to draw.
+        **style: For `Axes.plot`. A `label` adds a legend.
+
+    Examples:
+        >>> t = [0, 0.4, 0.8]
+        >>> ax = mp.plot.cost_against_t(t, mp.sweep_t(mp.problems.get("P1").fun, [-1.2, 1], t))
+    """
+    t = np.asarray(t, float)
+    if t.ndim != 1 or result.nfev.shape[-1:] != t.shape:
+        raise ValueError(f"t must list the values of the result's last axis, got shape {t.shape}.")
+    low, median, high = np.quantile(
+        np.reshape(result.nfev, (-1, len(t))), [0.25, 0.5, 0.75], axis=0
+    )
+    failed = ~np.asarray(result.success).reshape(-1, len(t)).all(axis=0)
+
+    ax = _axes(ax)
+    (line,) = ax.plot(t, median, **({"marker": "o"} | style))
+    ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    if failed.any():
+        ax.plot(t[failed], median[failed], "kx", markersize=10)
+    ax.set(xlabel="t", ylabel="evaluations")
+    if "label" in style:
+        ax.legend()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _history(result: Result) -> History:
+    if result.history is None:
+        raise ValueError("The result has no history. Pass history=N, the iterations to record.")
+    return result.history
+
+
+def _plane(points: Any, name: str) -> np.ndarray:
+    if isinstance(points, dict) or np.shape(points)[-1:] != (2,):
+        raise ValueError(f"This picture needs {name} as an array of two variables.")
+    return np.asarray(points, float).reshape(-1, 2)
