@@ -1,0 +1,95 @@
+"""Several devices and several processes. Each needs a Python of its own."""
+
+import socket
+
+from helpers import output_of, start_python
+
+PRELUDE = """
+import sys, jax, jax.numpy as jnp, numpy as np, jax_mpprp as mp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+
+def fun(x, weight, a):
+    return weight * jnp.sum(jnp.cosh(x - a)) + jnp.sum(a**2)
+
+targets = np.random.default_rng(0).normal(size=(1001, 2)).astype("float32")
+"""
+
+
+def test_mesh_takes_any_batch_size():
+    code = """
+for mesh in [jax.make_mesh((4,), ("i",)), jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2)]:
+    def run(a):
+        return mp.multistart(fun, jnp.zeros_like(a), (2.0,), (a,), mesh=mesh)
+
+    for count in (1, 8, 1001):
+        result = run(targets[:count])
+        np.testing.assert_allclose(result.x, targets[:count], atol=1e-4)
+        assert result.success.all() and len(result.x.sharding.device_set) == 4
+    sharded = jax.device_put(targets[:8], NamedSharding(mesh, P("i")))
+    for call in (run, jax.jit(run)):
+        np.testing.assert_allclose(call(sharded).x, targets[:8], atol=1e-4)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(run(sharded).best().fun, run(targets[:8]).fun.min())
+
+compiled = jax.jit(run).lower(targets[:7]).compile()
+np.testing.assert_allclose(compiled(targets[:7]).x, targets[:7], atol=1e-4)
+loops = [line for line in compiled.as_text().splitlines() if "/while/" in line]
+assert loops and not any(" all-" in line or " collective-" in line for line in loops)
+gradient = jax.grad(lambda a: run(a).best().fun)(targets[:7])
+best = np.argmin(np.sum(targets[:7] ** 2, axis=1))
+np.testing.assert_allclose(gradient[best], 2 * targets[best], atol=1e-3)
+
+with jax.default_device(jax.devices()[2]):
+    assert mp.multistart(jnp.cosh, [1, 2]).x.devices() == {jax.devices()[2]}
+print("ok")
+"""
+    assert output_of(start_python(PRELUDE + code, "4")) == "ok\n"
+
+
+def test_one_sharded_x_is_never_gathered():
+    code = """
+for kind, shape, memory in [(AxisType.Auto, (64,), 0), (AxisType.Explicit, (4000, 8), 3)]:
+    mesh = jax.make_mesh((4,), ("i",), (kind,))
+    sharding = NamedSharding(mesh, P("i"))
+    a = jax.device_put(np.linspace(-1, 1, np.prod(shape), dtype="float32").reshape(shape), sharding)
+
+    def run(a):
+        loss = lambda p, a: jnp.sum(jnp.cosh(p["x"] - a)) + (p["y"] - 2) ** 2
+        return mp.minimize(loss, {"x": 0 * a, "y": 0.0}, (a,), memory=memory)
+
+    result = run(a)
+    assert result.success and result.x["x"].sharding.is_equivalent_to(sharding, a.ndim)
+    np.testing.assert_allclose(result.x["x"], a, atol=1e-4)
+    text = jax.jit(run).lower(a).compile().as_text()
+    assert "all-reduce" in text and "all-gather" not in text
+print("ok")
+"""
+    assert output_of(start_python(PRELUDE + code, "4")) == "ok\n"
+
+
+def test_two_processes_share_a_batch():
+    code = """
+jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+mesh = jax.make_mesh((4,), ("i",))
+result = mp.multistart(fun, 0 * targets, (1.0,), (targets,), mesh=mesh)
+np.testing.assert_allclose(result.x, targets, atol=1e-4)
+lowest = targets[np.argmin(np.sum(targets**2, axis=1))]
+np.testing.assert_allclose(result.best().x, lowest, atol=1e-4)
+
+spread = jax.make_array_from_callback((1000, 2), NamedSharding(mesh, P("i")), lambda i: targets[:1000][i])
+def best(a):
+    return mp.multistart(fun, a + 1, (1.0,), (a,), mesh=mesh).best().x
+for call in (best, jax.jit(best)):
+    np.testing.assert_allclose(call(spread), lowest, atol=1e-4)
+print("ok")
+"""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start_python(PRELUDE + code, "2", address, str(rank)) for rank in range(2)]
+    try:
+        assert all("ok\n" in output_of(process) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,0 +1,114 @@
+"""The method layer against NumPy transcriptions and the paper's identities."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from helpers import START, rosenbrock, spd_matrix
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import rosen, rosen_der
+
+import jax_mpprp as mp
+from jax_mpprp._method import direction, memory, search
+
+seeds, ts = st.integers(0, 2**32 - 1), st.floats(0, 0.99)
+
+
+def scene(seed):
+    """g, g₋, a d₋ that satisfies (1.4), and s."""
+    rng = np.random.default_rng(seed)
+    g, g_old, p = rng.normal(size=(3, 6)) * 10 ** rng.uniform(-1, 1, (3, 1))
+    d_old = -g_old + p - (p @ g_old) / (g_old @ g_old) * g_old
+    return g, g_old, d_old, rng.uniform(0.01, 2) * d_old
+
+
+def ours(g, g_old, d_old, s, t):
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(direction.mpprp_direction)((g,), (g_old,), (d_old,), (s,), t)[0])
+
+
+@given(seeds, ts)
+def test_direction_is_the_transcription_and_descends(seed, t):
+    g, *rest = scene(seed)
+    d = ours(g, *rest, t)
+    np.testing.assert_allclose(d, reference.mpprp_direction(g, *rest, t), rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(g @ d, -g @ g, rtol=1e-9)
+
+
+@given(seeds, ts)
+def test_exact_search_gives_polak_ribiere_polyak(seed, t):
+    g, g_old, d_old, s = scene(seed)
+    g = g - (g @ d_old) / (d_old @ d_old) * d_old
+    expected = -g + g @ (g - g_old) / (g_old @ g_old) * d_old
+    np.testing.assert_allclose(ours(g, g_old, d_old, s, t), expected, rtol=1e-8, atol=1e-10)
+
+
+@given(seeds, ts)
+def test_denominator_keeps_its_lower_bound(seed, t):
+    g, g_old, d_old, _ = scene(seed)
+    with jax.enable_x64(True):
+        products = direction.Products(
+            g @ g, g_old @ g_old, 1.0, 0.0, g @ d_old, (g - g_old) @ d_old
+        )
+        denominator = 1 / float(direction.theta(products, t))
+    assert denominator >= (1 - t) * (g_old @ g_old) * (1 - 1e-12)
+
+
+@pytest.mark.parametrize("t", [0.0, 0.4, None])
+def test_published_methods_step_by_step(x64, t):
+    # A wider probe than the paper's keeps rounding in z from parting the two runs.
+    options = {"method": "mprp"} if t is None else {"method": "mpprp-paper", "t": t}
+    solver = mp.Solver(rosenbrock, eps0=1e-5, history=12, **options)
+    state, steps = solver.init(START), []
+    for x, alpha in reference.iterates(rosen, rosen_der, START, t, 12, eps0=1e-5):
+        state = solver.step(state)
+        np.testing.assert_allclose(state.x, x, rtol=1e-5, atol=1e-7)
+        steps.append(alpha)
+    np.testing.assert_allclose(state.history.step[1:], steps, rtol=1e-4)
+    assert any(np.log2(alpha) % 1 == 0 for alpha in steps), "the run should have backtracked"
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"memory": 3}, {"precondition": lambda x, g: g / (1 + x**2)}]
+)
+def test_default_direction_keeps_the_descent_identity(x64, options):
+    solver = mp.Solver(rosenbrock, **options)
+    state = solver.init(np.linspace(-1, 0.5, 6))
+    for _ in range(25):
+        state = solver.step(state)
+        line = state._carry.run.inner.line
+        g, d = line.grad[0], line.direction[0]
+        np.testing.assert_allclose(g @ d, -line.descent, rtol=1e-7)
+        np.testing.assert_allclose(d @ d, line.dd, rtol=1e-6)
+        if "memory" not in options:
+            h = options.get("precondition", lambda x, g: g)(line.origin[0], g)
+            np.testing.assert_allclose(g @ d, -g @ h, rtol=1e-7)
+
+
+def test_a_quadratic_takes_about_one_evaluation_per_dimension(x64):
+    matrix = spd_matrix(np.random.default_rng(0), 30, 10)
+    result = mp.minimize(lambda x: x @ (matrix @ x) / 2 - jnp.sum(x), np.zeros(30), gtol=1e-8)
+    np.testing.assert_allclose(result.x, np.linalg.solve(matrix, np.ones(30)), atol=1e-7)
+    assert result.nfev <= 36
+
+
+def test_two_loop_recursion_is_dense_bfgs_of_the_newest_pairs(x64):
+    rng = np.random.default_rng(0)
+    matrix, g = spd_matrix(rng, 5, 100), rng.normal(size=5)
+    ring, pairs = memory.empty((jnp.zeros(5),), 3), []
+    for s in rng.normal(size=(5, 5)):
+        pairs.append((s, matrix @ s))
+        ring = memory.remember(ring, (s,), (matrix @ s,), lambda v: v, True)
+        ring = memory.remember(ring, (s,), (-s,), lambda v: v, True)  # Negative curvature.
+        expected = reference.bfgs_inverse(pairs[-3:]) @ g
+        np.testing.assert_allclose(memory.apply(ring, (g,), lambda v: v)[0], expected, rtol=1e-10)
+
+
+def test_search_interpolates_a_cubic_exactly(x64):
+    # φ(α) = α³/3 − α has φ′(0) = −1 and its minimum at 1.
+    for step in (0.25, 1.5):
+        trial = search.Sample(*jnp.array([step, step**3 / 3 - step, step**2 - 1]))
+        refined = search.refine(search.begin(trial.step), trial, 0.0, 1e-4, 0.5)
+        np.testing.assert_allclose(refined.step, 1, rtol=1e-12)

@@ -1,0 +1,326 @@
+"""Both engines, their choice, and long runs."""
+
+import os
+import signal
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import START, bowl, compilations, output_of, rosenbrock, start_python
+
+import jax_mpprp as mp
+from jax_mpprp import Status
+from jax_mpprp._batch import stream
+from jax_mpprp._solver import cache, kernel
+
+STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
+MARK = "xla_cpu_small_call"
+
+
+def compiled_text():
+    """The program that the latest call outside jit has run."""
+    problem = next(reversed(cache._problems.values()))[0]
+    return [p for p in problem.programs.values() if isinstance(p, stream.Program)][
+        -1
+    ].call.as_text()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"memory": 3}, {"method": "mpprp-paper"}, {"history": 4, "history_x": True}],
+    ids=str,
+)
+def test_engines_agree_with_each_other_and_with_minimize(x64, options):
+    # Over few iterations, rounding has no time to part the runs.
+    options = options | {"maxiter": 5}
+    expected = jax.vmap(lambda x: mp.minimize(rosenbrock, x, **options))(STARTS)
+    for engine in ("kernel", "lanes"):
+        result = mp.multistart(rosenbrock, STARTS, engine=engine, **options)
+        for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
+            assert ours.shape == theirs.shape and ours.dtype == theirs.dtype
+            assert np.isclose(ours, theirs, rtol=1e-3, atol=1e-6, equal_nan=True).mean() > 0.99
+
+
+@pytest.mark.parametrize("engine", ["kernel", "lanes"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_each_start_gets_its_own_row_and_each_t(engine, wrap):
+    def fun(p, weight, target):
+        return weight * jnp.sum(jnp.cosh(p["x"] - target["at"])) + (p["y"] - 1) ** 2, target["at"]
+
+    def run(starts, targets):
+        options = {"t": [0, 0.4, 0.8], "has_aux": True, "engine": engine}
+        return mp.multistart(fun, starts, (2.0,), ({"at": targets},), **options)
+
+    result = wrap(run)({"x": np.zeros((700, 2)), "y": np.zeros(700)}, STARTS)
+    assert result.success.shape == (700, 3) and result.success.all()
+    np.testing.assert_allclose(result.x["x"], np.stack([STARTS] * 3, axis=1), atol=1e-4)
+    np.testing.assert_allclose(result.aux[:, 2], STARTS, rtol=1e-6)
+    assert result.best().x["x"].shape == (2,) and "2,100 runs" in repr(result)
+
+
+def test_sweep_t_runs_each_t(x64):
+    t = [0, 0.4, 0.8]
+    result = mp.sweep_t(rosenbrock, START, t, maxiter=8)
+    expected = [mp.minimize(rosenbrock, START, t=value, maxiter=8).x for value in t]
+    np.testing.assert_allclose(result.x, expected, rtol=1e-6)
+    assert len(np.unique(result.fun)) == 3
+
+
+def test_the_kernel_is_really_taken():
+    def fun(x):
+        return rosenbrock(x)
+
+    mp.multistart(fun, STARTS)
+    assert MARK in compiled_text()
+    for call, expected in [
+        (lambda x: mp.multistart(fun, x), True),
+        (lambda x: mp.minimize(fun, x[0]), True),
+        (lambda x: mp.multistart(fun, x, engine="lanes"), False),
+    ]:
+        assert (MARK in jax.jit(call).lower(STARTS).as_text()) == expected
+
+
+MATRIX = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]], np.float32)
+AWKWARD = {
+    "indexing": lambda x: jnp.sum(x[np.array([0, 1, 2, 2])] ** 2),
+    "sort": lambda x: jnp.sum(jnp.sort(x) ** 2),
+    "fft": lambda x: jnp.sum(jnp.real(jnp.fft.ifft(jnp.fft.fft(x))) ** 2),
+    "cholesky": lambda x: jnp.sum(jnp.linalg.cholesky(MATRIX + jnp.diag(x**2)) ** 2),
+    "matrix product": lambda x: jnp.sum((MATRIX @ jnp.diag(x) @ MATRIX) ** 2),
+    "matrix times vector": lambda x: jnp.sum((MATRIX @ x) ** 2),
+    "long sum": lambda x: jnp.mean((x * np.ones((5000, 1), np.float32)) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
+    fun, starts = AWKWARD[name], np.random.default_rng(0).normal(size=(9, 3))
+    many, one = jax.jit(lambda x: (mp.multistart(fun, x), mp.minimize(fun, x[0])))(starts)
+    assert many.success.all() and one.success
+    np.testing.assert_allclose(many.x, 0, atol=1e-3)
+
+
+def test_every_listed_operation_compiles_in_a_kernel(dtype):
+    lax, special = jax.lax, jax.scipy.special
+    unary = [
+        *(
+            jnp.abs,
+            jnp.arccos,
+            jnp.arcsin,
+            jnp.arcsinh,
+            jnp.arctan,
+            jnp.arctanh,
+            jnp.cbrt,
+            jnp.ceil,
+        ),
+        *(
+            jnp.cos,
+            jnp.cosh,
+            jnp.exp,
+            jnp.exp2,
+            jnp.expm1,
+            jnp.floor,
+            jnp.log,
+            jnp.log1p,
+            jnp.round,
+        ),
+        *(
+            jnp.sign,
+            jnp.sin,
+            jnp.sinh,
+            jnp.sqrt,
+            jnp.square,
+            jnp.tan,
+            jnp.tanh,
+            lax.rsqrt,
+            jnp.flip,
+        ),
+        *(special.erf, special.erfc, special.erfinv, special.gammaln, jax.nn.sigmoid, jax.nn.relu),
+        *(jnp.max, jnp.min, jnp.prod, jax.nn.logsumexp, jax.nn.softplus, jnp.linalg.norm),
+        lambda x: (
+            jnp.arccosh(x + 1) + jnp.arctan2(x, 2.0) + x**x + x % 0.3 + lax.clamp(0.0, x, 1.0)
+        ),
+        lambda x: jnp.abs(jnp.exp(1j * x) + x) + jnp.tile(x, 2)[1:4] + jnp.stack([*x]),
+        lambda x: lax.stop_gradient(x[jnp.argmax(x)] + x[jnp.argmin(x)]) * x,
+        lambda x: lax.cond(jnp.all(x > 0) ^ jnp.any(x < 0), jnp.sin, jnp.cos, x),
+    ]
+
+    def fun(x, unused):
+        return sum(jnp.sum(f(x)) for f in unary)
+
+    starts = np.random.default_rng(0).uniform(0.2, 0.8, (5, 3))
+    call = jax.jit(lambda x, unused: mp.multistart(fun, x, (unused,), engine="kernel", maxiter=0))
+    result = call(starts, (np.ones(3), np.zeros(0), jax.random.key(0)))
+    np.testing.assert_allclose(result.fun, jax.jit(jax.vmap(fun))(starts, None), rtol=1e-5)
+
+
+def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch):
+    def refuse(function):
+        def call(*args):
+            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
+
+        return call
+
+    monkeypatch.setattr(kernel, "as_kernel", refuse)
+    assert mp.multistart(lambda x: bowl(x), STARTS).success.all()
+    assert mp.minimize(lambda x: bowl(x), START).success
+
+
+def test_asking_for_an_impossible_kernel_warns():
+    with pytest.warns(UserWarning, match="lanes"):
+        assert mp.multistart(AWKWARD["sort"], np.ones((2, 3)), engine="kernel").success.all()
+
+
+def test_new_batch_size_data_and_t_compile_nothing():
+    def fun(x, a):
+        return bowl(x - a)
+
+    mp.multistart(fun, STARTS, 1.0).best()
+    with compilations() as seen:
+        for count, t in [(1, 0.1), (37, [0.1, 0.5]), (20_000, 0.0)]:
+            result = mp.multistart(fun, np.zeros((count, 2)), 2.0, t=t)
+            np.testing.assert_allclose(np.asarray(result.x), 2, rtol=1e-4)
+            repr(result)
+    assert not seen
+
+
+def test_constant_starts_inside_jit_and_vmap_over_args():
+    def lowest(a):
+        return mp.multistart(lambda x, a: bowl(x - a), STARTS[:5], a).best().x
+
+    np.testing.assert_allclose(jax.jit(lambda: lowest(1.0))(), [1, 1], rtol=1e-4)
+    np.testing.assert_allclose(jax.vmap(lowest)(jnp.array([1.0, 2]))[1], [2, 2], rtol=1e-4)
+
+
+def test_vmap_over_a_kernel_with_a_product():
+    def lowest(a):
+        return (
+            mp.multistart(lambda x, a: jnp.sum((MATRIX @ (x - a)) ** 2), np.zeros((3, 3)), a)
+            .best()
+            .x
+        )
+
+    np.testing.assert_allclose(jax.vmap(lowest)(jnp.array([1.0, 2]))[1], 2, rtol=1e-4)
+
+
+def test_a_random_key_for_each_start():
+    keys = jax.random.split(jax.random.key(0), 5)
+    result = mp.multistart(lambda x, key: (x - jax.random.normal(key)) ** 2, np.zeros(5), (), keys)
+    np.testing.assert_allclose(result.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
+
+
+def test_best_prefers_low_values_then_success():
+    def batch(values, statuses):
+        status, zeros = np.array(statuses), np.zeros(len(values))
+        fields = [np.array(values), zeros, zeros, zeros, zeros, status, status == 0, None, None]
+        return mp.Result(np.arange(len(values)), *fields)
+
+    cases = [
+        ([2, 1, np.nan], [0, Status.MAXITER, Status.NONFINITE], 1),
+        ([1 + 2e-16, 1, -1e99], [0, Status.PRECISION_LIMIT, Status.UNBOUNDED], 0),
+        ([np.nan, -1e99], [Status.NONFINITE, Status.UNBOUNDED], 1),
+    ]
+    with jax.enable_x64(True):
+        for values, statuses, expected in cases:
+            result = batch(np.array(values, float), statuses)
+            assert result.best().x == jax.jit(mp.Result.best)(result).x == expected
+
+
+def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
+    workers, work = [], stream.Stream._work
+
+    def spy(self, count):
+        workers.append(threading.get_ident())
+        work(self, count)
+
+    monkeypatch.setattr(stream.Stream, "_work", spy)
+    with jax.enable_x64(True):
+        result = mp.multistart(rosenbrock, STARTS, threads=1, gtol=1e-10)
+        assert len(workers) == 1 and result.x.dtype == "float64" and result.success.all()
+        mp.multistart(rosenbrock, STARTS, gtol=1e-10)
+    assert len(workers) == 1 + min(stream.available_cores(), 22)
+
+
+def test_progress_bar(capsys):
+    mp.multistart(bowl, STARTS)
+    assert capsys.readouterr().err == ""
+    mp.multistart(bowl, STARTS, progress=True)
+    assert "700/700" in capsys.readouterr().err
+
+
+def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
+    code = """
+        import signal, numpy as np, jax.numpy as jnp, jax_mpprp as mp
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        def fun(x):
+            return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+        starts = np.zeros((20_000, 500), np.float32)
+        starts[:10] = 1
+        mp.multistart(fun, starts[:1])
+        print("ready", flush=True)
+        try:
+            mp.multistart(fun, starts)
+        except mp.Interrupted as interrupt:
+            result = interrupt.result
+            cut = result.status == mp.Status.INTERRUPTED
+            print(result.success[:10].all(), cut[-1], result.success[cut].any(), result.best().fun)
+            print((result.x[cut] == 0).all())
+            raise
+        print("carried on")
+    """
+    process = start_python(code)
+    try:
+        assert process.stdout.readline() == "ready\n"
+        time.sleep(2)
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert out == "True True False 0.0\nTrue\n" and process.returncode != 0, err
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lanes_lower_for_accelerators(platform):
+    call = jax.jit(lambda x: mp.multistart(rosenbrock, x, engine="lanes", memory=2).best().x)
+    text = jax.export.export(call, platforms=[platform])(STARTS).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and MARK not in text
+
+
+@pytest.mark.parametrize(
+    ("starts", "options", "words"),
+    [
+        ([], {}, "starts is empty"),
+        (np.zeros((0, 2)), {}, "starts is empty"),
+        ([[1, 2], [3]], {}, "starts is ragged"),
+        ([np.ones(2), np.ones(3)], {}, "starts is ragged"),
+        ({"a": np.ones(2), "b": np.ones(3)}, {}, "starts is ragged"),
+        (1.0, {}, "leading axis"),
+        (STARTS, {"batched_args": np.ones(3)}, "a row for each of the 700"),
+        (STARTS, {"engine": "fast"}, "engine must be"),
+        (STARTS, {"t": [0.2, 1.0]}, "t must be in"),
+        (STARTS, {"t": []}, "non-empty"),
+        (STARTS, {"threads": 0}, "threads"),
+        (STARTS, {"mesh": 4}, "Mesh"),
+        (STARTS, {"history": 10**7}, "batch of 700.*GiB"),
+    ],
+)
+def test_wrong_calls_name_the_cause(starts, options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        mp.multistart(bowl, starts, **options)
+
+
+def test_affinity_limits_the_threads():
+    code = """
+        import os
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        from jax_mpprp._batch.stream import available_cores
+        print(available_cores())
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        pytest.skip("no CPU affinity on this system")
+    assert output_of(start_python(code)) == "1\n"

@@ -1,0 +1,274 @@
+"""The optax optimizer and transformation, against the real packages."""
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+import reference
+from flax import nnx
+from helpers import START, bowl, rosenbrock
+from sklearn.datasets import load_digits
+
+import jax_mpprp as mp
+from jax_mpprp import Status
+
+
+def stepper(opt, loss):
+    @jax.jit
+    def step(params, state):
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        steer = jax.tree.map(jnp.conj, grad)
+        updates, state = opt.update(steer, state, params, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def train(opt, loss, params, steps):
+    step = stepper(opt, loss)
+    carry = jax.tree.map(jnp.asarray, params), opt.init(params)
+    return jax.lax.scan(lambda carry, _: (step(*carry), carry[0]), carry, length=steps)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"t": 0.1, "memory": 4},
+        {"precondition": lambda x, g: g / (1 + x**2)},
+        {"method": "mprp"},
+    ],
+    ids=["default", "memory", "precondition", "mprp"],
+)
+def test_follows_minimize_and_keeps_running_after_convergence(x64, options):
+    (params, state), path = train(mp.mpprp(**options), rosenbrock, START, 150)
+    expected = mp.minimize(rosenbrock, START, history=12, history_x=True, **options).history.x
+    np.testing.assert_allclose(path[:13], expected, atol=1e-4 if "method" in options else 1e-8)
+    np.testing.assert_allclose(params, 1, atol=1e-9)
+    assert state.count == 150 and np.isfinite(state.value)
+
+
+def test_replaces_lbfgs_in_its_own_loop(dtype):
+    def run(opt):
+        step = stepper(opt, rosenbrock)
+
+        def going(carry):
+            count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+            return (count == 0) | (count < 200) & (optax.tree.norm(grad) > 1e-3)
+
+        return jax.lax.while_loop(going, lambda c: step(*c), (START, opt.init(START)))
+
+    (theirs, _), (ours, state) = run(optax.lbfgs()), run(mp.mpprp())
+    np.testing.assert_allclose(ours, theirs, atol=1e-2)
+    np.testing.assert_allclose(state.grad, jax.grad(rosenbrock)(ours), atol=1e-4)
+    assert state.count < 200
+
+
+def test_stationary_start_gives_zero_updates():
+    for x0 in (0.0, 1.0):
+        (params, state), _ = train(mp.mpprp(), lambda x: (x**2 - 1) ** 2, x0, 3)
+        assert params == x0 and state.status == Status.CONVERGED
+
+
+def test_failed_search_and_nan_take_no_step_and_recover():
+    opt = mp.mpprp()
+
+    @jax.jit
+    def update(state, params, grad, poison):
+        def loss(p, poison):
+            return bowl(p) + poison
+
+        extra = {
+            "value": bowl(params),
+            "grad": grad,
+            "value_fn": loss,
+            "poison": poison,
+            "other": 1,
+        }
+        return opt.update(grad, state, params, **extra)
+
+    params = jnp.ones(2)
+    state, grad = opt.init(params), jax.grad(bowl)(params)
+    failures = [(grad, jnp.nan, Status.LINE_SEARCH_FAILED), (grad * jnp.nan, 0.0, Status.NONFINITE)]
+    for bad_grad, poison, status in failures:
+        updates, state = update(state, params, bad_grad, poison)
+        assert updates.tolist() == [0, 0] and state.status == status
+        updates, healed = update(state, params, grad, 0.0)
+        assert bowl(params + updates) < 2 and healed.status == Status.RUNNING
+
+
+@pytest.mark.parametrize("memory", [None, 3])
+def test_freeze_holds_parameters(x64, memory):
+    def loss(p):
+        return rosenbrock(jnp.append(p["free"], p["fixed"]))
+
+    opt = optax.chain(optax.freeze({"free": False, "fixed": True}), mp.mpprp(memory=memory))
+    (params, _), _ = train(opt, loss, {"free": jnp.array([0.5, 0.5]), "fixed": 4.0}, 60)
+    assert params["fixed"] == 4
+    np.testing.assert_allclose(jax.grad(loss)(params)["free"], 0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "opt",
+    [
+        optax.chain(optax.clip_by_global_norm(1.0), mp.mpprp()),
+        optax.chain(optax.scale(-1.0), mp.mpprp()),
+        optax.apply_if_finite(mp.mpprp(), 3),
+        optax.inject_hyperparams(mp.mpprp)(t=optax.linear_schedule(0.8, 0.1, 20)),
+        optax.inject_hyperparams(mp.mpprp, static_args="memory")(memory=3),
+        optax.chain(
+            mp.scale_by_mpprp(),
+            optax.scale(-1.0),
+            optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
+        ),
+        optax.chain(
+            mp.scale_by_mpprp(),
+            optax.scale(-1.0),
+            optax.scale_by_backtracking_linesearch(30, store_grad=True),
+        ),
+    ],
+    ids=["clip", "uphill", "if_finite", "schedule", "static", "zoom", "backtracking"],
+)
+def test_in_chains_and_wrappers(opt):
+    def loss(p):
+        return bowl(jnp.sinh(p - 1))
+
+    (params, _), path = train(opt, loss, jnp.array([-1.0, 2.0]), 150)
+    np.testing.assert_allclose(params, 1, atol=1e-3)
+    assert np.all(np.diff(jax.vmap(loss)(path)) <= 1e-6)
+
+
+def test_vmap_complex_and_stable_dtypes(x64):
+    def loss(p):
+        return jnp.abs(p["z"] - 1 - 2j) ** 2 + jnp.sum(jnp.cosh(p["w"] - p["z"].real))
+
+    opt, starts = mp.mpprp(), {"z": jnp.array([0j, 3j]), "w": jnp.zeros((2, 3), "float32")}
+    (params, state), _ = jax.vmap(lambda p: train(opt, loss, p, 20))(starts)
+    np.testing.assert_allclose(params["z"], 1 + 2j, atol=1e-3)
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        (params, state), (starts, jax.vmap(opt.init)(starts))
+    )
+
+
+def test_wrong_calls_show_the_right_one():
+    opt, params = mp.mpprp(), jnp.ones(2)
+    with pytest.raises(TypeError, match=r"(?s)needs params, value, grad, value_fn.*value_fn=loss"):
+        opt.update(params, opt.init(params))
+    with pytest.raises(TypeError, match="static_args"):
+        optax.inject_hyperparams(mp.mpprp)(memory=3).init(params)
+    masked, tree = optax.masked(opt, {"a": True, "b": False}), {"a": params, "b": params}
+    with pytest.raises(ValueError, match="optax.freeze"):
+        masked.update(tree, masked.init(tree), tree, value=1.0, grad=tree, value_fn=lambda p: 1.0)
+
+
+def test_scale_by_mpprp_is_direction_2_5(x64):
+    tx, (g_old, g) = mp.scale_by_mpprp(0.3), np.random.default_rng(0).normal(size=(2, 5))
+    first, state = tx.update(g_old, tx.init(np.zeros(5)), np.zeros(5))
+    second, _ = tx.update(g, state, np.zeros(5))
+    np.testing.assert_allclose(first, g_old)
+    np.testing.assert_allclose(-second, reference.mpprp_direction(g, g_old, -g_old, -g_old, 0.3))
+
+
+def test_scale_by_mpprp_stays_near_the_minimum_under_noise():
+    tx = optax.chain(mp.scale_by_mpprp(0.8), optax.scale_by_learning_rate(0.02))
+
+    def step(carry, key):
+        noise = jax.random.normal(key, (20,)) * jnp.exp(jax.random.normal(key))
+        updates, state = tx.update(jnp.linspace(1, 10, 20) * carry[0] + noise, carry[1], carry[0])
+        return (carry[0] + updates, state), carry[0]
+
+    params = jnp.full(20, 5.0)
+    _, path = jax.lax.scan(
+        step, (params, tx.init(params)), jax.random.split(jax.random.key(0), 5000)
+    )
+    assert np.isfinite(path).all() and np.median(np.abs(path[1000:])) < 0.5
+
+
+INPUTS = np.random.default_rng(0).normal(size=(20, 3)).astype("float32")
+OUTPUTS = INPUTS @ np.array([[1.0], [-2], [3]], "float32") + 4
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_flax_nnx():
+    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, mp.mpprp(), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        graph, params = nnx.split(model)
+
+        def loss(params):
+            return jnp.mean((nnx.merge(graph, params)(INPUTS) - OUTPUTS) ** 2)
+
+        value, grad = jax.value_and_grad(loss)(params)
+        optimizer.update(model, grad, value=value, grad=grad, value_fn=loss)
+
+    for _ in range(10):
+        step(model, optimizer)
+    np.testing.assert_allclose(model.kernel[:, 0], [1, -2, 3], atol=1e-3)
+
+
+def test_equinox_through_the_optimizer_and_through_minimize():
+    model = eqx.nn.MLP(3, 1, 4, 1, activation=lambda x: x, key=jax.random.key(0))
+    params, static = eqx.partition(model, eqx.is_inexact_array)
+
+    def loss(model):
+        return jnp.mean((jax.vmap(model)(INPUTS) - OUTPUTS) ** 2)
+
+    (params, _), _ = train(mp.mpprp(), lambda p: loss(eqx.combine(p, static)), params, 60)
+    for fitted in (eqx.combine(params, static), mp.minimize(loss, model).x):
+        np.testing.assert_allclose(jax.vmap(fitted)(INPUTS), OUTPUTS, atol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_orbax_checkpoint_resumes_to_the_same_result(tmp_path):
+    opt = mp.mpprp(memory=3)
+    step, fresh = stepper(opt, rosenbrock), (jnp.asarray(START), opt.init(START))
+
+    def advance(carry):
+        for _ in range(6):
+            carry = step(*carry)
+        return carry
+
+    halfway = advance(fresh)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", halfway)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", fresh)
+    chex.assert_trees_all_equal(advance(restored), advance(halfway))
+
+
+def test_minibatches_on_digits():
+    images, labels = load_digits(return_X_y=True)
+    rng = np.random.default_rng(0)
+    order = rng.permutation(len(labels))
+    images, labels = images[order].astype("float32") / 16, labels[order]
+    weights = [rng.normal(size=shape).astype("float32") / 8 for shape in [(64, 64), (64, 10)]]
+    params = {"w": weights, "b": [jnp.zeros(64), jnp.zeros(10)]}
+
+    def logits(p, x):
+        return jnp.tanh(x @ p["w"][0] + p["b"][0]) @ p["w"][1] + p["b"][1]
+
+    def loss(p, x, y):
+        fit = optax.softmax_cross_entropy_with_integer_labels(logits(p, x), y).mean()
+        return fit + 1e-4 * optax.tree.norm(p["w"], squared=True)
+
+    opt = mp.mpprp()
+
+    @jax.jit
+    def step(params, state, x, y):
+        value, grad = jax.value_and_grad(loss)(params, x, y)
+        updates, state = opt.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss, x=x, y=y
+        )
+        return optax.apply_updates(params, updates), state
+
+    state = opt.init(params)
+    for _ in range(30):
+        for batch in rng.permutation(1408).reshape(-1, 128):
+            params, state = step(params, state, images[batch], labels[batch])
+    assert np.mean(logits(params, images[1408:]).argmax(axis=1) == labels[1408:]) >= 0.97

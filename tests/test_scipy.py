@@ -1,0 +1,77 @@
+"""mp.scipy_method through SciPy's own entry points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import START, compilations, rosenbrock
+
+import jax_mpprp as mp
+
+
+def shifted(x, a):
+    return rosenbrock(x - a)
+
+
+def solve(fun=shifted, **keywords):
+    return scipy.optimize.minimize(fun, START, args=(0.5,), method=mp.scipy_method, **keywords)
+
+
+def test_result_tol_and_options(x64):
+    result = solve(tol=1e-10)
+    assert isinstance(result, scipy.optimize.OptimizeResult) and isinstance(result.x, np.ndarray)
+    assert result.success is True and result.status == 0 and np.abs(result.jac).max() <= 1e-10
+    np.testing.assert_allclose(result.x, 1.5)
+    assert solve(tol=1e-1).nit < result.nit and solve(options={"maxiter": 3}).nit == 3
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_jac_is_used_and_compiled_once(x64, joint):
+    def hidden(x, a):
+        return jax.lax.stop_gradient(shifted(x, a))
+
+    def both(x, a):
+        return hidden(x, a), jax.grad(shifted)(x, a)
+
+    call = {"fun": both, "jac": True} if joint else {"fun": hidden, "jac": jax.grad(shifted)}
+    np.testing.assert_allclose(solve(**call).x, 1.5, atol=1e-6)
+    with compilations() as seen:
+        solve(**call)
+    assert not seen
+
+
+def test_callbacks(x64):
+    points, values = [], []
+    result = solve(callback=lambda xk: points.append(xk))
+    assert result.success and len(points) == result.nit
+    np.testing.assert_array_equal(points[-1], result.x)
+
+    def stop(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 3:
+            raise StopIteration
+
+    stopped = solve(callback=stop)
+    assert (stopped.success, stopped.nit, stopped.fun) == (False, 3, values[-1])
+
+
+def test_basinhopping_compiles_once(x64):
+    def fun(x):
+        return jnp.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    with compilations() as seen:
+        keywords = {"minimizer_kwargs": {"method": mp.scipy_method}, "rng": 0}
+        result = scipy.optimize.basinhopping(fun, [1.0], niter=60, **keywords)
+    grid = np.linspace(-3, 3, 600_001)
+    assert result.fun == pytest.approx(np.min(np.cos(14.5 * grid - 0.3) + (grid + 0.2) * grid))
+    assert len(seen) == 1
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"bounds": [(0, 1)] * 2}, {"constraints": {"type": "eq", "fun": sum}}, {"hess": sum}],
+)
+def test_refusals(keywords):
+    with pytest.raises(ValueError, match=next(iter(keywords))):
+        solve(**keywords)
