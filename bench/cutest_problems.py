@@ -1,12 +1,16 @@
 """The 114 CUTEst problems of the benchmark. The rest of sif2jax is kept out of all tuning."""
 
+import concurrent.futures
 import importlib
 import importlib.util
+import multiprocessing
 import pathlib
 import sys
 import types
 
 import numpy as np
+
+from jax_mpprp._batch.stream import available_cores
 
 NAMES = (pathlib.Path(__file__).parent / "cutest_names.txt").read_text().split()
 GTOL, BUDGET = 1e-6, 5000
@@ -23,6 +27,13 @@ def load(name):
     problems = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
     problem = getattr(problems, name)()
     return (lambda x: problem.objective(x, problem.args)), np.asarray(problem.y0, float)
+
+
+def in_processes(function, *inputs):
+    """`map`, in a new process for each core."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(available_cores(), context) as pool:
+        return list(pool.map(function, *inputs))
 
 
 def ratio(ours, theirs):

@@ -57,7 +57,7 @@ def test_finite_differences_on_a_pytree_with_a_complex_leaf(x64):
         x = mp.minimize(fun, {"r": START, "z": 1j}, (p, 3), gtol=1e-11, memory=5).x
         return x["r"][1] + x["z"].imag + 2 * x["z"].real
 
-    expected = (output(0.8 + 1e-5) - output(0.8 - 1e-5)) / 2e-5
+    expected = float(output(0.8 + 1e-5) - output(0.8 - 1e-5)) / 2e-5
     assert jax.grad(output)(0.8) == pytest.approx(expected, rel=1e-5)
     assert jax.jvp(output, (0.8,), (1.0,))[1] == pytest.approx(expected, rel=1e-5)
 

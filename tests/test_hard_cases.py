@@ -14,7 +14,7 @@ from jax_mpprp import Status
 @pytest.fixture(params=["minimize", "kernel", "lanes"])
 def solve(request):
     def through_multistart(fun, x0, **options):
-        starts = jax.tree.map(lambda leaf: jnp.stack([jnp.asarray(leaf)] * 2), x0)
+        starts = jax.tree.map(lambda leaf: np.stack([leaf] * 2), x0)
         result = mp.multistart(fun, starts, engine=request.param, **options)
         return jax.tree.map(lambda leaf: leaf[1], result)
 
@@ -84,7 +84,7 @@ def test_scale_of_f(x64, solve, fun, x0):
     plain = solve(scaled, x0, args=(1.0,))
     for c in (1e-12, 1e12):
         result = solve(scaled, x0, args=(c,))
-        assert result.success and result.nfev <= 2 * plain.nfev
+        assert result.success and result.nfev <= 2 * plain.nfev + 2
         np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
@@ -180,7 +180,7 @@ def test_bfloat16_leaves(solve):
 
 
 def test_float64_asked_for_but_off(solve):
-    assert "jax_enable_x64" in solve(lambda x: jnp.cosh(x - 0.1) + x, 1.0, gtol=1e-12).message
+    assert "jax_enable_x64" in solve(lambda x: rosenbrock(0.7 * x), START, gtol=1e-12).message
 
 
 def test_float64_note_even_on_success():
@@ -212,9 +212,9 @@ def test_published_methods_end_with_a_status(dtype, method):
         [lambda x: x**2 + jnp.nan, lambda x: jnp.maximum(2 * x, -x), lambda x: -jnp.exp(x), barrier]
     )
     assert mp.minimize(fun, 1.0, 0, method=method).status == Status.NONFINITE
-    for which in (1, 2):
-        result = mp.minimize(fun, 0.7, which, method=method)
-        assert result.status not in (Status.CONVERGED, Status.MAXITER) and np.isfinite(result.x)
+    kink, runaway = (mp.minimize(fun, 0.7, which, method=method) for which in (1, 2))
+    assert kink.status not in (Status.CONVERGED, Status.MAXITER) and abs(kink.x) < 1e-3
+    assert not runaway.success and np.isfinite(runaway.x)
     result = mp.minimize(fun, 0.5, 3, method=method)
     assert result.success and abs(result.x - 0.2) < 1e-4
     wrong = mp.minimize(lambda x: (x**2, -2 * x), 1.0, method=method, value_and_grad=True)

@@ -144,15 +144,15 @@ def test_new_data_t_gtol_and_budgets_compile_nothing():
 def test_new_lambdas_are_released_with_their_programs():
     from jax_mpprp._solver import cache
 
-    before, references = set(cache._problems), []
+    before, references = set(cache._entries), []
     for i in range(3):
         data = np.full(2, float(i))
         fun = lambda x, data=data: distance(x, data)  # noqa: E731
         np.testing.assert_allclose(mp.minimize(fun, [9, 9]).x, i, atol=1e-5)
-        references += [weakref.ref(fun), weakref.ref(next(reversed(cache._problems.values()))[0])]
+        references += [weakref.ref(fun), weakref.ref(next(reversed(cache._entries.values()))[0])]
     del fun
     gc.collect()
-    assert not any(reference() for reference in references) and set(cache._problems) <= before
+    assert not any(reference() for reference in references) and set(cache._entries) <= before
 
 
 def test_history(x64):

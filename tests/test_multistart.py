@@ -22,10 +22,8 @@ MARK = "xla_cpu_small_call"
 
 def compiled_text():
     """The program that the latest call outside jit has run."""
-    problem = next(reversed(cache._problems.values()))[0]
-    return [p for p in problem.programs.values() if isinstance(p, stream.Program)][
-        -1
-    ].call.as_text()
+    entry = next(reversed(cache._entries.values()))
+    return [p for p in entry.programs.values() if isinstance(p, stream.Program)][-1].call.as_text()
 
 
 @pytest.mark.parametrize(
@@ -145,6 +143,8 @@ def test_every_listed_operation_compiles_in_a_kernel(dtype):
         ),
         lambda x: jnp.abs(jnp.exp(1j * x) + x) + jnp.tile(x, 2)[1:4] + jnp.stack([*x]),
         lambda x: lax.stop_gradient(x[jnp.argmax(x)] + x[jnp.argmin(x)]) * x,
+        lambda x: jnp.concatenate([x, jnp.arange(2)]) * jnp.outer(x, jnp.tile(x, 2)[:5]).T[:, 0],
+        lambda x: lax.scan(lambda c, v: (c * v, c), 1.0, x)[1],
         lambda x: lax.cond(jnp.all(x > 0) ^ jnp.any(x < 0), jnp.sin, jnp.cos, x),
     ]
 
@@ -281,6 +281,7 @@ def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
         out, err = process.communicate(timeout=60)
     finally:
         process.kill()
+        process.communicate()
     assert out == "True True False 0.0\nTrue\n" and process.returncode != 0, err
 
 
@@ -324,3 +325,13 @@ def test_affinity_limits_the_threads():
     if not hasattr(os, "sched_setaffinity"):
         pytest.skip("no CPU affinity on this system")
     assert output_of(start_python(code)) == "1\n"
+
+
+def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
+    threads = []
+    monkeypatch.setattr(stream, "available_cores", lambda: 4)
+    monkeypatch.setattr(stream.Stream, "run", lambda self, count, progress: threads.append(count))
+    for shape in [(3, 3), (64, 64), (2, 64, 64)]:
+        matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)
+        mp.multistart(lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)), [1.0], (matrix,))
+    assert threads == [1, 4, 1]

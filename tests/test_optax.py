@@ -60,8 +60,9 @@ def test_replaces_lbfgs_in_its_own_loop(dtype):
             count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
             return (count == 0) | (count < 200) & (optax.tree.norm(grad) > 1e-3)
 
-        return jax.lax.while_loop(going, lambda c: step(*c), (START, opt.init(START)))
+        return jax.lax.while_loop(going, lambda c: step(*c), (start, opt.init(start)))
 
+    start = jnp.asarray(START)
     (theirs, _), (ours, state) = run(optax.lbfgs()), run(mp.mpprp())
     np.testing.assert_allclose(ours, theirs, atol=1e-2)
     np.testing.assert_allclose(state.grad, jax.grad(rosenbrock)(ours), atol=1e-4)

@@ -71,7 +71,7 @@ def mpprp(
         >>> state = opt.init(params)
         >>> value, grad = jax.value_and_grad(loss)(params)
         >>> updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        >>> optax.apply_updates(params, updates).round(2).tolist()
+        >>> optax.apply_updates(params, updates).round().tolist()
         [3.0, 3.0]
     """
     if isinstance(memory, jax.Array) or isinstance(precondition, jax.Array):

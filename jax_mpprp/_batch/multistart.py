@@ -10,16 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._method.run import Tuning
-from .._solver import derivatives, kernel
-from .._solver.cache import get_problem
+from .._solver import kernel
+from .._solver.cache import Entry, get_entry
 from .._solver.inputs import Split, as_tuple, is_traced, lists_to_arrays, split_data, split_start
-from .._solver.loop import Outcome
 from .._solver.options import MAX_BUDGET, Options, parse, whole_number
-from .._solver.problem import Data, Problem
+from .._solver.problem import Data
 from .._solver.result import Result, precision_note, restore, unpack
-from . import devices, plan, stream
+from . import devices, plan, stream, traced
 from .batch import Batch
-from .pool import Pool, job_data
+from .pool import Pool
 
 ENGINES = ("auto", "lanes", "kernel")
 
@@ -93,11 +92,12 @@ def multistart(
     shape = (_count_starts(x, rows), *np.shape(parsed.tuning.t))
 
     batched = [True] * len(x.variables + x.data) + [False] * len(shared) + [True] * len(rows)
-    problem = get_problem(fun, parsed, x, split_data(as_tuple(args) + per_start), batched)
+    entry = get_entry(fun, parsed, x, split_data(as_tuple(args) + per_start), batched)
+    problem = entry.problem
     problem.check_history(whole_number("The number of runs", int(np.prod(shape)), 1, MAX_BUDGET))
     tuning = problem.tuning(parsed.tuning)
     t, tuning = tuning.t.reshape(-1), tuning._replace(t=None)
-    data = problem.data([], shared)
+    data = entry.data([], shared)
 
     on_cpu = kernel.runs_on_cpu(data)
     if mesh is not None:
@@ -114,16 +114,23 @@ def multistart(
     note = precision_note(x.variables, parsed.tuning.gtol)
     inputs = (x.variables, x.data, rows, t)
     interrupted = False
-    if is_traced((inputs, data, tuning)) or _under_trace():
-        outcome = _traced(problem, chosen, mesh)(inputs, data, tuning)
+    if (
+        is_traced((inputs, data, tuning))
+        or _under_trace()
+        or (mesh is None and devices.in_mesh_context())
+    ):
+        solve = entry.programs.setdefault(
+            ("traced", chosen, mesh), traced.program(problem, chosen, mesh)
+        )
+        outcome = solve(inputs, data, tuning)
     else:
         variables, *others = jax.tree.map(devices.to_host, inputs)
         batch = Batch(problem.layout.pack(variables), *others)
         flow = stream.Stream(
-            _compiled(problem, chosen, mesh, batch, data, tuning), batch, data, tuning
+            _compiled(entry, chosen, mesh, batch, data, tuning), batch, data, tuning
         )
         try:
-            flow.run(threads if on_cpu else 1, progress)
+            flow.run(threads if on_cpu and plan.may_use_threads(problem, chosen) else 1, progress)
         except KeyboardInterrupt:
             interrupted = True
         outcome = flow.outcomes
@@ -218,42 +225,20 @@ def _under_trace() -> bool:
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
-def _traced(problem: Problem, chosen: plan.Plan, mesh: Mesh | None) -> Callable[..., Outcome]:
-    """The whole batch as one JAX computation."""
-
-    def solve(inputs: Any, data: Data, tuning: Tuning) -> Outcome:
-        batch = Batch(problem.layout.pack(inputs[0]), *inputs[1:])
-        starts, jobs = batch.jobs(jnp.arange(batch.runs, dtype=jnp.int32))
-        share = -(-batch.runs // (1 if mesh is None else mesh.size))
-        pool = Pool(problem, chosen._replace(lanes=min(chosen.lanes, share)))
-        x, fixed_jobs, *common = derivatives.detach((starts, jobs, data, tuning))
-        if mesh is None:
-            outcome = pool.solve_all(x, fixed_jobs, batch.runs, *common)
-        else:
-            outcome = devices.solve_all(pool, devices.automatic(mesh), x, fixed_jobs, *common)
-        return jax.vmap(
-            lambda one, start, job: derivatives.attach(problem, one, start, job_data(data, job))
-        )(outcome, starts, jobs)
-
-    return problem.programs.setdefault(("traced", chosen, mesh), jax.jit(solve))
-
-
 def _compiled(
-    problem: Problem, chosen: plan.Plan, mesh: Mesh | None, batch: Batch, data: Data, tuning: Tuning
+    entry: Entry, chosen: plan.Plan, mesh: Mesh | None, batch: Batch, data: Data, tuning: Tuning
 ) -> stream.Program:
+    def build(use_kernel: bool) -> stream.Program:
+        pool = Pool(
+            entry.problem, chosen if use_kernel else plan.without_kernel(entry.problem, chosen)
+        )
+        return stream.Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
+
     placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
     key = ("stream", chosen, mesh, len(batch.rows), jax.default_device.value, *placement)
-    if key not in problem.programs:
-        mesh = mesh and devices.automatic(mesh)
-        try:
-            program = stream.Program(Pool(problem, chosen), mesh, batch, data, tuning)
-        except jax.errors.JaxRuntimeError:
-            if not chosen.kernel:
-                raise
-            fallback = plan.choose(problem, on_cpu=True, want_kernel=False)
-            program = stream.Program(Pool(problem, fallback), mesh, batch, data, tuning)
-        problem.programs[key] = program
-    return problem.programs[key]
+    if key not in entry.programs:
+        entry.programs[key] = kernel.attempt(build, chosen.kernel)
+    return entry.programs[key]
 
 
 def _repeat_for_t(leaf: Any, shape: tuple[int, ...]) -> Any:
@@ -261,10 +246,10 @@ def _repeat_for_t(leaf: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _to_device(result: Result, mesh: Mesh | None) -> Result:
-    if is_traced(result):
+    if not isinstance(result.status, np.ndarray):
         return result
     if mesh is None or mesh.is_multi_process:  # Each process keeps the whole result.
         return jax.device_put(result)
-    mesh = devices.automatic(mesh)
+    mesh = mesh if devices.in_mesh_context() else devices.automatic(mesh)
     even = len(result.status) % mesh.size == 0
     return jax.device_put(result, devices.by_row(mesh) if even else devices.replicated(mesh))

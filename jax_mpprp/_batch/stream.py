@@ -19,6 +19,7 @@ from jax.sharding import Mesh
 
 from .._method.run import Tuning
 from .._method.status import Status
+from .._solver import kernel
 from .._solver.loop import Outcome, outcome
 from .._solver.problem import Data
 from . import devices
@@ -27,8 +28,8 @@ from .pool import IDLE, Lanes, Pool, Progress, Queue
 
 # A chunk's starts and outcomes stay within the CPU's cache...
 CHUNK_BYTES, CHUNK_RUNS = 2**20, 4096
-# ...and each worker gets several chunks, so that all finish together.
-CHUNKS_PER_WORKER = 4
+# ...and chunks shrink towards the end, so that all workers finish together, but not below this.
+CHUNK_SECONDS = 0.005
 SLICE_SECONDS = 0.2
 # A run that is over sooner shows no bar, unless one was asked for.
 BAR_DELAY_SECONDS = 2.0
@@ -41,7 +42,8 @@ class Program:
         self, pool: Pool, mesh: Mesh | None, batch: Batch, shared: Data, tuning: Tuning
     ) -> None:
         self.mesh, self.lanes = mesh, pool.plan.lanes
-        self.passes = 4.0  # In one slice. Follows the measured speed.
+        # Passes in one slice, and runs per second. Both follow the measured speed.
+        self.passes, self.rate = 4.0, 0.0
 
         def work(own: tuple[Lanes, Queue, Any], shared: tuple[Data, Tuning]) -> Progress:
             return pool.work(own[0], own[1], *shared, own[2])
@@ -59,7 +61,8 @@ class Program:
         own = self.idle, self.place([batch.queue(0, 1, self.capacity, last=False)] * self.width)
         function = work if mesh is None else devices.on_each_device(work, mesh)
         passes = self.place([np.float32(1)] * self.width)
-        self.call = jax.jit(function).lower((*own, passes), self.share((shared, tuning))).compile()
+        lowered = jax.jit(function).lower((*own, passes), self.share((shared, tuning)))
+        self.call = lowered.compile(kernel.COMPILER_OPTIONS if pool.plan.kernel else None)
 
     def place(self, trees: list[Any]) -> Any:
         """One input from a tree for each device."""
@@ -119,9 +122,8 @@ class Stream:
         program, runs = self.program, self.batch.runs
         with self._lock:
             begin = self._next
-            size = max((runs - begin) // (CHUNKS_PER_WORKER * workers), program.lanes)
-            size = max(size, runs // (4 * CHUNKS_PER_WORKER * workers))
-            size = min(size, program.capacity, math.ceil(runs / workers))
+            size = max((runs - begin) // (2 * workers), int(program.rate * CHUNK_SECONDS))
+            size = min(max(size, program.lanes), program.capacity, math.ceil(runs / workers))
             end = self._next = min(begin + size, runs)
         return self.batch.queue(begin, end, program.capacity, last=end == runs)
 
@@ -142,11 +144,12 @@ class Stream:
                 over &= bool(queue.last and taken == queue.end and (numbers == IDLE).all())
                 if taken == queue.end and not queue.last:
                     queues[i] = self._take(workers)
-            if over:
-                return
+            program.rate = float(reports[0][0].filled) / seconds
             if made := passes - min(float(report[2]) for report in reports):
                 # float32 counts exactly up to 2**24.
                 program.passes = float(np.clip(round(made * SLICE_SECONDS / seconds), 1, 2**24))
+            if over:
+                return
 
     def _store(self, finished: Any) -> None:
         count = int(finished.filled)

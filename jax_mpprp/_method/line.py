@@ -13,6 +13,7 @@ from .vectors import Vector
 
 # Powell's restart: successive gradients this far from orthogonal mean that conjugacy is lost.
 POWELL_THRESHOLD = 0.5
+# With secant pairs a negative θ only undoes their work, so it restarts, as in PRP+.
 LEAST_THETA = 0.0
 
 

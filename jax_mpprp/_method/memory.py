@@ -26,8 +26,9 @@ class Memory(NamedTuple):
 
 
 def empty(x: Vector, slots: int) -> Memory:
-    zero = jnp.zeros((), x[0].real.dtype)
-    blank = Pair(vectors.zeros_like(x), vectors.zeros_like(x), zero)
+    zero = jnp.zeros_like(vectors.max_norm(x))  # Typed for the mesh, if any block is on one.
+    zeros = vectors.scale(zero, vectors.zeros_like(x))
+    blank = Pair(zeros, zeros, zero)
     pairs = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots,)), blank)
     return Memory(pairs, jnp.int32(0), zero + 1)
 

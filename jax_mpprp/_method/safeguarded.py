@@ -21,6 +21,9 @@ from .vectors import Vector, once, select
 
 # The first trial moves x by this share of its size: enough to feel the curvature.
 FIRST_MOVE = 0.1
+# Later first trials move this share of the last step: a short trial can still predict the
+# minimizer, while one that is twice too long is no decrease.
+NEXT_MOVE = 0.7
 # Failed searches in a row that end the run.
 MAX_FAILURES = 3
 
@@ -95,11 +98,13 @@ def advance(run: Run, task: Task) -> Run:
     move = jnp.where(judged.accepted, inner.move, 0)
     watch = stopping.observe(inner.watch, point, move, nit, first, task.rules)
 
+    stuck = inner.failures >= MAX_FAILURES
     status = first_status(
         (first & ~(trial.finite & jnp.isfinite(watch.size)), Status.NONFINITE),
         (converged, Status.CONVERGED),
         ((point.value < watch.floor) | moved & (trial.point.value == -jnp.inf), Status.UNBOUNDED),
-        (inner.failures >= MAX_FAILURES, Status.LINE_SEARCH_FAILED),
+        (stuck & search.pinned(judged.refined), Status.STALLED),
+        (stuck, Status.LINE_SEARCH_FAILED),
         (stopping.stalled(watch, nit), Status.STALLED),
     )
     step = jnp.where(judged.better, step * line.unit, run.step)
@@ -141,8 +146,8 @@ def _next_trial(inner: Inner, trial: Trial, judged: Judgement, best: Point, task
 def _first_trial(
     move: Array, dd: Array, peak: Array, fresh: Array, pairs: memory.Memory | None, task: Task
 ) -> Search:
-    """As far as the last step moved, or the quasi-Newton step. A fresh `move` is per variable."""
-    step = move / jnp.where(fresh & (task.precondition is None), peak, jnp.sqrt(dd))
+    """About as far as the last step, or the quasi-Newton step. A fresh `move` is per variable."""
+    step = move / jnp.where(fresh & (task.precondition is None), peak, jnp.sqrt(dd) / NEXT_MOVE)
     return search.begin(step if pairs is None else jnp.where(pairs.stored > 0, 1, step))
 
 

@@ -20,9 +20,9 @@ PREDICTION_RANGE = 5
 # Until the minimizer is bracketed, a step grows by these factors at least, and at most.
 LEAST_GROWTH, MOST_GROWTH = 1.1, 100
 # Growth where the interpolant has no minimum ahead.
-BLIND_GROWTH = 10
+BLIND_GROWTH = 4
 # Share of a bracket that is kept clear at its ends. Next to α = 0 a gross overshoot needs less.
-MARGIN, MARGIN_AT_ZERO = 0.1, 1e-3
+MARGIN, MARGIN_AT_ZERO = 0.1, 1e-6
 # Weight of the parabola against the cubic, where the bracket ends on a steep wall.
 WALL_WEIGHT = 0.5
 MAX_TRIALS = 30
@@ -56,7 +56,7 @@ def decreases(trial: Sample, noise: Array, delta: Array) -> Array:
     return (trial.value <= -delta * trial.step) | flat
 
 
-def levels_off(trial: Sample, noise: Array, ratio: float) -> Array:
+def levels_off(trial: Sample, noise: Array, ratio: Array | float) -> Array:
     """Whether the slope has fallen to `ratio` of the initial one or, off a plateau, the mean."""
     return jnp.abs(trial.slope) * trial.step <= ratio * jnp.maximum(
         trial.step, -trial.value - noise
@@ -125,11 +125,16 @@ def exhausted(search: Search, trial: Sample) -> Array:
     return collapsed | (search.trials + 1 >= MAX_TRIALS)
 
 
+def pinned(search: Search) -> Array:
+    """Whether a failed search has a minimizer between neighbouring points: rounding's doing."""
+    return (search.high.slope > 0) & (search.trials < MAX_TRIALS)
+
+
 def _cubic_minimizer(a: Sample, b: Sample, noise: Array) -> Array:
     """The minimizer of the cubic through two samples, or NaN. Uses slopes alone if φ is flat."""
     width, rise = b.step - a.step, b.value - a.value
     mean_slope = jnp.where(jnp.abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
     z = a.slope + b.slope - 3 * mean_slope
-    w = jnp.sqrt(z * z - a.slope * b.slope)
+    w = jnp.sqrt(jnp.maximum(z * z - a.slope * b.slope, 0))  # 0: aim for where φ is flattest.
     denominator = b.slope - a.slope + 2 * w
     return jnp.where(denominator > 0, a.step + width * (w + z - a.slope) / denominator, jnp.nan)

@@ -33,7 +33,7 @@ _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
 _MESSAGES = {
     Status.CONVERGED: "The gradient test holds.",
     Status.PRECISION_LIMIT: (
-        "Rounding allows no further progress, and the gradient is still above the tolerance. "
+        "Rounding (or a kink in fun) allows no further progress, and the gradient is still above the tolerance. "
         f"Use a larger gtol, or for more digits use {_FLOAT64}."
     ),
     Status.MAXITER: (

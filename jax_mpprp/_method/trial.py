@@ -11,8 +11,10 @@ from .run import Point, Rules, Task, gradient_norm
 from .search import Sample, Search
 from .vectors import Vector, once
 
-# A trial is accepted at this share of the initial slope. Secant pairs forgive a looser search.
-SLOPE_RATIO, SLOPE_RATIO_WITH_MEMORY = 0.3, 0.7
+# A trial is accepted at this share of the initial slope.
+SLOPE_RATIO = 0.3
+# Secant pairs forgive a loose search, until an overshoot shows that they misjudge this line.
+LOOSE_SLOPE_RATIO, TIGHT_SLOPE_RATIO = 0.7, 0.1
 # A predicted origin is dropped when this many trials have found nothing below it.
 PREDICTED_TRIALS = 3
 # Sums lose digits, so a value is trusted to eps ** 0.7 of its size.
@@ -88,7 +90,9 @@ def judge(
     # If the predicted gradient is all cancellation, only an evaluation can tell what is left.
     remains = trial.reading.gg_at(ratio) > rules.value_eps**0.5 * trial.reading.gg
     predicted = once(better & predictable & remains)
-    slope_ratio = SLOPE_RATIO_WITH_MEMORY if rules.memory else SLOPE_RATIO
+    slope_ratio = SLOPE_RATIO
+    if rules.memory:
+        slope_ratio = jnp.where(current.high.step < jnp.inf, TIGHT_SLOPE_RATIO, LOOSE_SLOPE_RATIO)
     accepted = once(predicted | better & search.levels_off(sample, line_noise, slope_ratio))
 
     refined = search.refine(current, sample, line_noise, tuning.delta, tuning.rho)

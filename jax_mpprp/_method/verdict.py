@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from . import stopping, vectors
-from .run import Run, Task
+from .run import Rules, Run, Task
 from .status import Status
 from .vectors import Vector
 
-# The step must cancel all but this share of the gradient...
+# The step must cancel all but this share of the gradient (less, if the rest would dwarf f)...
 REMAINDER = 3e-3
 # ...or leave a slope that could gain only √eps of f by doubling x.
 SLOPE_EXPONENT = 0.5
@@ -43,8 +43,19 @@ def is_due(run: Run) -> Array:
     return (run.status == Status.STALLED) | (run.status == Status.LINE_SEARCH_FAILED)
 
 
+def _is_free(rules: Rules) -> bool:
+    """With an explicit gtol no success hangs on the verdict, so the search's own word will do."""
+    return not rules.automatic_gtol and rules.method == "mpprp"
+
+
 def decide(run: Run, task: Task) -> tuple[Array, Array]:
     """The final status and evaluation count. Runs for which nothing is due keep theirs."""
+    excused = (run.status == Status.STALLED) & (not task.rules.automatic_gtol)
+    status = jnp.where(excused, np.int32(Status.PRECISION_LIMIT), run.status)
+    return (status, run.nfev) if _is_free(task.rules) else _probe(run._replace(status=status), task)
+
+
+def _probe(run: Run, task: Task) -> tuple[Array, Array]:
     point, rules, watch = run.point, task.rules, run.inner.watch
     typical = stopping.typical_size(vectors.max_norm(point.x), watch)
     least = jnp.where(typical > 0, LEAST_SIZE * jnp.minimum(typical, 1), 1)
@@ -56,7 +67,7 @@ def decide(run: Run, task: Task) -> tuple[Array, Array]:
     gain = jnp.minimum(jnp.abs(point.value), watch.first_value - point.value)
     at_zero = jnp.abs(point.value) < ZERO_ROUNDINGS * rules.x_eps * slope
     goal = jnp.maximum(
-        jnp.where(at_zero & (point.value > 0), 0.5, REMAINDER),
+        jnp.where(at_zero, 0.5, jnp.clip(jnp.abs(point.value) / slope, REMAINDER / 30, REMAINDER)),
         rules.value_eps**SLOPE_EXPONENT * gain / slope,
     )
 
@@ -76,17 +87,15 @@ def decide(run: Run, task: Task) -> tuple[Array, Array]:
         sound = (curvature > 0) & (vectors.max_norm(step) < reach / 4)
         return _Solve(step, residual, direction, s.probes + 1, sound)
 
-    # With an explicit gtol no success hangs on the verdict, and a stall is rounding's doing.
-    excused = (run.status == Status.STALLED) & (not rules.automatic_gtol)
     budget = jnp.minimum(LEAST_PROBES + run.nfev, task.tuning.maxfev - run.nfev)
-    budget = jnp.where(is_due(run) & ~excused, budget, 0)
+    budget = jnp.where(is_due(run), budget, 0)
     descent = vectors.scale(-1 / slope, _times(sizes, point.grad))
     end = lax.while_loop(
         lambda s: s.sound & (_total(s.residual) > goal) & (s.probes < budget),
         improve,
         _Solve(vectors.zeros_like(descent), descent, descent, jnp.int32(0), jnp.bool(True)),
     )
-    resolved = is_due(run) & (excused | end.sound & (_total(end.residual) <= goal))
+    resolved = is_due(run) & end.sound & (_total(end.residual) <= goal)
     return jnp.where(resolved, np.int32(Status.PRECISION_LIMIT), run.status), run.nfev + end.probes
 
 

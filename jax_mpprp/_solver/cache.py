@@ -5,18 +5,29 @@ import inspect
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from .inputs import Split
+from .inputs import Split, is_traced
 from .options import Parsed
-from .problem import Problem, Signature
+from .problem import Data, Problem, Signature, trace_problem
 
 # Bounds what functions that stay alive, or new static arguments, can hold.
 CAPACITY = 64
 
-_problems: collections.OrderedDict[Any, tuple[Problem, list[Any]]] = collections.OrderedDict()
+
+class Entry(NamedTuple):
+    problem: Problem
+    closures: Data
+    programs: dict[Any, Any]  # What the entry points have compiled.
+    owners: list[Any]
+
+    def data(self, fixed: Sequence[Any], args: Sequence[Any]) -> Data:
+        return Data(*self.closures[:2], fixed, args)  # pyright: ignore[reportCallIssue]
+
+
+_entries: collections.OrderedDict[Any, Entry] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
@@ -30,10 +41,10 @@ class Joined:
         return tuple(part(*args) for part in self.parts)
 
 
-def get_problem(
+def get_entry(
     fun: Callable[..., Any], parsed: Parsed, x: Split, args: Split, rows: Sequence[bool] = ()
-) -> Problem:
-    """The problem for these inputs. `rows` marks the arrays that carry a leading batch axis."""
+) -> Entry:
+    """The entry for these inputs. `rows` marks the arrays that carry a leading batch axis."""
     arrays = (*x.variables, *x.data, *args.data)
     types = [jax.typeof(array) for array in arrays]
     if rows:
@@ -48,21 +59,23 @@ def get_problem(
     )
     key = (*map(id, owners), signature, jax.enable_x64.value, jax.default_matmul_precision.value)
     with _lock:
-        if (entry := _problems.get(key)) is not None:
-            _problems.move_to_end(key)
-            return entry[0]
+        if (entry := _entries.get(key)) is not None:
+            _entries.move_to_end(key)
+            return entry
 
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
-    problem = Problem(fun, parsed.precondition, signature)
-    if not problem.closes_over_tracers:  # A tracer must not outlive its trace.
-        with jax.ensure_compile_time_eval():
-            problem.closures = jax.tree.map(jax.numpy.asarray, problem.closures)
-        with _lock:
-            _problems[key] = (problem, [_watch(owner, key) for owner in owners])
-            if len(_problems) > CAPACITY:
-                _problems.popitem(last=False)
-    return problem
+    problem, closures = trace_problem(fun, parsed.precondition, signature)
+    if is_traced(closures):  # A tracer must not outlive its trace.
+        return Entry(problem, closures, {}, [])
+    with jax.ensure_compile_time_eval():
+        closures = jax.tree.map(jax.numpy.asarray, closures)
+    entry = Entry(problem, closures, {}, [_watch(owner, key) for owner in owners])
+    with _lock:
+        _entries[key] = entry
+        if len(_entries) > CAPACITY:
+            _entries.popitem(last=False)
+    return entry
 
 
 def spans_devices(array: Any) -> bool:
@@ -84,8 +97,8 @@ def _owners(function: Any) -> tuple[Any, ...]:
 
 def _watch(owner: Any, key: Any) -> Any:
     """A reference that drops the entry when `owner` dies, or else keeps its id from being reused."""
-    problems = _problems  # At exit the module's globals may be gone.
+    entries = _entries  # At exit the module's globals may be gone.
     try:
-        return weakref.ref(owner, lambda _: problems.pop(key, None))
+        return weakref.ref(owner, lambda _: entries.pop(key, None))
     except TypeError:
         return owner

@@ -24,16 +24,20 @@ SIZE_LIMIT = 4096
 # Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
 _KNOWN_TO_WORK = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt
     ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
-    erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not or pad pow real reduce_and reduce_max
+    empty2 erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
+    lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad polynomial pow real reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
     while xor
     """.split()  # noqa: SIM905
 )
+
+# XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long
+# again to compile a kernel that is no faster. Only an outermost jit takes options.
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 
 
 def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -53,6 +57,31 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")  # pyright: ignore
 
     return call
+
+
+def unless_vmapped(
+    fast: Callable[..., Output], plain: Callable[..., Output]
+) -> Callable[..., Output]:
+    """`fast`, but `plain` under a caller's vmap, which makes operations that a kernel cannot take."""
+    function = jax.custom_batching.custom_vmap(fast)
+
+    @function.def_vmap
+    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        outputs = jax.vmap(plain, axes, axis_size=size)(*args)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return function
+
+
+def attempt(build: Callable[[bool], Output], use_kernel: bool) -> Output:
+    """`build(use_kernel)`, and again without the kernel should XLA refuse it."""
+    try:
+        return build(use_kernel)
+    except jax.errors.JaxRuntimeError:
+        if not use_kernel:
+            raise
+        return build(False)
 
 
 def _read_all(arrays: Sequence[Any]) -> list[Any]:
@@ -93,7 +122,7 @@ def most_lanes(problem: Problem) -> int:
 
 def runs_on_cpu(arrays: Any) -> bool:
     """Whether a call with these arrays would be compiled for one CPU device."""
-    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    if jax.sharding.get_abstract_mesh().size > 1 or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return False
     for array in jax.tree.leaves(arrays):
         if isinstance(array, jax.core.Tracer):

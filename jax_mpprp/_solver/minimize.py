@@ -8,7 +8,7 @@ import jax
 from .._method.run import Tuning
 from .._method.vectors import Vector
 from . import derivatives, kernel, loop
-from .cache import get_problem
+from .cache import get_entry
 from .inputs import as_tuple, split_data, split_start
 from .options import Options, parse
 from .problem import Data, Problem
@@ -43,48 +43,36 @@ def minimize(
     """
     parsed = parse(options)
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
-    problem = get_problem(fun, parsed, x, arguments)
-    inputs = x.variables, problem.data(x.data, arguments.data), problem.tuning(parsed.tuning)
-    use_kernel = problem.programs.get("kernel", True) and kernel.runs_on_cpu(inputs[:2])
-    try:
-        result = _program(problem, use_kernel)(*inputs)
-    except jax.errors.JaxRuntimeError:
-        if not (use_kernel and kernel.most_lanes(problem)):
-            raise
-        problem.programs["kernel"] = False
-        result = _program(problem, False)(*inputs)
+    entry = get_entry(fun, parsed, x, arguments)
+    problem, programs = entry.problem, entry.programs
+    inputs = x.variables, entry.data(x.data, arguments.data), problem.tuning(parsed.tuning)
+    on_cpu = kernel.runs_on_cpu(inputs[:2])
+    key = ("minimize", on_cpu)
+    if key in programs:
+        result = programs[key](*inputs)
+    else:
+        problem.check_history(1)
+
+        def first_call(use_kernel: bool) -> tuple[Callable[..., Result], Result]:
+            program = _program(problem, use_kernel)
+            return program, program(*inputs)
+
+        programs[key], result = kernel.attempt(
+            first_call, on_cpu and kernel.most_lanes(problem) > 0
+        )
     return restore(problem, result, x.data, precision_note(x.variables, parsed.tuning.gtol))
 
 
 def _program(problem: Problem, use_kernel: bool) -> Callable[..., Result]:
-    key = ("minimize", use_kernel)
-    if key in problem.programs:
-        return problem.programs[key]
-
     def plain(x: Vector, data: Data, tuning: Tuning) -> loop.Outcome:
         return loop.solve(problem, x, problem.task(data, tuning))
 
-    solve = _kernel_unless_vmapped(plain) if use_kernel and kernel.most_lanes(problem) else plain
+    solve = kernel.unless_vmapped(kernel.as_kernel(plain), plain) if use_kernel else plain
 
     @jax.jit
     def program(variables: list[Any], data: Data, tuning: Tuning) -> Result:
-        problem.check_history(1)
         x = problem.layout.pack(variables)
         outcome = solve(*derivatives.detach((x, data, tuning)))
         return unpack(problem, derivatives.attach(problem, outcome, x, data))
 
-    problem.programs[key] = program
     return program
-
-
-def _kernel_unless_vmapped(plain: Callable[..., loop.Outcome]) -> Callable[..., loop.Outcome]:
-    """vmap makes operations that a kernel may not take, so a batch gets the plain loop."""
-    solve = jax.custom_batching.custom_vmap(kernel.as_kernel(plain))
-
-    @solve.def_vmap
-    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        outcome = jax.vmap(plain, axes, axis_size=size)(*args)
-        return outcome, jax.tree.map(lambda _: True, outcome)
-
-    return solve

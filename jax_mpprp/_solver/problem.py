@@ -11,9 +11,10 @@ from .._method import published, safeguarded
 from .._method.run import Method, Rules, Task, Tuning
 from .._method.vectors import Vector
 from . import tracing
-from .inputs import Skeleton, is_traced
+from .inputs import Skeleton
 from .layout import Layout, cast, conjugate, working_dtype
 from .options import MAX_BUDGET, Settings, check_bytes
+from .tracing import Traced
 
 
 class Signature(NamedTuple):
@@ -38,51 +39,29 @@ class Data(NamedTuple):
 
 
 class Problem:
-    """Holds jaxprs rather than the user's functions, so that a cache does not keep those alive."""
+    """Holds jaxprs only. It ends up in JAX's caches, where it must keep nothing else alive."""
 
     def __init__(
-        self, fun: Callable[..., Any], precondition: Callable[..., Any] | None, signature: Signature
+        self, signature: Signature, objective: Traced, precondition: Traced | None
     ) -> None:
-        self.signature = signature
+        self.signature, self.objective, self.precondition = signature, objective, precondition
         self.settings = settings = signature.settings
-        x = signature.x
-        variables = [_spec(aval, weak=False) for aval in signature.variables]
-        fixed, data = ([_spec(a, a.weak_type) for a in avals] for avals in signature[4:6])
-
-        function = tracing.value_and_gradient(fun, x, signature.args, settings)
-        self.objective = tracing.trace(function, "fun", variables, fixed, data)
-        value, _, self.aux = self.objective.outputs
+        value, _, self.aux = objective.outputs
         self.value_dtype = value.dtype
-
-        self.precondition = None
-        if precondition is not None:
-
-            def apply(at: list[Any], fixed: list[Any], g: list[Any]) -> list[Any]:
-                h = precondition(x.fill(at, fixed), x.gradient(g))
-                return tracing.like_variables(h, x, at, "The result of precondition")
-
-            self.precondition = tracing.trace(apply, "precondition", variables, fixed, variables)
-
-        self.closures = [
-            self.objective.closure,
-            self.precondition.closure if self.precondition else [],
-        ]
-        self.closes_over_tracers = is_traced(self.closures)
+        variables = _specs(signature.variables, weak=False)
         dtypes = [leaf.dtype for leaf in variables]
         self.layout = Layout(
             variables, working_dtype([*dtypes, value.dtype]), not signature.sharded
         )
         self.rules = make_rules(settings, dtypes, value.dtype)
         self.method = choose_method(settings)
-        # Whether a pass is elementwise in its scalars, so that trailing lane axes need no vmap.
-        self.broadcasts = settings.method == "mpprp" and not (
-            settings.memory or settings.history or precondition
-        )
-        self.programs: dict[Any, Any] = {}  # What the entry points have compiled.
         check_memory(settings, self.layout)
 
-    def data(self, fixed: Sequence[Any], args: Sequence[Any]) -> Data:
-        return Data(*self.closures, fixed, args)  # pyright: ignore[reportCallIssue]
+    @property
+    def broadcasts(self) -> bool:
+        """Whether a pass is elementwise in its scalars, so that trailing lane axes need no vmap."""
+        plain = not (self.settings.memory or self.settings.history or self.precondition)
+        return plain and self.method is safeguarded
 
     def evaluate(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, Any]:
         value, grad, aux = self.objective(
@@ -111,6 +90,25 @@ class Problem:
             what = f"history={settings.history:,} for a batch of {runs:,}"
             remedy = "Record fewer iterations, or rerun the best starts with a history."
             check_bytes(what, runs * (settings.history + 1) * row, remedy)
+
+
+def trace_problem(
+    fun: Callable[..., Any], precondition: Callable[..., Any] | None, signature: Signature
+) -> tuple[Problem, Data]:
+    """The problem, and the values that the user's functions close over."""
+    x, variables = signature.x, _specs(signature.variables, weak=False)
+    fixed, args = _specs(signature.fixed), _specs(signature.data)
+    function = tracing.value_and_gradient(fun, x, signature.args, signature.settings)
+    objective, closure = tracing.trace(function, "fun", variables, fixed, args)
+    if precondition is None:
+        return Problem(signature, objective, None), Data(closure, [], [], [])
+
+    def apply(at: list[Any], fixed: list[Any], g: list[Any]) -> list[Any]:
+        h = precondition(x.fill(at, fixed), x.gradient(g))
+        return tracing.like_variables(h, x, at, "The result of precondition")
+
+    traced, its_closure = tracing.trace(apply, "precondition", variables, fixed, variables)
+    return Problem(signature, objective, traced), Data(closure, its_closure, [], [])
 
 
 def choose_method(settings: Settings) -> Method:
@@ -147,6 +145,11 @@ def check_memory(settings: Settings, layout: Layout) -> None:
     check_bytes(f"memory={settings.memory} for {layout.size:,} variables", size, "Lower memory.")
 
 
-def _spec(aval: Any, weak: bool) -> jax.ShapeDtypeStruct:
-    sharding = aval.sharding if aval.sharding.mesh.explicit_axes else None
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=weak, sharding=sharding)
+def _specs(types: Sequence[Any], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
+    def spec(t: Any) -> jax.ShapeDtypeStruct:
+        sharding = t.sharding if t.sharding.mesh.explicit_axes else None
+        return jax.ShapeDtypeStruct(
+            t.shape, t.dtype, weak_type=weak and t.weak_type, sharding=sharding
+        )
+
+    return [spec(t) for t in types]

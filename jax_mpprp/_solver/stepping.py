@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._method.run import Tuning
 from . import derivatives, loop
-from .cache import get_problem
+from .cache import get_entry
 from .inputs import split_data, split_start
 from .options import MAX_BUDGET, Options, parse
 from .problem import Data, Problem
@@ -67,12 +67,13 @@ class Solver:
 
     def _advance(self, at: Any, carry: Any, args: tuple[Any, ...], iterations: int) -> State:
         x, arguments = split_start(at, "x0"), split_data(args)
-        problem = get_problem(self._fun, self._parsed, x, arguments)
-        if "solver" not in problem.programs:
+        entry = get_entry(self._fun, self._parsed, x, arguments)
+        problem = entry.problem
+        if "solver" not in entry.programs:
             problem.check_history(1)
-            problem.programs["solver"] = _program(problem)
-        begin, proceed = problem.programs["solver"]
-        data, tuning = problem.data(x.data, arguments.data), problem.tuning(self._parsed.tuning)
+            entry.programs["solver"] = _program(problem)
+        begin, proceed = entry.programs["solver"]
+        data, tuning = entry.data(x.data, arguments.data), problem.tuning(self._parsed.tuning)
         carry = begin(x.variables) if carry is None else carry
         result, carry = proceed(carry, data, tuning, iterations)
         return State(**vars(restore(problem, result, x.data)), _carry=carry)

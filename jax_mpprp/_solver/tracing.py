@@ -14,7 +14,6 @@ class Traced(NamedTuple):
     """A function as a jaxpr. What it closed over is explicit, so it can be differentiated."""
 
     jaxpr: Any
-    closure: list[Any]
     outputs: Any  # Shapes and dtypes.
 
     def __call__(self, closure: Sequence[Any], *args: Any) -> Any:
@@ -22,7 +21,8 @@ class Traced(NamedTuple):
         return jax.tree.structure(self.outputs).unflatten(flat)
 
 
-def trace(function: Callable[..., Any], name: str, *specs: Any) -> Traced:
+def trace(function: Callable[..., Any], name: str, *specs: Any) -> tuple[Traced, list[Any]]:
+    """The traced function, and the values that it closes over."""
     try:
         closed, outputs = jax.make_jaxpr(function, return_shape=True)(*specs)
     except jax.errors.TracerArrayConversionError as error:
@@ -36,7 +36,7 @@ def trace(function: Callable[..., Any], name: str, *specs: Any) -> Traced:
             "a shape). Use jax.numpy and jnp.where, and bind sizes with functools.partial: "
             "numbers in args are traced."
         ) from error
-    return Traced(closed.jaxpr, list(closed.consts), outputs)
+    return Traced(closed.jaxpr, outputs), list(closed.consts)
 
 
 def value_and_gradient(

@@ -1,0 +1,111 @@
+"""Growth with the batch, overheads and memory: `python -m bench.scale`."""
+
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_mpprp as mp
+
+from . import report, workloads
+from .timing import best_of
+
+
+def batch(count):
+    """Runs in a process of its own. Prints seconds, growth of peak memory, and the result's size."""
+    load = workloads.rosenbrock(count)
+    mp.multistart(load.fun, load.starts[:4096], gtol=load.gtol)
+    before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    for _ in range(1 if count > 100_000 else 5):
+        began = time.perf_counter()
+        size = sum(
+            a.nbytes for a in jax.tree.leaves(mp.multistart(load.fun, load.starts, gtol=load.gtol))
+        )
+        times.append(time.perf_counter() - began)
+    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    print(min(times), growth / (2**20 if sys.platform == "darwin" else 2**10), size / 2**20)
+
+
+def call_overhead():
+    """A whole warm call that starts at the minimum, so that nearly all of it is overhead."""
+    fun, x0 = workloads.rosenbrock().fun, jnp.ones(2)
+    return best_of(lambda: [mp.minimize(fun, x0, gtol=1e-6).x for _ in range(1000)])[0] / 1000
+
+
+def many_leaves():
+    """Time per evaluation for 100 leaves of 10 variables, over that for one vector of 1,000."""
+    weights = np.geomspace(1, 1e4, 1000)
+
+    def flat(x):
+        return jnp.sum(weights * x**2 + x**4)
+
+    def per_evaluation(fun, x0):
+        seconds, result = best_of(lambda: mp.minimize(fun, x0, gtol=1e-6))
+        return seconds / int(result.nfev)
+
+    leaves = [jnp.ones(10) for _ in range(100)]
+    return per_evaluation(lambda x: flat(jnp.concatenate(x)), leaves) / per_evaluation(
+        flat, jnp.ones(1000)
+    )
+
+
+def vectors_held():
+    """Vectors in XLA's buffers for a million variables, less those of value_and_grad alone."""
+    load = workloads.million()
+
+    def vectors(function):
+        memory = jax.jit(function).lower(load.starts[0]).compile().memory_analysis()
+        return (
+            np.array([memory.temp_size_in_bytes, memory.output_size_in_bytes]) / load.starts.nbytes
+        )
+
+    solve = vectors(lambda x: mp.minimize(load.fun, x))
+    return solve[0] - vectors(jax.value_and_grad(load.fun))[0], solve[1]
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    if len(sys.argv) > 1:
+        return batch(int(sys.argv[1]))
+    rows = []
+    for count in (10**4, 10**5, 10**6):
+        output = subprocess.check_output([sys.executable, "-m", "bench.scale", str(count)])
+        seconds, growth, size = map(float, output.split())
+        rows.append(
+            [
+                f"{count:,}",
+                f"{seconds:.3f}",
+                f"{1e6 * seconds / count:.2f}",
+                f"{size:.1f}",
+                f"{growth:.0f}",
+            ]
+        )
+    header = [
+        "Rosenbrock starts",
+        "seconds",
+        "µs per start",
+        "results, MB",
+        "growth of peak memory, MB",
+    ]
+    working, returned = vectors_held()
+    others = [
+        ["a warm `minimize` call that starts at the minimum", f"{1e6 * call_overhead():.0f} µs"],
+        [
+            "an evaluation with 100 leaves of 10 variables, against one vector",
+            f"{many_leaves():.2f}×",
+        ],
+        [
+            "the solver's own memory at a million variables",
+            f"{working:.1f} vectors, and {returned:.0f} for `x` and `jac`",
+        ],
+    ]
+    tables = [report.table(header, rows), report.table(["overhead", "measured"], others)]
+    report.publish("benchmarks.md", "scale", "\n\n".join([*tables, report.machine()]))
+
+
+if __name__ == "__main__":
+    main()
