@@ -16,7 +16,7 @@ from .timing import best_of
 
 
 def batch(count):
-    """Runs in a process of its own. Prints seconds, growth of peak memory, and the result's size."""
+    """In a process of its own: prints seconds, growth of peak memory and the result's size."""
     load = workloads.rosenbrock(count)
     mp.multistart(load.fun, load.starts[:4096], gtol=load.gtol)
     before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []

@@ -146,7 +146,8 @@ def cost_against_t(t: Any, result: Result, ax: Axes | None = None, **style: Any)
     failed = ~np.asarray(result.success).reshape(-1, len(t)).all(axis=0)
 
     ax = _axes(ax)
-    (line,) = ax.plot(t, median, **({"marker": "o"} | style))
+    style.setdefault("marker", "o")
+    (line,) = ax.plot(t, median, **style)
     ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if failed.any():
         ax.plot(t[failed], median[failed], "kx", markersize=10)

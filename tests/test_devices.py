@@ -77,7 +77,8 @@ np.testing.assert_allclose(result.x, targets, atol=1e-4)
 lowest = targets[np.argmin(np.sum(targets**2, axis=1))]
 np.testing.assert_allclose(result.best().x, lowest, atol=1e-4)
 
-spread = jax.make_array_from_callback((1000, 2), NamedSharding(mesh, P("i")), lambda i: targets[:1000][i])
+rows = NamedSharding(mesh, P("i"))
+spread = jax.make_array_from_callback((1000, 2), rows, lambda i: targets[:1000][i])
 def best(a):
     return mp.multistart(fun, a + 1, (1.0,), (a,), mesh=mesh).best().x
 for call in (best, jax.jit(best)):

@@ -67,6 +67,7 @@ class Model(eqx.Module):
     rate: float
     order: jax.Array
     bias: None = None
+    shape: tuple = (2, 1)
 
 
 def test_equinox_model_keeps_what_is_no_float_array():
@@ -77,7 +78,9 @@ def test_equinox_model_keeps_what_is_no_float_array():
     )
     np.testing.assert_allclose(result.x.weight, [0, np.arcsinh(0.5)], atol=1e-5)
     assert (result.x.activation, result.x.repeats, result.x.rate) == (jnp.sinh, 3, 0.5)
-    assert result.x.order.tolist() == [1, 0] and "Model" in repr(result)
+    assert (
+        result.x.order.tolist() == [1, 0] and result.x.shape == (2, 1) and "Model" in repr(result)
+    )
 
 
 class TestTransformations(chex.TestCase):

@@ -59,6 +59,12 @@ def test_each_start_gets_its_own_row_and_each_t(engine, wrap):
     assert result.best().x["x"].shape == (2,) and "2,100 runs" in repr(result)
 
 
+def test_a_list_of_vectors_is_a_list_of_starts():
+    assert mp.multistart(bowl, list(STARTS[:5])).x.shape == (5, 2)
+    pytree = mp.multistart(lambda p: bowl(p[0] + p[1]), [STARTS, STARTS]).x
+    assert [leaf.shape for leaf in pytree] == [(700, 2)] * 2
+
+
 def test_sweep_t_runs_each_t(x64):
     t = [0, 0.4, 0.8]
     result = mp.sweep_t(rosenbrock, START, t, maxiter=8)

@@ -12,6 +12,9 @@ from .._method.direction import Previous
 from .._solver.layout import Layout
 from .._solver.options import DEFAULT_T, check_t
 
+# Directions this many times the gradient are rare on a smooth problem, and common under noise.
+MOST_LENGTH = 10
+
 
 class ScaleByMPPRPState(NamedTuple):
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -43,7 +46,9 @@ def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         layout, leaves = layout_of(updates, state.previous.gh.dtype)
         g = layout.pack(leaves)
-        previous = direction.guarded_direction(g, g, state.previous, jnp.asarray(t, layout.dtype))
+        previous = direction.guarded_direction(
+            g, g, state.previous, jnp.asarray(t, layout.dtype), MOST_LENGTH
+        )
         scaled = [-leaf for leaf in layout.unpack(previous.direction)]
         state = ScaleByMPPRPState(optax.safe_increment(state.count), previous)  # pyright: ignore
         return jax.tree.structure(updates).unflatten(scaled), state

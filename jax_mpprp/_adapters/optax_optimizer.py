@@ -17,10 +17,12 @@ from .._method.vectors import Vector
 from .._solver.layout import Layout, conjugate
 from .._solver.options import DEFAULT_T, Parsed, parse
 from .._solver.problem import check_memory, choose_method, complete_tuning, make_rules
-from .optax_direction import layout_of
+from .optax_direction import MOST_LENGTH, layout_of
 
 # A gradient within this share of the expected one belongs to the same objective.
 SAME_GRADIENT = 1e-2
+# From one minibatch to the next, y is mostly noise: the direction stays closer to the gradient.
+MOST_LENGTH_ON_NEW_DATA = 2
 
 _USAGE = """mp.mpprp searches along a line, so update needs {missing}. Call it like this:
     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -159,12 +161,14 @@ def _update(
     stored: Run = jax.tree.structure(_start(parsed, layout, x)).unflatten(state.run)
     here = make_point(x, jnp.asarray(value, layout.dtype), held(raw_grad), raw_grad, rules)
     stored = stored._replace(nfev=jnp.int32(1))  # Each update has the whole budget.
-    carries_on = (state.count > 0) & _carries_on(stored, here, steer, task)
+    same, plain = _compare(stored, here, steer, task)
+    carries_on = same & plain & (stored.status == Status.RUNNING)
 
     # On a new objective, or with updates that an earlier link has changed, the run's own next
     # direction is void: make one from the updates.
     h = held(conjugate(method.precondition(stored, x, steer, task)))
-    previous = direction.guarded_direction(steer, h, state.previous, tuning.t)
+    most = jnp.where(same, MOST_LENGTH, MOST_LENGTH_ON_NEW_DATA).astype(layout.dtype)
+    previous = direction.guarded_direction(steer, h, state.previous, tuning.t, most)
     descends = vectors.dot(here.grad, previous.direction) < 0
     d = vectors.select(descends, previous.direction, vectors.scale(-1, here.grad))
     redirected = method.redirect(stored._replace(status=jnp.int32(Status.RUNNING)), here, d, task)
@@ -202,20 +206,19 @@ def _start(parsed: Parsed, layout: Layout, x: Vector) -> Run:
     return choose_method(parsed.settings).start(x, vectors.zeros_like(x), rules)
 
 
-def _carries_on(run: Run, here: Point, steer: Vector, task: Task) -> Array:
-    """Whether the caller is where the run left off, on the same objective, with plain updates."""
+def _compare(run: Run, here: Point, steer: Vector, task: Task) -> tuple[Array, Array]:
+    """Is the caller where the run left off, on its objective? Are the updates the gradient?"""
     last, rules = run.point, task.rules
     pairs = [(here.x, last.x), (here.grad, last.grad), (here.grad, steer)]
     shift, surprise, steering, size, peak = vectors.measure(
         peaks=[*(vectors.subtract(*pair) for pair in pairs), here.x, here.grad]
     )
-    return (
-        (run.status == Status.RUNNING)
-        & (jnp.abs(here.value - last.value) <= trial.value_noise(last.value, rules) + shift * peak)
+    same = (
+        (jnp.abs(here.value - last.value) <= trial.value_noise(last.value, rules) + shift * peak)
         & (shift <= 4 * rules.x_eps * (size + run.inner.watch.size))
         & (surprise <= SAME_GRADIENT * peak)
-        & (steering <= 4 * rules.x_eps * peak)
     )
+    return same, steering <= 4 * rules.x_eps * peak
 
 
 def _with_keywords(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Any], Any]:

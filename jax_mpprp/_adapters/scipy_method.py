@@ -39,8 +39,8 @@ def scipy_method(
     StopIteration. Bounds, constraints and Hessians are refused.
 
     Examples:
-        >>> import scipy.optimize
-        >>> result = scipy.optimize.minimize(lambda x: jnp.cosh(x[0] - 2), [0], method=mp.scipy_method)
+        >>> from scipy.optimize import minimize
+        >>> result = minimize(lambda x: jnp.cosh(x[0] - 2), [0], method=mp.scipy_method)
         >>> result.success, result.x.round(3).tolist()
         (True, [2.0])
     """

@@ -13,6 +13,7 @@ from .._method.run import Tuning
 from .._method.vectors import Vector
 from .._solver.loop import Outcome
 from .._solver.problem import Data
+from .._solver.result import Result
 from .pool import Job, Pool
 
 
@@ -67,7 +68,7 @@ def solve_all(
 def to_host(array: Any) -> Any:
     """The whole array in NumPy, on every process."""
     if isinstance(array, jax.Array):
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
+        if jnp.issubdtype(array.dtype, jax.dtypes.extended):
             return array  # Random keys have no NumPy form.
         if not array.is_fully_addressable:
             return multihost_utils.process_allgather(array, tiled=True)
@@ -78,3 +79,12 @@ def to_mesh(array: Any, sharding: NamedSharding) -> jax.Array:
     """Each process supplies the shards of its own devices, with no communication."""
     array = to_host(array)
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def deliver(result: Result, mesh: Mesh | None) -> Result:
+    """Moves a result from the host to its devices. Of several processes, each keeps all of it."""
+    if mesh is None or mesh.is_multi_process:
+        return jax.device_put(result)
+    mesh = mesh if in_mesh_context() else automatic(mesh)
+    even = len(result.status) % mesh.size == 0
+    return jax.device_put(result, by_row(mesh) if even else replicated(mesh))

@@ -105,7 +105,7 @@ def distinct_minima(
     )
 
 
-def _coordinates(leaf: np.ndarray) -> np.ndarray:
+def _coordinates(leaf: Any) -> np.ndarray:
     rows = leaf.reshape(len(leaf), -1)
     return (np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
 

@@ -1,5 +1,6 @@
 """Minimizing from many starts, or with many values of t."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
@@ -11,9 +12,10 @@ from jax.sharding import Mesh
 
 from .._method.run import Tuning
 from .._solver import kernel
-from .._solver.cache import Entry, get_entry
+from .._solver.cache import Entry, get_entry, spans_devices
 from .._solver.inputs import Split, as_tuple, is_traced, lists_to_arrays, split_data, split_start
-from .._solver.options import MAX_BUDGET, Options, parse, whole_number
+from .._solver.loop import Outcome
+from .._solver.options import MAX_BUDGET, Options, check_t, parse, whole_number
 from .._solver.problem import Data
 from .._solver.result import Result, precision_note, restore, unpack
 from . import devices, plan, stream, traced
@@ -81,12 +83,8 @@ def multistart(
         -1.01
     """
     parsed = parse(options, many_t=True)
-    _check_execution(engine, mesh, progress)
-    cores = stream.available_cores()
-    threads = (
-        cores if threads is None else min(cores, whole_number("threads", threads, 1, MAX_BUDGET))
-    )
-    x = split_start(_stack_rows(starts), "starts")
+    _check_execution(engine, mesh, progress, threads)
+    x = starts if isinstance(starts, Split) else split_start(_stack_rows(starts), "starts")
     per_start = tuple(lists_to_arrays(arg, "batched_args") for arg in as_tuple(batched_args))
     shared, rows = split_data(as_tuple(args)).data, split_data(per_start).data
     shape = (_count_starts(x, rows), *np.shape(parsed.tuning.t))
@@ -94,16 +92,13 @@ def multistart(
     batched = [True] * len(x.variables + x.data) + [False] * len(shared) + [True] * len(rows)
     entry = get_entry(fun, parsed, x, split_data(as_tuple(args) + per_start), batched)
     problem = entry.problem
-    problem.check_history(whole_number("The number of runs", int(np.prod(shape)), 1, MAX_BUDGET))
+    problem.check_history(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
     tuning = problem.tuning(parsed.tuning)
-    t, tuning = tuning.t.reshape(-1), tuning._replace(t=None)
-    data = entry.data([], shared)
+    inputs = (x.variables, x.data, rows, tuning.t.reshape(-1))
+    common = (entry.data([], shared), tuning._replace(t=None))
 
-    on_cpu = kernel.runs_on_cpu(data)
-    if mesh is not None:
-        on_cpu, threads = mesh.devices.flat[0].platform == "cpu", 1
-    want_kernel = engine != "lanes" and on_cpu and mesh is None
-    chosen = plan.choose(problem, on_cpu=on_cpu, want_kernel=want_kernel)
+    in_one_piece = _needs_one_computation(inputs, common, mesh)
+    chosen = plan.choose(problem, engine, mesh, (inputs, common) if in_one_piece else common)
     if engine == "kernel" and not chosen.kernel:
         warnings.warn(
             'engine="kernel" cannot take this objective or device, so "lanes" runs it. '
@@ -111,36 +106,30 @@ def multistart(
             stacklevel=2,
         )
 
-    note = precision_note(x.variables, parsed.tuning.gtol)
-    inputs = (x.variables, x.data, rows, t)
-    interrupted = False
-    if (
-        is_traced((inputs, data, tuning))
-        or _under_trace()
-        or (mesh is None and devices.in_mesh_context())
-    ):
-        solve = entry.programs.setdefault(
-            ("traced", chosen, mesh), traced.program(problem, chosen, mesh)
+    def finish(outcome: Outcome) -> Result:
+        result = unpack(problem, jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome))
+        fixed = [_repeat_for_t(leaf, shape) for leaf in x.data]
+        note = precision_note(x.variables, parsed.tuning.gtol)
+        return restore(
+            problem, result if in_one_piece else devices.deliver(result, mesh), fixed, note
         )
-        outcome = solve(inputs, data, tuning)
-    else:
-        variables, *others = jax.tree.map(devices.to_host, inputs)
-        batch = Batch(problem.layout.pack(variables), *others)
-        flow = stream.Stream(
-            _compiled(entry, chosen, mesh, batch, data, tuning), batch, data, tuning
-        )
-        try:
-            flow.run(threads if on_cpu and plan.may_use_threads(problem, chosen) else 1, progress)
-        except KeyboardInterrupt:
-            interrupted = True
-        outcome = flow.outcomes
 
-    result = unpack(problem, jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome))
-    fixed = [_repeat_for_t(leaf, shape) for leaf in x.data]
-    result = restore(problem, _to_device(result, mesh), fixed, note)
-    if interrupted:
-        raise Interrupted(result)
-    return result
+    if in_one_piece:
+        key = ("traced", chosen, mesh)
+        if key not in entry.programs:
+            entry.programs[key] = traced.program(problem, chosen, mesh)
+        return finish(entry.programs[key](inputs, *common))
+
+    variables, *others = jax.tree.map(devices.to_host, inputs)
+    batch = Batch(problem.layout.pack(variables), *others)
+    flow = stream.Stream(_compiled(entry, chosen, mesh, batch, *common), batch, *common)
+    try:
+        flow.run(
+            min(stream.available_cores(), threads or MAX_BUDGET) if chosen.threaded else 1, progress
+        )
+    except KeyboardInterrupt:
+        raise Interrupted(finish(flow.outcomes)) from None
+    return finish(flow.outcomes)
 
 
 def sweep_t(
@@ -166,10 +155,10 @@ def sweep_t(
         >>> mp.sweep_t(lambda x: jnp.sum(jnp.cosh(x)), [1.0, 2.0], t=[0, 0.4]).success.tolist()
         [True, True]
     """
-    if np.ndim(t) != 1 if not is_traced(t) else jnp.asarray(t).ndim != 1:
+    if np.ndim(check_t(t, many=True)) != 1:
         raise ValueError("t must be a list of values. For one value, use minimize.")
     x = split_start(x0, "x0")
-    start = x.skeleton.fill(*([leaf[None] for leaf in leaves] for leaves in (x.variables, x.data)))
+    start = Split(x.skeleton, *([leaf[None] for leaf in leaves] for leaves in x[1:]))
 
     def only_row(result: Result) -> Result:
         return jax.tree.map(lambda leaf: leaf[0] if hasattr(leaf, "shape") else leaf, result)
@@ -180,7 +169,9 @@ def sweep_t(
         raise Interrupted(only_row(interrupt.result)) from None
 
 
-def _check_execution(engine: Any, mesh: Any, progress: Any) -> None:
+def _check_execution(engine: Any, mesh: Any, progress: Any, threads: Any) -> None:
+    if threads is not None:
+        whole_number("threads", threads, 1, MAX_BUDGET)
     if engine not in ENGINES:
         raise ValueError(f"engine must be one of {ENGINES}, got {engine!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -192,14 +183,12 @@ def _check_execution(engine: Any, mesh: Any, progress: Any) -> None:
 
 
 def _stack_rows(starts: Any) -> Any:
-    """A list of arrays is a list of starts. (A tuple of arrays is a pytree of batches.)"""
-    if type(starts) is not list or not starts or not all(hasattr(row, "shape") for row in starts):
-        return starts
-    if len({row.shape for row in starts}) > 1:
-        if all(row.ndim and len(row) == len(starts[0]) for row in starts):
-            return starts  # Leaves of several shapes that agree on B.
-        raise ValueError("starts is ragged: give all of its rows the same length.")
-    return (jnp if is_traced(starts) else np).stack(starts)
+    """A list of vectors of one length is a list of starts. Other lists are pytrees of batches."""
+    if type(starts) is list and len(shapes := {getattr(row, "shape", None) for row in starts}) == 1:
+        shape = shapes.pop()
+        if shape is not None and len(shape) <= 1:
+            return (jnp if is_traced(starts) else np).stack(starts)
+    return starts
 
 
 def _count_starts(x: Split, rows: list[Any]) -> int:
@@ -220,9 +209,13 @@ def _count_starts(x: Split, rows: list[Any]) -> int:
     return count
 
 
-def _under_trace() -> bool:
-    """Whether a caller's jit is recording, though all inputs are constants."""
-    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+def _needs_one_computation(inputs: Any, common: Any, mesh: Mesh | None) -> bool:
+    """Whether the host cannot feed the batch in chunks: under a trace, or with sharded data."""
+    # Under a caller's jit even a constant comes back traced.
+    if is_traced((inputs, common, jax.device_put(np.int32(0)))):
+        return True
+    sharded = any(map(spans_devices, jax.tree.leaves(common)))
+    return mesh is None and (sharded or devices.in_mesh_context())
 
 
 def _compiled(
@@ -243,13 +236,3 @@ def _compiled(
 
 def _repeat_for_t(leaf: Any, shape: tuple[int, ...]) -> Any:
     return leaf if len(shape) == 1 else jnp.broadcast_to(leaf[:, None], shape + leaf.shape[1:])
-
-
-def _to_device(result: Result, mesh: Mesh | None) -> Result:
-    if not isinstance(result.status, np.ndarray):
-        return result
-    if mesh is None or mesh.is_multi_process:  # Each process keeps the whole result.
-        return jax.device_put(result)
-    mesh = mesh if devices.in_mesh_context() else devices.automatic(mesh)
-    even = len(result.status) % mesh.size == 0
-    return jax.device_put(result, devices.by_row(mesh) if even else devices.replicated(mesh))

@@ -124,7 +124,7 @@ class Pool:
         return lax.while_loop(wanted, round_, Progress(lanes, finished, queue.taken, passes))
 
     def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Maps over the lanes. A single lane does without vmap, and so keeps its plain operations."""
+        """Maps over the lanes. Their axis is the last. A single lane does without vmap."""
         if self.plan.lanes > 1:
             return jax.vmap(function, -1, -1)
         return lambda *args: jax.tree.map(
@@ -198,9 +198,11 @@ class Pool:
             (numbers, loop.outcome(settled, tuning)),
         )
         append = _append_one_by_one if self.plan.kernel else _append_at_once
-        stored = append(stored, new, done, finished.filled)
+        numbers_out, outcomes = append(stored, new, done, finished.filled)
         lanes = lanes._replace(job=lanes.job._replace(number=jnp.where(done, IDLE, numbers)))
-        return lanes, Finished(*stored, finished.filled + jnp.sum(done, dtype=jnp.int32))
+        return lanes, Finished(
+            numbers_out, outcomes, finished.filled + jnp.sum(done, dtype=jnp.int32)
+        )
 
 
 def _row(array: Array, index: Array) -> Array:

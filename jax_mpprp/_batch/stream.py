@@ -14,6 +14,7 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -43,7 +44,7 @@ class Program:
     ) -> None:
         self.mesh, self.lanes = mesh, pool.plan.lanes
         # Passes in one slice, and runs per second. Both follow the measured speed.
-        self.passes, self.rate = 4.0, 0.0
+        self.passes, self.rate = 1.0, 0.0
 
         def work(own: tuple[Lanes, Queue, Any], shared: tuple[Data, Tuning]) -> Progress:
             return pool.work(own[0], own[1], *shared, own[2])
@@ -169,7 +170,7 @@ def _unfinished(like: Outcome, batch: Batch) -> Outcome:
     """What a run reports if it never ends: its start, and NaN for the rest."""
 
     def blank(spec: Any) -> np.ndarray:
-        fill = np.nan if jax.numpy.issubdtype(spec.dtype, np.inexact) else 0
+        fill = np.nan if jnp.issubdtype(spec.dtype, np.inexact) else 0
         return np.full((batch.runs, *spec.shape[:-1]), fill, spec.dtype)
 
     outcomes = jax.tree.map(blank, like)
@@ -180,8 +181,8 @@ def _unfinished(like: Outcome, batch: Batch) -> Outcome:
 
 
 def _zeros(spec: Any) -> Any:
-    extended = jax.dtypes.issubdtype(spec.dtype, jax.dtypes.extended)
-    return (jax.numpy if extended else np).zeros(spec.shape, spec.dtype)
+    extended = jnp.issubdtype(spec.dtype, jax.dtypes.extended)
+    return (jnp if extended else np).zeros(spec.shape, spec.dtype)
 
 
 def _bytes(tree: Any) -> int:

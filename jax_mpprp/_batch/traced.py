@@ -52,7 +52,7 @@ def program(problem: Problem, plan: Plan, mesh: Mesh | None) -> Callable[..., Ou
 def _with_auto_axes(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
     """Explicitly sharded types would want a placement spelled out for every index."""
 
-    def call(*args: Any) -> Outcome:
+    def call(*args: Any) -> Any:
         for leaf in jax.tree.leaves(args):
             mesh = jax.typeof(leaf).sharding.mesh
             if mesh.explicit_axes:

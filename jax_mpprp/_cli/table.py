@@ -88,10 +88,11 @@ def render(rows: list[Row]) -> str:
         lines.append(line(f"{row.name} n={row.n}", "ours", ours))
         lines.append(line("", "paper", [f"{i}/{e}" for i, e in row.published]))
     exact = sum(np.all(row.ours == row.published, axis=1).sum() for row in rows)
+    converged = sum(row.converged.sum() for row in rows)
     runs = sum(len(row.ours) for row in rows)
     lines += [
         "",
-        f"{sum(row.converged.sum() for row in rows)} of {runs} runs converged; {exact} cells match exactly.",
+        f"{converged} of {runs} runs converged; {exact} cells match exactly.",
         f"t = 0.4 beats MPRP on both counts in {wins([row.ours for row in rows])} of {len(rows)} "
         f"rows (paper: {wins([row.published for row in rows])}).",
     ]

@@ -12,9 +12,6 @@ from jax import Array
 from . import vectors
 from .vectors import Vector
 
-# Under noise or a fixed learning rate, d can grow without bound. This many times h is too long.
-MOST_LENGTH = 10
-
 
 class Previous(NamedTuple):
     """What `guarded_direction` keeps of the last iteration."""
@@ -77,11 +74,17 @@ def no_previous(x: Vector) -> Previous:
     return Previous(vectors.zeros_like(x), vectors.zeros_like(x), jnp.zeros((), x[0].real.dtype))
 
 
-def guarded_direction(g: Vector, h: Vector, previous: Previous, t: Array) -> Previous:
-    """Direction (2.5) where no line search vouches for the last step; −h if it is too long."""
+def guarded_direction(
+    g: Vector, h: Vector, previous: Previous, t: Array, most: Array | float
+) -> Previous:
+    """Direction (2.5) where no line search vouches for the last step.
+
+    Under noise or a fixed learning rate d can grow without bound, so beyond `most` times the
+    length of h it is −h.
+    """
     y = vectors.subtract(g, previous.gradient)
     gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
     products = scale_free_products(gh, previous.gh, hy, gd)
     d = project(h, previous.direction, theta(products, t), products)
-    sound = (previous.gh > 0) & (vectors.dot(d, d) / MOST_LENGTH**2 < hh)
+    sound = (previous.gh > 0) & (vectors.dot(d, d) / most**2 < hh)
     return Previous(g, vectors.select(sound, d, vectors.scale(-1, h)), gh)

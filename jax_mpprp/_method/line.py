@@ -59,7 +59,7 @@ def turn(
     accepted: Array,
     fresh: Array,
 ) -> tuple[Line, Memory | None]:
-    """The line from `origin`, which lies `step` along this one (`ratio` times the trial), by direction (2.5).
+    """The next line, by direction (2.5). `origin` lies at `step`, `ratio` times the trial's.
 
     Leaves `value` and `predicted` to the caller. A `fresh` line forgets all that came before.
     """

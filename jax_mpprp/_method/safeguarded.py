@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import memory, search, stopping, vectors
 from . import line as lines
+from . import memory, search, stopping, vectors
 from . import trial as trials
 from .line import Line
 from .run import Point, Rules, Run, Task, first_status, unevaluated

@@ -33,8 +33,8 @@ _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
 _MESSAGES = {
     Status.CONVERGED: "The gradient test holds.",
     Status.PRECISION_LIMIT: (
-        "Rounding (or a kink in fun) allows no further progress, and the gradient is still above the tolerance. "
-        f"Use a larger gtol, or for more digits use {_FLOAT64}."
+        "Rounding (or a kink in fun) allows no further progress, and the gradient is still above "
+        f"the tolerance. Use a larger gtol, or for more digits use {_FLOAT64}."
     ),
     Status.MAXITER: (
         "The iteration budget is spent. Raise maxiter, or try memory=10 or a preconditioner."

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 
 from .inputs import Split, is_traced
 from .options import Parsed
@@ -96,7 +97,7 @@ def _owners(function: Any) -> tuple[Any, ...]:
 
 
 def _watch(owner: Any, key: Any) -> Any:
-    """A reference that drops the entry when `owner` dies, or else keeps its id from being reused."""
+    """A reference that drops the entry when `owner` dies, or else keeps its id in use."""
     entries = _entries  # At exit the module's globals may be gone.
     try:
         return weakref.ref(owner, lambda _: entries.pop(key, None))

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-ARRAYS = (jax.Array, np.ndarray, np.generic)
+ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
 
 VARIABLE, DATA = "variable", "data"
 
@@ -82,7 +83,7 @@ def split_start(x: Any, name: str) -> Split:
     """Finds the variables in a start, or in a batch of starts."""
     if isinstance(x, ARRAYS) and x.dtype.kind == "f" and x.size:
         return Split(_ONE_ARRAY, [x], [])
-    paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(x, name))
+    paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(x, name, float))
     leaves = [_as_array_if_like(leaf) for _, leaf in paths]
     has_float_arrays = any(_is_float_array(leaf) for leaf in leaves)
     roles, variables, data = [], [], []
@@ -102,21 +103,22 @@ def split_start(x: Any, name: str) -> Split:
     return Split(Skeleton(treedef, tuple(roles)), variables, data)
 
 
-def lists_to_arrays(tree: Any, name: str) -> Any:
-    """Makes one array of each list of numbers, or list of such lists."""
+def lists_to_arrays(tree: Any, name: str, dtype: Any = None) -> Any:
+    """Makes one array of each list of numbers, or list of such lists. Leaves models alone."""
 
     def convert(node: Any) -> Any:
         if not _is_number_list(node):
             return node
         try:
-            # Integers in a list are typed without a thought for the dtype.
-            return (jnp if is_traced(node) else np).asarray(node) * (
-                1 if name.endswith("args") else 1.0
-            )
-        except (ValueError, TypeError) as error:
+            array = np.asarray(node)
+        except ValueError as error:
             raise ValueError(f"{name} is ragged: give all of its rows the same length.") from error
+        return array if dtype is None else array.astype(np.result_type(array, dtype))
 
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+    def is_leaf(node: Any) -> bool:
+        return _is_number_list(node) or not isinstance(node, dict | list | tuple)
+
+    return jax.tree.map(convert, tree, is_leaf=is_leaf)
 
 
 def is_traced(tree: Any) -> bool:
@@ -136,7 +138,7 @@ def _is_number_list(node: Any) -> bool:
 
 def _as_array_if_like(leaf: Any) -> Any:
     """Converts a pandas Series and its kin."""
-    if isinstance(leaf, ARRAYS) or isinstance(leaf, type) or not hasattr(leaf, "__array__"):
+    if isinstance(leaf, (*ARRAYS, type)) or not hasattr(leaf, "__array__"):
         return leaf
     return np.asarray(leaf)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -24,20 +25,20 @@ SIZE_LIMIT = 4096
 # Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
 _KNOWN_TO_WORK = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt
-    ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
-    empty2 erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad polynomial pow real reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dot_general
+    dynamic_slice dynamic_update_slice eq empty2 erf erf_inv erfc exp exp2 expm1 floor gather ge
+    gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not
+    one_minus_square or pad polynomial pow real reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
 # XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long
 # again to compile a kernel that is no faster. Only an outermost jit takes options.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+COMPILER_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 
 
 def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -62,7 +63,7 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
 def unless_vmapped(
     fast: Callable[..., Output], plain: Callable[..., Output]
 ) -> Callable[..., Output]:
-    """`fast`, but `plain` under a caller's vmap, which makes operations that a kernel cannot take."""
+    """`fast`, but `plain` under a caller's vmap, whose operations a kernel may not take."""
     function = jax.custom_batching.custom_vmap(fast)
 
     @function.def_vmap
@@ -91,7 +92,7 @@ def _read_all(arrays: Sequence[Any]) -> list[Any]:
     """
 
     def nonzero(array: Any) -> Any:
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 

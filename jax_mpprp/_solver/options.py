@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import jax
+import jax.core
 import numpy as np
 
 from .._method.run import Tuning

@@ -123,7 +123,7 @@ class Result:
         def take(leaf: Any) -> Any:
             if not isinstance(leaf, ARRAYS):
                 return leaf
-            if on_host and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
+            if on_host and jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
                 return leaf[index]
             return jax.device_put(np.asarray(leaf)[index]) if on_host else jnp.asarray(leaf)[index]
 
@@ -171,7 +171,7 @@ def succeeded(status: Any, problem: Problem) -> Any:
 
 
 def unpack(problem: Problem, outcome: Outcome) -> Result:
-    """A result whose `x` and `jac` are still lists of leaves. Takes NumPy or JAX, one or a batch."""
+    """A result with lists of leaves for `x` and `jac`. Takes NumPy or JAX, one or a batch."""
     layout, point, record = problem.layout, outcome.point, outcome.record
     history = None
     if record is not None:
