@@ -193,7 +193,6 @@ INPUTS = np.random.default_rng(0).normal(size=(20, 3)).astype("float32")
 OUTPUTS = INPUTS @ np.array([[1.0], [-2], [3]], "float32") + 4
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_flax_nnx():
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, mp.mpprp(), wrt=nnx.Param)

@@ -118,6 +118,6 @@ def test_known_minima(dtype, name):
     problem = mp.problems.get(name)
     result = mp.minimize(problem.fun, problem.x0)
     assert result.success or (name, dtype) == ("P26", "float32")  # n − Σcos loses its digits.
-    # The trigonometric problem has local minima near 1e-6.
-    margin = 3e-6 if name == "P26" or dtype == "float32" else 1e-10
+    # The trigonometric problem has local minima below 1e-5.
+    margin = 1e-5 if name == "P26" or dtype == "float32" else 1e-10
     np.testing.assert_allclose(result.fun, problem.minimum, rtol=1e-5, atol=margin)

@@ -29,7 +29,8 @@ def subtract(u: Vector, v: Vector) -> Vector:
 
 
 def zeros_like(v: Vector) -> Vector:
-    return tuple(jnp.zeros_like(block) for block in v)
+    # Unlike jnp.zeros_like in JAX 0.12, this keeps an explicit sharding.
+    return tuple(jnp.where(False, block, 0) for block in v)
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

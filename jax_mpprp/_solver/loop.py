@@ -44,9 +44,7 @@ def start(problem: Problem, x: Vector) -> Carry:
     if rows == 1:
         return Carry(run, None)
     row = _row(run, problem.settings.history_x)
-    return Carry(
-        run, jax.tree.map(lambda v: lax.broadcast(jnp.full_like(v, jnp.nan), (rows,)), row)
-    )
+    return Carry(run, jax.tree.map(lambda v: lax.broadcast(v * jnp.nan, (rows,)), row))
 
 
 def advance(problem: Problem, carry: Carry, task: Task) -> Carry:

@@ -1,5 +1,6 @@
 """Tracing the user's functions once, with errors that name the cause."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ class Traced(NamedTuple):
     outputs: Any  # Shapes and dtypes.
 
     def __call__(self, closure: Sequence[Any], *args: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
+        flat = jax.core.eval_jaxpr(self.jaxpr, [], *closure, *jax.tree.leaves(args))
         return jax.tree.structure(self.outputs).unflatten(flat)
 
 
@@ -37,7 +38,12 @@ def trace(function: Callable[..., Any], name: str, *specs: Any) -> tuple[Traced,
             "a shape). Use jax.numpy and jnp.where, and bind sizes with functools.partial: "
             "numbers in args are traced."
         ) from error
-    return Traced(closed.jaxpr, outputs), list(closed.consts)
+    jaxpr, closure = closed.jaxpr, list(closed.consts)
+    if closure:  # In newer JAX a jaxpr holds on to its constants, so make them arguments.
+        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(
+            closure, *jax.tree.leaves(specs)
+        ).jaxpr
+    return Traced(jaxpr, outputs), closure
 
 
 def value_and_gradient(
