@@ -85,7 +85,7 @@ class Bench:
         on_cpu = jax.default_backend() == "cpu"
         if self.load.one_by_one:
             return ["jit", *["kernel"] * on_cpu]
-        return ["lax.map", "vmap", *["kernel"] * on_cpu]
+        return ["lax.map", *["vmap"] * (self.load.vmaps or not on_cpu), *["kernel"] * on_cpu]
 
     def run(self, one, way, limit, parts=PARTS):
         """Times `one(x0, *row)` over the batch, batched in the given way."""

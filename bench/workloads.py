@@ -16,6 +16,7 @@ class Workload(NamedTuple):
     rows: tuple = ()  # Data with a row for each start.
     gtol: float = 1e-6
     one_by_one: bool = False  # A call for each start, rather than one batch.
+    vmaps: bool = True  # On a CPU, vmapped solvers deadlock in large batched LAPACK calls.
 
 
 def _rng():
@@ -74,7 +75,7 @@ def gaussian_process():
         whitened = solve_triangular(factor, outputs, lower=True)
         return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
 
-    return Workload(fun, rng.uniform([-1, -1, -3], [1, 0.5, -1], (64, 3)))
+    return Workload(fun, rng.uniform([-1, -1, -3], [1, 0.5, -1], (64, 3)), vmaps=False)
 
 
 def network():

@@ -67,6 +67,7 @@ def without_kernel(problem: Problem, plan: Plan) -> Plan:
     return _cpu_lanes(problem) if plan.kernel else plan
 
 
+@kernel.per_problem
 def _cpu_lanes(problem: Problem) -> Plan:
     lanes = _power_of_two(min(CPU_ELEMENTS // _elements(problem), CPU_LANES))
     lanes = lanes if lanes >= FEWEST_LANES else 1

@@ -73,8 +73,8 @@ class Program:
         return jax.tree.map(lambda *rows: devices.to_mesh(np.stack(rows), sharding), *trees)
 
     def share(self, tree: Any) -> Any:
-        if self.mesh is None:
-            return jax.device_put(tree)
+        if self.mesh is None:  # Scalars cost less to pass with each call than to place.
+            return jax.tree.map(lambda a: jax.device_put(a) if np.ndim(a) else a, tree)
         sharding = devices.replicated(self.mesh)
         return jax.tree.map(lambda leaf: devices.to_mesh(leaf, sharding), tree)
 

@@ -5,7 +5,9 @@ arithmetic of a small problem. A call marked with two frontend attributes is emi
 function instead. That is an XLA internal: all knowledge of it is here, and only speed needs it.
 """
 
+import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -102,6 +104,20 @@ def _read_all(arrays: Sequence[Any]) -> list[Any]:
     ]
 
 
+def per_problem(function: Callable[[Problem], Output]) -> Callable[[Problem], Output]:
+    """Remembers the answers of a function that reads the whole jaxpr, while the problem lives."""
+    answers: weakref.WeakKeyDictionary[Problem, Output] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembered(problem: Problem) -> Output:
+        if problem not in answers:
+            answers[problem] = function(problem)
+        return answers[problem]
+
+    return remembered
+
+
+@per_problem
 def most_lanes(problem: Problem) -> int:
     """How many runs of the problem one kernel can step together: 0 if it cannot take even one."""
     settings = problem.settings
