@@ -40,6 +40,10 @@ gradient = jax.grad(lambda a: run(a).best().fun)(targets[:7])
 best = np.argmin(np.sum(targets[:7] ** 2, axis=1))
 np.testing.assert_allclose(gradient[best], 2 * targets[best], atol=1e-3)
 
+keys = jax.random.split(jax.random.key(0), 5)
+noisy = mp.multistart(lambda x, k: (x - jax.random.normal(k)) ** 2, [0] * 5, (), keys, mesh=mesh)
+np.testing.assert_allclose(noisy.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
+
 with jax.default_device(jax.devices()[2]):
     assert mp.multistart(jnp.cosh, [1, 2]).x.devices() == {jax.devices()[2]}
 print("ok")
@@ -74,6 +78,9 @@ jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_ad
 mesh = jax.make_mesh((4,), ("i",))
 result = mp.multistart(fun, 0 * targets, (1.0,), (targets,), mesh=mesh)
 np.testing.assert_allclose(result.x, targets, atol=1e-4)
+many = np.tile(targets, (30, 1))  # Several chunks for each device.
+ends = mp.multistart(fun, 0 * many, (1.0,), (many,), mesh=mesh).x
+np.testing.assert_allclose(ends, many, atol=1e-4)
 lowest = targets[np.argmin(np.sum(targets**2, axis=1))]
 np.testing.assert_allclose(result.best().x, lowest, atol=1e-4)
 

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._method.run import Tuning
 from .._method.vectors import Vector
+from .._solver.inputs import is_key
 from .._solver.loop import Outcome
 from .._solver.problem import Data
 from .._solver.result import Result
@@ -68,8 +69,8 @@ def solve_all(
 def to_host(array: Any) -> Any:
     """The whole array in NumPy, on every process."""
     if isinstance(array, jax.Array):
-        if jnp.issubdtype(array.dtype, jax.dtypes.extended):
-            return array  # Random keys have no NumPy form.
+        if is_key(array):
+            return array
         if not array.is_fully_addressable:
             return multihost_utils.process_allgather(array, tiled=True)
     return np.asarray(array)

@@ -13,7 +13,15 @@ from jax.sharding import Mesh
 from .._method.run import Tuning
 from .._solver import kernel
 from .._solver.cache import Entry, get_entry, spans_devices
-from .._solver.inputs import Split, as_tuple, is_traced, lists_to_arrays, split_data, split_start
+from .._solver.inputs import (
+    Split,
+    as_tuple,
+    is_key,
+    is_traced,
+    lists_to_arrays,
+    split_data,
+    split_start,
+)
 from .._solver.loop import Outcome
 from .._solver.options import MAX_BUDGET, Options, check_t, parse, whole_number
 from .._solver.problem import Data
@@ -214,8 +222,9 @@ def _needs_one_computation(inputs: Any, common: Any, mesh: Mesh | None) -> bool:
     # Under a caller's jit even a constant comes back traced.
     if is_traced((inputs, common, jax.device_put(np.int32(0)))):
         return True
-    sharded = any(map(spans_devices, jax.tree.leaves(common)))
-    return mesh is None and (sharded or devices.in_mesh_context())
+    if mesh is not None:  # Random keys cannot pass through NumPy.
+        return any(map(is_key, jax.tree.leaves((inputs, common))))
+    return devices.in_mesh_context() or any(map(spans_devices, jax.tree.leaves(common)))
 
 
 def _compiled(

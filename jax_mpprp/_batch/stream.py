@@ -21,6 +21,7 @@ from jax.sharding import Mesh
 from .._method.run import Tuning
 from .._method.status import Status
 from .._solver import kernel
+from .._solver.inputs import is_key
 from .._solver.loop import Outcome, outcome
 from .._solver.problem import Data
 from . import devices
@@ -145,7 +146,8 @@ class Stream:
                 over &= bool(queue.last and taken == queue.end and (numbers == IDLE).all())
                 if taken == queue.end and not queue.last:
                     queues[i] = self._take(workers)
-            program.rate = float(reports[0][0].filled) / seconds
+            if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
+                program.rate = float(reports[0][0].filled) / seconds
             if made := passes - min(float(report[2]) for report in reports):
                 # float32 counts exactly up to 2**24.
                 program.passes = float(np.clip(round(made * SLICE_SECONDS / seconds), 1, 2**24))
@@ -181,8 +183,7 @@ def _unfinished(like: Outcome, batch: Batch) -> Outcome:
 
 
 def _zeros(spec: Any) -> Any:
-    extended = jnp.issubdtype(spec.dtype, jax.dtypes.extended)
-    return (jnp if extended else np).zeros(spec.shape, spec.dtype)
+    return (jnp if is_key(spec) else np).zeros(spec.shape, spec.dtype)
 
 
 def _bytes(tree: Any) -> int:

@@ -121,6 +121,11 @@ def lists_to_arrays(tree: Any, name: str, dtype: Any = None) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_leaf)
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether this is a typed random key, or the shape of one. Those have no NumPy form."""
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

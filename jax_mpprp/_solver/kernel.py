@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from .inputs import is_key
 from .problem import Problem
 
 Output = TypeVar("Output")
@@ -94,7 +95,7 @@ def _read_all(arrays: Sequence[Any]) -> list[Any]:
     """
 
     def nonzero(array: Any) -> Any:
-        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if is_key(array):
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._method.status import Status
 from .._method.stopping import ROUNDINGS
-from .inputs import ARRAYS, is_traced
+from .inputs import ARRAYS, is_key, is_traced
 from .layout import cast, conjugate
 from .loop import Outcome
 from .problem import Problem
@@ -123,7 +123,7 @@ class Result:
         def take(leaf: Any) -> Any:
             if not isinstance(leaf, ARRAYS):
                 return leaf
-            if on_host and jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
+            if on_host and is_key(leaf):
                 return leaf[index]
             return jax.device_put(np.asarray(leaf)[index]) if on_host else jnp.asarray(leaf)[index]
 
