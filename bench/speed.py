@@ -79,10 +79,10 @@ def time_table(records):
     return report.table(header, [row(*item) for item in records.items()])
 
 
-def chart(records):
+def chart(leads_by_name):
     figure, ax = plt.subplots(figsize=(7.5, 5.2), layout="constrained")
-    rows, ratios = np.arange(len(records)), np.array([leads(r) for r in records.values()])
-    labels = ["as its users run it", "given our kernel and threads"]
+    rows, ratios = np.arange(len(leads_by_name)), np.array(list(leads_by_name.values()))
+    labels = ["against the fastest peer", "against the fastest given our kernel and threads"]
     for column, (label, colour) in enumerate(zip(labels, ["C0", "0.7"], strict=True)):
         lengths = ratios[:, column]
         bars = ax.barh(
@@ -90,12 +90,12 @@ def chart(records):
         )
         ax.bar_label(bars, [times(length) for length in lengths], padding=3, fontsize=8)
     ax.axvline(1, color="k", linewidth=0.8)
-    ax.set(xscale="log", xlim=(np.nanmin(ratios[:, :2]) / 1.6, np.nanmax(ratios[:, :2]) * 1.6))
+    ax.set(xscale="log", xlim=(np.nanmin(ratios[:, :2]) / 1.9, np.nanmax(ratios[:, :2]) * 1.9))
     ax.set_xlabel("time of the fastest peer ÷ our time (right of the line, we are faster)")
-    ax.set_yticks(rows, list(records))
+    ax.set_yticks(rows, list(leads_by_name))
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.invert_yaxis()
-    ax.legend(title="fastest peer", loc="lower right")
+    figure.legend(loc="outside upper center", ncols=2)
     figure.savefig(report.DOCS / "speed.png", dpi=110)
 
 
@@ -121,7 +121,7 @@ def main():
     else:
         text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"
         report.publish("benchmarks.md", "speed", text)
-        chart(records)
+        chart({name: leads(record) for name, record in records.items()})
 
 
 if __name__ == "__main__":
