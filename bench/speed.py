@@ -1,7 +1,6 @@
 """Speed against other solvers: `python -m bench.speed` rewrites the tables and the chart.
 
-With `--second`, it writes only the short table for a second JAX version. Workload names after the
-command measure just those, and write nothing.
+Workload names after the command measure just those, and write nothing.
 """
 
 import argparse
@@ -102,11 +101,10 @@ def chart(leads_by_name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="workload", help=", ".join(WORKLOADS))
-    parser.add_argument("--second", action="store_true", help="the five headline workloads only")
     arguments = parser.parse_args()
 
     records = {}
-    for name in arguments.names or (HEADLINE if arguments.second else WORKLOADS):
+    for name in arguments.names or WORKLOADS:
         # A process for each, so that peak memory is the workload's own.
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
@@ -116,8 +114,6 @@ def main():
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
         print(lead_table(records))
-    elif arguments.second:
-        report.publish("benchmarks.md", "second", f"{lead_table(records)}\n\n{machine}")
     else:
         text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"
         report.publish("benchmarks.md", "speed", text)
