@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -56,13 +55,12 @@ def solve_all(
     count = len(jobs.number)
     share = -(-count // mesh.size)
     ends = np.clip(count - share * np.arange(mesh.size), 0, share).astype(np.int32)
-
-    def deal(rows: Any) -> Any:
-        padding = [(0, share * mesh.size - count)] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, padding).reshape(mesh.size, share, *rows.shape[1:])
+    dealt = np.minimum(np.arange(share * mesh.size), count - 1).reshape(mesh.size, share)
 
     solve = on_each_device(lambda own, shared: pool.solve_all(*own, *shared), mesh)
-    outcome = solve((*jax.tree.map(deal, (starts, jobs)), ends), (shared, tuning))
+    outcome = solve(
+        (*jax.tree.map(lambda rows: rows[dealt], (starts, jobs)), ends), (shared, tuning)
+    )
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], outcome)
 
 
