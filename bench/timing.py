@@ -12,8 +12,8 @@ import numpy as np
 import scipy.optimize
 
 import jax_mpprp as mp
-from jax_mpprp._batch.stream import available_cores
-from jax_mpprp._solver import kernel
+from jax_mpprp._engine import kernel
+from jax_mpprp._engine.stream import available_cores
 
 from .peers import DENSE, MAX_STEPS, PEERS
 from .workloads import WORKLOADS

@@ -14,6 +14,9 @@ from ._method.status import Status
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
 from ._solver.stepping import Solver, State
+from ._stored import format1 as _format1
+
+_format1.install()
 
 __all__ = [
     "History",

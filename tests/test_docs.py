@@ -13,7 +13,15 @@ from jax_mpprp._solver.options import Options
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [["_method"], ["_solver"], ["_adapters", "_batch"], ["problems", "plot"], ["_cli"]]
+LAYERS = [
+    ["_method"],
+    ["_objective", "_stored"],
+    ["_engine"],
+    ["_solver"],
+    ["_adapters", "_batch"],
+    ["problems", "plot"],
+    ["_cli"],
+]
 
 
 def examples(page):

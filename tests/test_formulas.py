@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 
 import jax_mpprp as mp
-from jax_mpprp._method import direction, memory, search
+from jax_mpprp._method import direction
+from jax_mpprp._method.safeguarded import dense, search
+from jax_mpprp._method.safeguarded.pairs import Pairs
 
 seeds, ts = st.integers(0, 2**32 - 1), st.floats(0, 0.99)
 
@@ -71,25 +73,33 @@ def test_published_methods_step_by_step(x64, t):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"memory": 3}, {"precondition": lambda x, g: g / (1 + x**2)}]
+    "options",
+    [
+        {"memory": 0},
+        {"memory": "auto"},
+        {"memory": 3},
+        {"precondition": lambda x, g: g / (1 + x**2)},
+    ],
 )
 def test_default_direction_keeps_the_descent_identity(x64, options):
-    solver = mp.Solver(rosenbrock, **options)
+    solver = mp.Solver(rosenbrock, gtol=1e-12, **options)
     state = solver.init(np.linspace(-1, 0.5, 6))
     for _ in range(25):
         state = solver.step(state)
-        line = state._carry.run.inner.line
+        line = state._run.state.line
         g, d = line.grad[0], line.direction[0]
         np.testing.assert_allclose(g @ d, -line.descent, rtol=1e-7)
         np.testing.assert_allclose(d @ d, line.dd, rtol=1e-6)
-        if "memory" not in options:
+        if not options.get("memory"):
             h = options.get("precondition", lambda x, g: g)(line.origin[0], g)
             np.testing.assert_allclose(g @ d, -g @ h, rtol=1e-7)
 
 
 def test_a_quadratic_takes_about_one_evaluation_per_dimension(x64):
     matrix = spd_matrix(np.random.default_rng(0), 30, 10)
-    result = mp.minimize(lambda x: x @ (matrix @ x) / 2 - jnp.sum(x), np.zeros(30), gtol=1e-8)
+    result = mp.minimize(
+        lambda x: x @ (matrix @ x) / 2 - jnp.sum(x), np.zeros(30), gtol=1e-8, memory=0
+    )
     np.testing.assert_allclose(result.x, np.linalg.solve(matrix, np.ones(30)), atol=1e-7)
     assert result.nfev <= 36
 
@@ -97,18 +107,42 @@ def test_a_quadratic_takes_about_one_evaluation_per_dimension(x64):
 def test_two_loop_recursion_is_dense_bfgs_of_the_newest_pairs(x64):
     rng = np.random.default_rng(0)
     matrix, g = spd_matrix(rng, 5, 100), rng.normal(size=5)
-    ring, pairs = memory.empty((jnp.zeros(5),), 3), []
+    ring, pairs = Pairs.empty((jnp.zeros(5),), 3), []
     for s in rng.normal(size=(5, 5)):
         pairs.append((s, matrix @ s))
-        ring = memory.remember(ring, (s,), (matrix @ s,), lambda v: v, True)
-        ring = memory.remember(ring, (s,), (-s,), lambda v: v, True)  # Negative curvature.
-        expected = reference.bfgs_inverse(pairs[-3:]) @ g
-        np.testing.assert_allclose(memory.apply(ring, (g,), lambda v: v)[0], expected, rtol=1e-10)
+        for y in (matrix @ s, -s):  # The second has negative curvature.
+            ring, (h,) = ring.learn((s,), (y,), (g,), lambda v: v, step=True, reset=False)
+            np.testing.assert_allclose(h, reference.bfgs_inverse(pairs[-3:]) @ g, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [5, 20])
+def test_the_dense_metric_is_bfgs_of_a_guess_that_may_grow(x64, monkeypatch, n):
+    rng = np.random.default_rng(0)
+    matrix, g, steps = spd_matrix(rng, n, 100), rng.normal(size=n), rng.normal(size=(7, n))
+
+    def learned():
+        metric = dense.Dense.empty((jnp.zeros(n),))
+        for s in steps:
+            for y in (matrix @ s, -s):
+                metric, (h,) = metric.learn((s,), (y,), (g,), None, step=True, reset=False)
+        np.testing.assert_allclose(metric.apply((g,), None)[0], h, rtol=1e-9)
+        np.testing.assert_allclose(metric.apply((matrix @ s,), None)[0], s, rtol=1e-9)
+        return h
+
+    grown = learned()
+    monkeypatch.setattr(dense, "MOST_GROWTH", 1)
+    s, y = steps[0], matrix @ steps[0]
+    inverse = s @ y / (y @ y) * np.eye(n)
+    for s, y in zip(steps, steps @ matrix, strict=True):
+        projector = np.eye(n) - np.outer(s, y) / (s @ y)
+        inverse = projector @ inverse @ projector.T + np.outer(s, s) / (s @ y)
+    np.testing.assert_allclose(learned(), inverse @ g, rtol=1e-9)
+    assert g @ grown > g @ inverse @ g
 
 
 def test_search_interpolates_a_cubic_exactly(x64):
     # φ(α) = α³/3 − α has φ′(0) = −1 and its minimum at 1.
     for step in (0.25, 1.5):
         trial = search.Sample(*jnp.array([step, step**3 / 3 - step, step**2 - 1]))
-        refined = search.refine(search.begin(trial.step), trial, 0.0, 1e-4, 0.5)
+        refined = search.refine(search.begin(trial.step), trial, jnp.bool(False), 0.0, 1e-4, 0.5)
         np.testing.assert_allclose(refined.step, 1, rtol=1e-12)

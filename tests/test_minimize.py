@@ -145,7 +145,7 @@ def test_new_data_t_gtol_and_budgets_compile_nothing():
 
 
 def test_new_lambdas_are_released_with_their_programs():
-    from jax_mpprp._solver import cache
+    from jax_mpprp._engine import cache
 
     before, references = set(cache._entries), []
     for i in range(3):

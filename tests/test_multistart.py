@@ -13,8 +13,7 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 
 import jax_mpprp as mp
 from jax_mpprp import Status
-from jax_mpprp._batch import stream
-from jax_mpprp._solver import cache, kernel
+from jax_mpprp._engine import cache, kernel, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "xla_cpu_small_call"
@@ -325,7 +324,7 @@ def test_affinity_limits_the_threads():
     code = """
         import os
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        from jax_mpprp._batch.stream import available_cores
+        from jax_mpprp._engine.stream import available_cores
         print(available_cores())
     """
     if not hasattr(os, "sched_setaffinity"):

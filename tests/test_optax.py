@@ -37,12 +37,13 @@ def train(opt, loss, params, steps):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"memory": 0},
+        {"memory": "auto"},
         {"t": 0.1, "memory": 4},
         {"precondition": lambda x, g: g / (1 + x**2)},
         {"method": "mprp"},
     ],
-    ids=["default", "memory", "precondition", "mprp"],
+    ids=["plain", "auto", "memory", "precondition", "mprp"],
 )
 def test_follows_minimize_and_keeps_running_after_convergence(x64, options):
     (params, state), path = train(mp.mpprp(**options), rosenbrock, START, 150)

@@ -1,6 +1,6 @@
 """Direction (2.5) as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,25 @@ from jax import Array
 
 from .._method import direction
 from .._method.direction import Previous
-from .._solver.layout import Layout
+from .._method.run import PyTree
+from .._objective.layout import Layout
 from .._solver.options import DEFAULT_T, check_t
+from .._stored import records
 
-# Directions this many times the gradient are rare on a smooth problem, and common under noise.
+# Directions this many times the gradient are rare on a smooth objective, and common under noise.
 MOST_LENGTH = 10
 
 
 class ScaleByMPPRPState(NamedTuple):
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     previous: Previous
+
+    def __reduce__(self) -> tuple[PyTree, ...]:
+        return records.reduce_optax(self)
+
+    @classmethod
+    def load(cls, *stored: PyTree) -> Self:
+        return records.load_optax(cls, *stored)
 
 
 def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:

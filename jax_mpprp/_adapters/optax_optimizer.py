@@ -1,28 +1,27 @@
 """The whole method, line search included, as an optax optimizer."""
 
 import inspect
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
-from .._method import direction, trial, vectors
+from .._method import direction, vectors
 from .._method.direction import Previous
-from .._method.run import Point, Run, Task, make_point
+from .._method.run import PyTree, Run, Settings, Task, make_point
+from .._method.safeguarded.state import SafeguardedState
 from .._method.status import Status
 from .._method.vectors import Vector
-from .._solver.layout import Layout, conjugate
-from .._solver.options import DEFAULT_T, Parsed, parse
-from .._solver.problem import check_memory, choose_method, complete_tuning, make_rules
-from .optax_direction import MOST_LENGTH, layout_of
-
-# A gradient within this share of the expected one belongs to the same objective.
-SAME_GRADIENT = 1e-2
-# From one minibatch to the next, y is mostly noise: the direction stays closer to the gradient.
-MOST_LENGTH_ON_NEW_DATA = 2
+from .._objective.layout import Layout
+from .._objective.settings import Numbers, choose_method, complete_settings, complete_tuning
+from .._solver.options import DEFAULT_T, parse
+from .._stored import records
+from . import optax_iteration
+from .optax_direction import layout_of
 
 _USAGE = """mp.mpprp searches along a line, so update needs {missing}. Call it like this:
     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -41,12 +40,19 @@ class MPPRPState(NamedTuple):
     previous: Previous
     run: tuple[Array, ...]  # Flat, because optax must find only one `value` and one `grad`.
 
+    def __reduce__(self) -> tuple[PyTree, ...]:
+        return records.reduce_optax(self)
+
+    @classmethod
+    def load(cls, *stored: PyTree) -> Self:
+        return records.load_optax(cls, *stored)
+
 
 def mpprp(
     t: Any = DEFAULT_T,
     *,
     method: str = "mpprp",
-    memory: int | None = None,
+    memory: int | Literal["auto"] | None = None,
     precondition: Callable[[Any, Any], Any] | None = None,
     delta: Any = None,
     rho: Any = None,
@@ -61,7 +67,7 @@ def mpprp(
     Args:
         t: The method's parameter, in [0, 1).
         method: As for `minimize`, and so are the rest.
-        memory: Secant pairs to keep.
+        memory: Secant pairs to keep, or `"auto"`. By default there are none.
         precondition: `precondition(params, g)` applies an estimate of the inverse Hessian.
         delta: The Armijo constant.
         rho: The backtracking factor.
@@ -84,12 +90,12 @@ def mpprp(
     if method == "mprp" and isinstance(t, float) and t == DEFAULT_T:
         t = None
     options = {"t": t, "method": method, "memory": memory or 0, "precondition": precondition}
-    parsed = parse(options | {"delta": delta, "rho": rho, "eps0": eps0, "gtol": 0.0})
+    settings, numbers = parse(options | {"delta": delta, "rho": rho, "eps0": eps0, "gtol": 0.0})
 
     def init(params: Any) -> MPPRPState:
         layout, leaves = layout_of(params)
-        check_memory(parsed.settings, layout)
-        run = _start(parsed, layout, layout.pack(leaves))
+        x = layout.pack(leaves)
+        run = _start(_complete(settings, layout, layout.dtype, precondition), x)
         zero = jnp.zeros((), layout.dtype)
         return MPPRPState(
             count=jnp.int32(0),
@@ -101,7 +107,7 @@ def mpprp(
             num_linesearch_steps=jnp.int32(0),
             status=run.status,
             previous=direction.no_previous(run.point.x),
-            run=tuple(jax.tree.leaves(run)),
+            run=_stored_leaves(run),
         )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
@@ -109,116 +115,108 @@ def mpprp(
         if missing := [name for name, v in {"params": params, **given}.items() if v is None]:
             raise TypeError(_USAGE.format(missing=", ".join(missing)))
         loss = _with_keywords(given["value_fn"], extra)
-        return _update(parsed, updates, state, params, given["value"], given["grad"], loss)
+        return _update(
+            settings,
+            numbers,
+            precondition,
+            updates,
+            state,
+            params,
+            given["value"],
+            given["grad"],
+            loss,
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _update(
-    parsed: Parsed,
-    updates: Any,
+    settings: Settings,
+    numbers: Numbers,
+    precondition: Callable[[PyTree, PyTree], PyTree] | None,
+    updates: PyTree,
     state: MPPRPState,
-    params: Any,
-    value: Any,
-    grad: Any,
-    loss: Callable[[Any], Any],
-) -> tuple[Any, MPPRPState]:
+    params: PyTree,
+    value: Array,
+    grad: PyTree,
+    loss: Callable[[PyTree], Array],
+) -> tuple[PyTree, MPPRPState]:
     layout, leaves = layout_of(params)
-    tree, method = jax.tree.structure(params), choose_method(parsed.settings)
+    tree = jax.tree.structure(params)
     if jax.tree.structure(grad) != tree or jax.tree.structure(updates) != tree:
         raise ValueError(
             "grad and updates must have the structure of params. optax.masked and partition hide "
             "parameters that value_fn needs: chain optax.freeze(mask) in front instead."
         )
 
-    def pack(pytree: Any) -> Vector:
+    def pack(pytree: PyTree) -> Vector:
         return layout.pack([jnp.asarray(leaf) for leaf in jax.tree.leaves(pytree)])
 
-    def unpack(v: Vector) -> Any:
+    def unpack(v: Vector) -> PyTree:
         return tree.unflatten(layout.unpack(v))
 
     x, steer, raw_grad = pack(params), pack(updates), pack(grad)
+    frozen = tuple((u == 0) & (g != 0) for u, g in zip(steer, raw_grad, strict=True))
 
-    def held(raw: Vector) -> Vector:
-        """The gradient without the components that an earlier link has frozen."""
-        blocks = zip(conjugate(raw), steer, raw_grad, strict=True)
-        return tuple(jnp.where((u == 0) & (g != 0), 0, block) for block, u, g in blocks)
+    def describe(value: Array, grad: Vector) -> tuple[Array, Vector, Vector]:
+        return jnp.asarray(value, layout.dtype), optax_iteration.hold(grad, frozen), grad
 
     def evaluate(at: Vector) -> tuple[Array, Vector, Vector]:
         # Rounded as the caller will round it, so that the cached value is the true one.
         moved = optax.apply_updates(tree.unflatten(leaves), unpack(vectors.subtract(at, x)))
         new_value, new_grad = jax.value_and_grad(loss)(moved)
-        return jnp.asarray(new_value, layout.dtype), held(pack(new_grad)), pack(new_grad)
+        return describe(new_value, pack(new_grad))
 
-    def precondition(at: Vector, g: Vector) -> Vector:
-        return pack(parsed.precondition(unpack(at), unpack(g)))  # pyright: ignore
-
-    dtypes = [leaf.dtype for leaf in leaves]
-    rules = make_rules(parsed.settings, dtypes, jnp.asarray(value).dtype)
-    tuning = complete_tuning(parsed.tuning, rules, layout)
-    task = Task(evaluate, parsed.precondition and precondition, rules, tuning)
-
-    stored: Run = jax.tree.structure(_start(parsed, layout, x)).unflatten(state.run)
-    here = make_point(x, jnp.asarray(value, layout.dtype), held(raw_grad), raw_grad, rules)
-    stored = stored._replace(nfev=jnp.int32(1))  # Each update has the whole budget.
-    same, plain = _compare(stored, here, steer, task)
-    carries_on = same & plain & (stored.status == Status.RUNNING)
-
-    # On a new objective, or with updates that an earlier link has changed, the run's own next
-    # direction is void: make one from the updates.
-    h = held(conjugate(method.precondition(stored, x, steer, task)))
-    most = jnp.where(same, MOST_LENGTH, MOST_LENGTH_ON_NEW_DATA).astype(layout.dtype)
-    previous = direction.guarded_direction(steer, h, state.previous, tuning.t, most)
-    descends = vectors.dot(here.grad, previous.direction) < 0
-    d = vectors.select(descends, previous.direction, vectors.scale(-1, here.grad))
-    redirected = method.redirect(stored._replace(status=jnp.int32(Status.RUNNING)), here, d, task)
-    begin = vectors.select(carries_on, stored._replace(point=here), redirected)
-
-    finite = jnp.isfinite(here.value) & jnp.isfinite(here.grad_norm)
-    status = jnp.where(here.grad_norm == 0, jnp.int32(Status.CONVERGED), jnp.int32(Status.RUNNING))
-    end = lax.while_loop(
-        lambda run: (run.status == Status.RUNNING) & (run.nit == begin.nit),
-        lambda run: method.advance(run, task),
-        begin._replace(status=jnp.where(finite, status, jnp.int32(Status.NONFINITE))),
+    settings = _complete(settings, layout, jnp.asarray(value).dtype, precondition)
+    estimate = precondition and (lambda at, g: pack(precondition(unpack(at), unpack(g))))
+    task = Task(evaluate, estimate, settings, complete_tuning(numbers, settings, layout))
+    here = make_point(x, *describe(value, raw_grad), settings)
+    stored = _restored(state.run, _start(settings, x))
+    run, previous, stepped = optax_iteration.iterate(
+        stored, state.previous, here, steer, frozen, task
     )
 
-    stepped = end.nit > begin.nit
-    remembered = stepped & ~carries_on
+    finite, zeros = run.status != Status.NONFINITE, vectors.zeros_like(x)
     new_state = MPPRPState(
         count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]
-        value=jnp.where(finite, end.point.value, jnp.inf),
-        grad=unpack(vectors.select(finite, end.point.aux, vectors.zeros_like(x))),
-        learning_rate=jnp.where(stepped, end.step, 0),
-        num_linesearch_steps=end.nfev - 1,
-        status=jnp.where(stepped, jnp.int32(Status.RUNNING), end.status),
-        previous=vectors.select(
-            remembered, previous._replace(direction=d), direction.no_previous(x)
-        ),
-        run=tuple(jax.tree.leaves(vectors.select(finite, end, stored._replace(status=end.status)))),
+        value=jnp.where(finite, run.point.value, jnp.inf),
+        grad=unpack(vectors.select(finite, run.point.aux, zeros)),
+        learning_rate=jnp.where(stepped, run.step, 0),
+        num_linesearch_steps=run.nfev - 1,
+        status=jnp.where(stepped, jnp.int32(Status.RUNNING), run.status),
+        previous=previous,
+        run=_stored_leaves(run),
     )
-    step = vectors.select(stepped, vectors.subtract(end.point.x, x), vectors.zeros_like(x))
-    return unpack(step), new_state
+    return unpack(vectors.select(stepped, vectors.subtract(run.point.x, x), zeros)), new_state
 
 
-def _start(parsed: Parsed, layout: Layout, x: Vector) -> Run:
+def _complete(settings: Settings, layout: Layout, value_dtype: Any, precondition: Any) -> Settings:
+    # `init` does not see the loss, which is taken to be costly.
+    return complete_settings(settings, layout, value_dtype, math.inf, precondition is not None)
+
+
+def _start(settings: Settings, x: Vector) -> Run:
     """A run whose aux is the gradient as the caller knows it."""
-    rules = make_rules(parsed.settings, [layout.dtype], layout.dtype)
-    return choose_method(parsed.settings).start(x, vectors.zeros_like(x), rules)
+    return choose_method(settings).start(x, vectors.zeros_like(x), settings)
 
 
-def _compare(run: Run, here: Point, steer: Vector, task: Task) -> tuple[Array, Array]:
-    """Is the caller where the run left off, on its objective? Are the updates the gradient?"""
-    last, rules = run.point, task.rules
-    pairs = [(here.x, last.x), (here.grad, last.grad), (here.grad, steer)]
-    shift, surprise, steering, size, peak = vectors.measure(
-        peaks=[*(vectors.subtract(*pair) for pair in pairs), here.x, here.grad]
-    )
-    same = (
-        (jnp.abs(here.value - last.value) <= trial.value_noise(last.value, rules) + shift * peak)
-        & (shift <= 4 * rules.x_eps * (size + run.inner.watch.size))
-        & (surprise <= SAME_GRADIENT * peak)
-    )
-    return same, steering <= 4 * rules.x_eps * peak
+def _without_evidence(run: Run) -> Run:
+    """Evidence is about a whole run, and an update is one iteration."""
+    if isinstance(run.state, SafeguardedState):
+        return run._replace(state=run.state._replace(evidence=None))
+    return run
+
+
+def _stored_leaves(run: Run) -> tuple[Array, ...]:
+    """Users' checkpoints hold these in this order: see "Stored formats" in docs/contributing.md."""
+    return tuple(jax.tree.leaves(_without_evidence(run)))
+
+
+def _restored(leaves: tuple[Array, ...], blank: Run) -> Run:
+    run = jax.tree.structure(_without_evidence(blank)).unflatten(leaves)
+    if isinstance(run.state, SafeguardedState):
+        return run._replace(state=run.state._replace(evidence=blank.state.evidence))
+    return run
 
 
 def _with_keywords(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Any], Any]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from .._engine.cache import Joined
 from .._method.status import Status
-from .._solver.cache import Joined
 from .._solver.minimize import minimize
 from .._solver.result import Result
 from .._solver.stepping import Solver

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._solver.inputs import ARRAYS, is_traced
-from .._solver.result import Result, brief
+from .._method.status import Detail
+from .._objective.inputs import ARRAYS, is_traced
+from .._solver.result import Result, brief, details
+from .._stored.records import FORMAT, check_format
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -19,7 +21,7 @@ class Minima:
         x: The best point of each, with a leading axis K.
         fun: Its value.
         count: How many runs reached it.
-        labels: For each run of the batch, the index of its minimum, or −1 if it did not succeed.
+        labels: For each run of the batch, the index of its minimum, or −1 if it reached none.
 
     Examples:
         >>> minima = mp.distinct_minima(mp.multistart(jnp.cos, [2.0, 4.0, 9.0]), by="value")
@@ -31,6 +33,16 @@ class Minima:
     fun: np.ndarray
     count: np.ndarray
     labels: np.ndarray
+    _unconfirmed: np.ndarray | None = None  # Only runs that never moved are there.
+    _saddles: int = 0  # Successful runs that are left out.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format": FORMAT}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        fields = dict(stored)
+        check_format(fields.pop("format", 1))
+        vars(self).update(fields)
 
     def __len__(self) -> int:
         return len(self.fun)
@@ -38,9 +50,19 @@ class Minima:
     def __repr__(self) -> str:
         lines = [f"{len(self):,} minima from {self.count.sum():,} of {self.labels.size:,} runs"]
         lines.append(f"{'fun':>16} {'count':>8}  x")
+        doubtful = np.zeros(len(self), bool) if self._unconfirmed is None else self._unconfirmed
         for i in range(min(len(self), 10)):
-            lines.append(f"{self.fun[i]:16.9g} {self.count[i]:8,}  {brief(_rows(self.x, i))}")
-        return "\n".join(lines + ["..."] * (len(self) > 10))
+            point = brief(_rows(self.x, i)) + " ?" * int(doubtful[i])
+            lines.append(f"{self.fun[i]:16.9g} {self.count[i]:8,}  {point}")
+        lines += ["..."] * (len(self) > 10)
+        if doubtful.any():
+            lines.append(
+                f"? {doubtful.sum():,} may be a saddle or a maximum: only runs that never left their "
+                "start are there.\n  With gtol=None the solver checks."
+            )
+        if self._saddles:
+            lines.append(f"Left out: {self._saddles:,} that started on a saddle or a maximum.")
+        return "\n".join(lines)
 
 
 def distinct_minima(
@@ -48,7 +70,9 @@ def distinct_minima(
 ) -> Minima:
     """Groups the successful runs of a batch by the minimum that they reached.
 
-    The lowest run not yet in a group founds the next one, and takes all within `tol` of it.
+    The lowest run not yet in a group founds the next one, and takes all within `tol` of it. A run
+    that started exactly on a saddle or a maximum is left out; with a number for `gtol` that is not
+    known, and the printed summary marks it as doubtful.
 
     Args:
         result: From `multistart`.
@@ -84,7 +108,9 @@ def distinct_minima(
         )
 
     x, values = jax.tree.map(flat, result.x), flat(result.fun)
-    runs = np.flatnonzero(success)
+    detail = details(result).ravel()
+    saddle = detail & Detail.SADDLE > 0
+    runs = np.flatnonzero(success.ravel() & ~saddle)
     runs = runs[np.argsort(values[runs], kind="stable")]
     labels = np.full(success.size, -1)
     if len(runs):
@@ -100,9 +126,10 @@ def distinct_minima(
             points, _radii(points, by, double) if tol is None else np.full(len(runs), tol)
         )
     _, founders, count = np.unique(labels[runs], return_index=True, return_counts=True)
-    return Minima(
-        _rows(x, runs[founders]), values[runs[founders]], count, labels.reshape(success.shape)
-    )
+    confirmed = (np.ravel(result.nit) > 0) | (detail & Detail.VERIFIED > 0)
+    unconfirmed = np.bincount(labels[runs], confirmed[runs], len(count)) == 0
+    lowest, labels = runs[founders], labels.reshape(success.shape)
+    return Minima(_rows(x, lowest), values[lowest], count, labels, unconfirmed, int(saddle.sum()))
 
 
 def _coordinates(leaf: Any) -> np.ndarray:

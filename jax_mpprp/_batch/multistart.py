@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._method.run import Tuning
-from .._solver import kernel
-from .._solver.cache import Entry, get_entry, spans_devices
-from .._solver.inputs import (
+from .._engine import devices, kernel, plan, stream
+from .._engine.batch import Batch
+from .._engine.cache import Entry, get_entry, spans_devices
+from .._engine.pool import Pool
+from .._method.run import Run, Tuning
+from .._objective.inputs import (
     Split,
     as_tuple,
     is_key,
@@ -22,13 +24,11 @@ from .._solver.inputs import (
     split_data,
     split_start,
 )
-from .._solver.loop import Outcome
-from .._solver.options import MAX_BUDGET, Options, check_t, parse, whole_number
-from .._solver.problem import Data
+from .._objective.limits import MAX_BUDGET
+from .._objective.objective import Data
+from .._solver.options import Options, check_t, parse, whole_number
 from .._solver.result import Result, precision_note, restore, unpack
-from . import devices, plan, stream, traced
-from .batch import Batch
-from .pool import Pool
+from . import traced
 
 ENGINES = ("auto", "lanes", "kernel")
 
@@ -90,23 +90,30 @@ def multistart(
         >>> round(float(result.best().x), 2)
         -1.01
     """
-    parsed = parse(options, many_t=True)
+    settings, numbers = parse(options, many_t=True)
     _check_execution(engine, mesh, progress, threads)
     x = starts if isinstance(starts, Split) else split_start(_stack_rows(starts), "starts")
     per_start = tuple(lists_to_arrays(arg, "batched_args") for arg in as_tuple(batched_args))
     shared, rows = split_data(as_tuple(args)).data, split_data(per_start).data
-    shape = (_count_starts(x, rows), *np.shape(parsed.tuning.t))
+    shape = (_count_starts(x, rows), *np.shape(numbers["t"]))
 
     batched = [True] * len(x.variables + x.data) + [False] * len(shared) + [True] * len(rows)
-    entry = get_entry(fun, parsed, x, split_data(as_tuple(args) + per_start), batched)
-    problem = entry.problem
-    problem.check_history(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
-    tuning = problem.tuning(parsed.tuning)
+    entry = get_entry(
+        fun,
+        options.get("precondition"),
+        settings,
+        x,
+        split_data(as_tuple(args) + per_start),
+        batched,
+    )
+    objective = entry.objective
+    objective.check_history(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
+    tuning = objective.tuning(numbers)
     inputs = (x.variables, x.data, rows, tuning.t.reshape(-1))
     common = (entry.data([], shared), tuning._replace(t=None))
 
     in_one_piece = _needs_one_computation(inputs, common, mesh)
-    chosen = plan.choose(problem, engine, mesh, (inputs, common) if in_one_piece else common)
+    chosen = plan.choose(objective, engine, mesh, (inputs, common) if in_one_piece else common)
     if engine == "kernel" and not chosen.kernel:
         warnings.warn(
             'engine="kernel" cannot take this objective or device, so "lanes" runs it. '
@@ -114,22 +121,22 @@ def multistart(
             stacklevel=2,
         )
 
-    def finish(outcome: Outcome) -> Result:
-        result = unpack(problem, jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome))
+    def finish(outcome: Run[None]) -> Result:
+        result = unpack(objective, jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome))
         fixed = [_repeat_for_t(leaf, shape) for leaf in x.data]
-        note = precision_note(x.variables, parsed.tuning.gtol)
+        note = precision_note(x.variables, numbers["gtol"])
         return restore(
-            problem, result if in_one_piece else devices.deliver(result, mesh), fixed, note
+            objective, result if in_one_piece else devices.deliver(result, mesh), fixed, note
         )
 
     if in_one_piece:
         key = ("traced", chosen, mesh)
         if key not in entry.programs:
-            entry.programs[key] = traced.program(problem, chosen, mesh)
+            entry.programs[key] = traced.program(objective, chosen, mesh)
         return finish(entry.programs[key](inputs, *common))
 
     variables, *others = jax.tree.map(devices.to_host, inputs)
-    batch = Batch(problem.layout.pack(variables), *others)
+    batch = Batch(objective.layout.pack(variables), *others)
     flow = stream.Stream(_compiled(entry, chosen, mesh, batch, *common), batch, *common)
     try:
         flow.run(
@@ -232,7 +239,7 @@ def _compiled(
 ) -> stream.Program:
     def build(use_kernel: bool) -> stream.Program:
         pool = Pool(
-            entry.problem, chosen if use_kernel else plan.without_kernel(entry.problem, chosen)
+            entry.objective, chosen if use_kernel else plan.without_kernel(entry.objective, chosen)
         )
         return stream.Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._solver.inputs import is_traced, lists_to_arrays
-from .._solver.options import MAX_BUDGET, check_bytes, whole_number
+from .._objective.inputs import is_traced, lists_to_arrays
+from .._objective.limits import MAX_BUDGET, check_bytes
+from .._solver.options import whole_number
 
 
 def sample_starts(

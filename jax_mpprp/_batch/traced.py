@@ -7,25 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._method.run import Tuning
+from .._engine import devices, kernel
+from .._engine.batch import Batch
+from .._engine.plan import Plan, without_kernel
+from .._engine.pool import Job, Pool, job_data
+from .._method.run import Run, Tuning
 from .._method.vectors import Vector
-from .._solver import derivatives, kernel
-from .._solver.loop import Outcome
-from .._solver.problem import Data, Problem
-from . import devices
-from .batch import Batch
-from .plan import Plan, without_kernel
-from .pool import Job, Pool, job_data
+from .._objective.objective import Data, Objective
+from .._solver import derivatives
 
 
-def program(problem: Problem, plan: Plan, mesh: Mesh | None) -> Callable[..., Outcome]:
+def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[..., Run[None]]:
     """A function of ((variables, fixed, rows, t), shared data, tuning)."""
 
-    def engine(plan: Plan) -> Callable[..., Outcome]:
-        def run(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Outcome:
+    def engine(plan: Plan) -> Callable[..., Run[None]]:
+        def run(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Run[None]:
             count = len(jobs.number)
             share = -(-count // (1 if mesh is None else mesh.size))
-            pool = Pool(problem, plan._replace(lanes=min(plan.lanes, share)))
+            pool = Pool(objective, plan._replace(lanes=min(plan.lanes, share)))
             if mesh is None:
                 return pool.solve_all(starts, jobs, count, data, tuning)
             return devices.solve_all(pool, devices.automatic(mesh), starts, jobs, data, tuning)
@@ -34,13 +33,13 @@ def program(problem: Problem, plan: Plan, mesh: Mesh | None) -> Callable[..., Ou
 
     run = engine(plan)
     if plan.kernel:
-        run = kernel.unless_vmapped(run, engine(without_kernel(problem, plan)))
+        run = kernel.unless_vmapped(run, engine(without_kernel(objective, plan)))
 
-    def solve(inputs: Any, data: Data, tuning: Tuning) -> Outcome:
-        def attach(outcome: Outcome, start: Vector, job: Job) -> Outcome:
-            return derivatives.attach(problem, outcome, start, job_data(data, job))
+    def solve(inputs: Any, data: Data, tuning: Tuning) -> Run[None]:
+        def attach(outcome: Run[None], start: Vector, job: Job) -> Run[None]:
+            return derivatives.attach(objective, outcome, start, job_data(data, job))
 
-        batch = Batch(problem.layout.pack(inputs[0]), *inputs[1:])
+        batch = Batch(objective.layout.pack(inputs[0]), *inputs[1:])
         starts, jobs = batch.jobs(jnp.arange(batch.runs, dtype=jnp.int32))
         return jax.vmap(attach)(
             run(*derivatives.detach((starts, jobs, data, tuning))), starts, jobs
@@ -49,7 +48,7 @@ def program(problem: Problem, plan: Plan, mesh: Mesh | None) -> Callable[..., Ou
     return jax.jit(_with_auto_axes(solve))
 
 
-def _with_auto_axes(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+def _with_auto_axes(function: Callable[..., Run[None]]) -> Callable[..., Run[None]]:
     """Explicitly sharded types would want a placement spelled out for every index."""
 
     def call(*args: Any) -> Any:

@@ -66,7 +66,7 @@ def count(fun: Any, x0: Any, **options: Any) -> jax.Array:
     """
     solver = Solver(fun, gtol=GTOL, maxiter=100_000, **options)
     end = solver.run(solver.init(x0))
-    return jax.numpy.stack([end.nit, end.nfev - 1 - end._carry.run.inner.rejected_taus, end.status])
+    return jax.numpy.stack([end.nit, end.nfev - 1 - end._run.state.rejected_taus, end.status])
 
 
 def render(rows: list[Row]) -> str:

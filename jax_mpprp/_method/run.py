@@ -1,47 +1,63 @@
 """What every method is given, and what it carries from one pass to the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from . import vectors
 from .status import Status
 from .vectors import Vector
 
-Evaluate = Callable[[Vector], tuple[Array, Vector, Any]]
+PyTree = Any
+"""Arrays in a structure that the user chooses."""
+
+Evaluate = Callable[[Vector], tuple[Array, Vector, PyTree]]
 """x -> (value, gradient, aux)."""
 
 Precondition = Callable[[Vector, Vector], Vector]
 """(x, g) -> H·g."""
 
+MethodState = TypeVar("MethodState")
+
 
 class Tuning(NamedTuple):
     """The numeric options. They are traced, so a new value compiles nothing."""
 
-    t: Any
-    gtol: Any
-    delta: Any
-    rho: Any
-    eps0: Any
-    maxiter: Any
-    maxfev: Any
+    t: Array
+    gtol: Array
+    delta: Array
+    rho: Array
+    eps0: Array
+    maxiter: Array
+    maxfev: Array
 
 
-class Rules(NamedTuple):
-    """The choices that shape the compiled program."""
+class Settings(NamedTuple):
+    """The options that shape the compiled program. The last three follow from the problem."""
 
     method: str
     max_norm: bool
     automatic_gtol: bool
-    memory: int
-    value_eps: float  # Relative rounding error of the value.
-    x_eps: float  # Relative spacing of the coarsest variable.
+    has_aux: bool
+    value_and_grad: bool
+    history: int
+    history_x: bool
+    memory: int | Literal["auto", "dense"]  # Secant pairs, or how the metric is kept instead.
+    scaled: bool = False  # Each variable may get a scale of its own.
+    surveyed: bool = False  # The verdict probes every variable.
+    value_eps: float = 0.0  # Relative rounding error of the value.
+    x_eps: float = 0.0  # Relative spacing of the coarsest variable.
 
     @property
     def double_precision(self) -> bool:
         return self.value_eps < float(jnp.finfo(jnp.float32).eps)
+
+    @property
+    def pairs(self) -> int:
+        return self.memory if isinstance(self.memory, int) else 0
 
 
 class Task(NamedTuple):
@@ -49,7 +65,7 @@ class Task(NamedTuple):
 
     evaluate: Evaluate
     precondition: Precondition | None
-    rules: Rules
+    settings: Settings
     tuning: Tuning
 
 
@@ -60,60 +76,84 @@ class Point(NamedTuple):
     value: Array
     grad: Vector
     grad_norm: Array
-    aux: Any
+    aux: PyTree
 
 
-class Run(NamedTuple):
-    """The best point so far, the counts, and whatever else the method needs in `inner`."""
+class Record(NamedTuple):
+    """The history as a run keeps it. Row k describes iterate k."""
+
+    value: Array
+    grad_norm: Array
+    step: Array
+    x: Vector | None
+
+
+class Run(NamedTuple, Generic[MethodState]):
+    """The best point so far, the counts, and what the method needs to go on."""
 
     point: Point
     nit: Array
     nfev: Array
     status: Array
     step: Array  # The α of the last iteration.
-    inner: Any
+    state: MethodState
+    record: Record | None = None
 
 
-class Method(Protocol):
-    """What the solver, the engines and the optax optimizer ask of a method's module."""
+class Method(Protocol[MethodState]):
+    """What the engines and the optax optimizer ask of a method's module."""
 
-    def start(self, x: Vector, aux: Any, rules: Rules) -> Run:
+    def start(self, x: Vector, aux: PyTree, settings: Settings) -> Run[MethodState]:
         """A run at `x`, before its first evaluation. `aux` is a placeholder."""
         ...
 
-    def advance(self, run: Run, task: Task) -> Run:
+    def advance(self, run: Run[MethodState], task: Task) -> Run[MethodState]:
         """One pass. The first one evaluates the start."""
         ...
 
-    def precondition(self, run: Run, x: Vector, g: Vector, task: Task) -> Vector:
+    def doubts(self, settings: Settings) -> tuple[Status, ...]:
+        """The statuses that a pass only proposes, and `settle` decides."""
+        ...
+
+    def settle(self, run: Run[MethodState], task: Task, budget: Array) -> Run[MethodState]:
+        """Ends a run of doubtful status, or sends it on, in at most `budget` evaluations."""
+        ...
+
+    def adopt(self, run: Run[MethodState], point: Point, task: Task) -> Run[MethodState]:
+        """Takes from a `point` that the caller has evaluated what a first pass would."""
+        ...
+
+    def precondition(self, run: Run[MethodState], x: Vector, g: Vector, task: Task) -> Vector:
         """g times the run's estimate of the inverse Hessian."""
         ...
 
-    def redirect(self, run: Run, point: Point, direction: Vector, task: Task) -> Run:
+    def redirect(
+        self, run: Run[MethodState], point: Point, direction: Vector, task: Task
+    ) -> Run[MethodState]:
         """Makes the next passes search from `point` along a direction of descent."""
         ...
 
 
-def unevaluated(x: Vector, aux: Any, inner: Any) -> Run:
+def unevaluated(x: Vector, aux: PyTree, state: MethodState) -> Run[MethodState]:
     nan, zero = jnp.full((), jnp.nan, x[0].real.dtype), jnp.int32(0)
     point = Point(x, nan, vectors.zeros_like(x), nan, aux)
-    return Run(point, zero, zero, jnp.int32(Status.RUNNING), jnp.zeros_like(nan), inner)
+    return Run(point, zero, zero, jnp.int32(Status.RUNNING), jnp.zeros_like(nan), state)
 
 
-def gradient_norm(length: Array, peak: Array, rules: Rules) -> Array:
+def gradient_norm(length: Array, peak: Array, settings: Settings) -> Array:
     """The norm of the stopping test, from the gradient's 2-norm and max-norm."""
     # A sum of squares can underflow, but the 2-norm is never below the max-norm.
-    return peak if rules.max_norm else jnp.maximum(length, peak)
+    return peak if settings.max_norm else jnp.maximum(length, peak)
 
 
-def make_point(x: Vector, value: Array, grad: Vector, aux: Any, rules: Rules) -> Point:
+def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, settings: Settings) -> Point:
     squares, peak = vectors.measure([(grad, grad)], [grad])
-    return Point(x, value, grad, gradient_norm(jnp.sqrt(squares), peak, rules), aux)
+    return Point(x, value, grad, gradient_norm(jnp.sqrt(squares), peak, settings), aux)
 
 
-def first_status(*cases: tuple[Array, Status]) -> Array:
-    """The status of the first case that holds, or RUNNING."""
-    status = jnp.int32(Status.RUNNING)
+def first_status(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike = Status.RUNNING) -> Array:
+    """The status of the first case that holds."""
+    status = jnp.int32(default)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, jnp.int32(outcome), status)
     return status

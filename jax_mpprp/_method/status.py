@@ -25,39 +25,88 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
-        return _MESSAGES[self]
+        """What happened, and what to try. `Result.message` fits this to the run."""
+        return explain(self)
+
+
+# Inside a run, the bits of its status above these hold `Detail`s.
+STATUS_BITS = 0xFF
+
+
+class Detail:
+    """What is known of a run's end besides its status, as bits. They are stored in results."""
+
+    DUE = 1 << 8  # The status is only proposed, and awaits the verdict.
+    VERIFIED = 1 << 9  # The verdict found a minimum.
+    SADDLE = 1 << 10  # The start is stationary, with lower values beside it.
+    RUNAWAY = 1 << 11
+    EDGE = 1 << 12  # Next to x, the objective is not finite.
+    DOUBLE = 1 << 13  # The run was in float64...
+    METRIC = 1 << 14  # ...and had a learned metric, or its method takes none.
+    FLAT = 1 << 15
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
-_MESSAGES = {
-    Status.CONVERGED: "The gradient test holds.",
+_PAIRS = "memory=10"
+
+# What happened and what to do; then remedies, which the run may have used already.
+_MESSAGES: dict[int, tuple[str, ...]] = {
+    Status.CONVERGED: ("The gradient test holds.",),
+    Status.CONVERGED | Detail.VERIFIED: ("A minimum is reached, in every variable.",),
+    Status.CONVERGED | Detail.SADDLE: (
+        "The gradient is zero at the start, but it is a saddle or a maximum: there are lower "
+        "values beside it. Start a little to one side.",
+    ),
     Status.PRECISION_LIMIT: (
         "Rounding (or a kink in fun) allows no further progress, and the gradient is still above "
-        f"the tolerance. Use a larger gtol, or for more digits use {_FLOAT64}."
+        "the tolerance. Use a larger gtol.",
+        _FLOAT64,
     ),
-    Status.MAXITER: (
-        "The iteration budget is spent. Raise maxiter, or try memory=10 or a preconditioner."
+    Status.PRECISION_LIMIT | Detail.VERIFIED: (
+        "The minimum is reached as closely as the dtype can resolve.",
+        _FLOAT64,
     ),
-    Status.MAXFEV: (
-        "The evaluation budget is spent. Raise maxfev, or try memory=10 or a preconditioner."
-    ),
+    Status.MAXITER: ("The iteration budget is spent. Raise maxiter.", _PAIRS),
+    Status.MAXFEV: ("The evaluation budget is spent. Raise maxfev.", _PAIRS),
     Status.LINE_SEARCH_FAILED: (
-        "No acceptable step was found. Check the gradient (jax.test_util.check_grads), that fun "
-        "is smooth here, and that a preconditioner is positive definite. If all is well, "
-        f"try {_FLOAT64}."
+        "No acceptable step was found: fun does not fall where its gradient says it should. Check "
+        "the gradient (jax.test_util.check_grads), and that a preconditioner is positive definite.",
+    ),
+    Status.LINE_SEARCH_FAILED | Detail.EDGE: (
+        "The run has reached the edge of the domain: a little further on, fun or its gradient is "
+        "NaN or infinite. Change variables, so that fun is defined everywhere.",
     ),
     Status.NONFINITE: (
-        "The point, its value or its gradient is NaN or infinite. Start inside the domain of "
-        "fun, and look for sqrt, log or a norm at 0, also in the unused branch of a jnp.where."
+        "The point, its value or its gradient is NaN or infinite. Look for NaN or inf in the data, "
+        "start inside the domain of fun, and look for sqrt, log or a norm at 0, also in the "
+        "unused branch of a jnp.where.",
     ),
     Status.UNBOUNDED: (
-        "The value falls without bound. Check the sign of fun, or add a penalty that confines x."
+        "The value falls without bound. Check the sign of fun, or add a penalty that confines x.",
     ),
-    Status.INTERRUPTED: "The batch was interrupted before this run ended. Run this start again.",
+    Status.INTERRUPTED: ("The batch was interrupted before this run ended. Run this start again.",),
     Status.STALLED: (
-        "Progress stopped at a point that could not be confirmed as a minimum. Rescale the "
-        f"variables, or try memory=10, a preconditioner or {_FLOAT64}."
+        "Progress stopped at a point that could not be confirmed as a minimum. Here fun is too "
+        "ill-conditioned for its rounding errors, or is not smooth. Start from another point.",
+        _FLOAT64,
+        _PAIRS,
     ),
-    Status.RUNNING: "The run has not ended. Continue it with Solver.step or Solver.run.",
+    Status.STALLED | Detail.RUNAWAY: (
+        "x runs away: fun levels off towards a limit, so there is no minimum in this direction. "
+        "Start from another point, or add a penalty that confines x (separable classes need one).",
+    ),
+    Status.STALLED | Detail.FLAT: (
+        "fun does not change anywhere near x, so this is a plateau, where its terms have "
+        "underflowed or do not depend on x. Start where fun responds to the variables.",
+    ),
+    Status.RUNNING: ("The run has not ended. Continue it with Solver.step or Solver.run.",),
 }
+
+
+def explain(code: int) -> str:
+    """The message for a status with its details. It leaves out advice that is already taken."""
+    taken = {_FLOAT64: code & Detail.DOUBLE, _PAIRS: code & Detail.METRIC}
+    finding = code & ~(Detail.DOUBLE | Detail.METRIC)
+    text, *remedies = _MESSAGES.get(finding, _MESSAGES[code & STATUS_BITS])
+    remedies = [remedy for remedy in remedies if not taken[remedy]]
+    return f"{text} To get further, try {' or '.join(remedies)}." if remedies else text

@@ -1,11 +1,12 @@
 """Arithmetic on vectors, each stored as a tuple of real or complex blocks."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Vector = tuple[Array, ...]
@@ -28,9 +29,63 @@ def subtract(u: Vector, v: Vector) -> Vector:
     return tuple(a - b for a, b in zip(u, v, strict=True))
 
 
+def multiply(u: Vector | None, v: Vector) -> Vector:
+    """Variable by variable. None stands for ones."""
+    return v if u is None else tuple(a * b for a, b in zip(u, v, strict=True))
+
+
+def divide(v: Vector, u: Vector | None) -> Vector:
+    return v if u is None else tuple(a / b for a, b in zip(v, u, strict=True))
+
+
+def magnitudes(v: Vector) -> Vector:
+    return tuple(jnp.abs(block) for block in v)
+
+
+def irregular(like: Array) -> Array:
+    """Numbers in ±[0.5, 1.5] with no pattern that a symmetry of the objective could share."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
+    hashed = index * index * np.uint32(2654435761)  # Knuth's multiplicative hash.
+    uniform = (hashed >> 8).astype(jnp.float32) * 2.0**-23 - 1
+    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
+
+
+def flatten(v: Vector, lane_axes: int = 0) -> Array:
+    """One real array of shape (n, *lanes)."""
+    parts = [part for b in v for part in ((b.real, b.imag) if jnp.iscomplexobj(b) else (b,))]
+    return jnp.concatenate([p.reshape(-1, *p.shape[p.ndim - lane_axes :]) for p in parts])
+
+
+def unflatten(flat: Array, like: Vector) -> Vector:
+    taken, lanes = 0, flat[0].size
+
+    def take(block: Array) -> Array:
+        nonlocal taken
+        taken += block.size // lanes
+        return flat[taken - block.size // lanes : taken].reshape(block.shape)
+
+    return tuple(lax.complex(take(b), take(b)) if jnp.iscomplexobj(b) else take(b) for b in like)
+
+
+def matrix_products(matrix: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """Mᵀu and Mᵀv for flat vectors, in one sweep. Unlike a sum, a kernel takes it at any size."""
+    zero = jnp.zeros((), matrix.dtype)
+    terms = matrix * u[:, None], matrix * v[:, None]
+    return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+
+
+def outer(u: Array, v: Array) -> Array:
+    return u[:, None] * v[None]
+
+
 def zeros_like(v: Vector) -> Vector:
     # Unlike jnp.zeros_like in JAX 0.12, this keeps an explicit sharding.
     return tuple(jnp.where(False, block, 0) for block in v)
+
+
+def blank(build: Callable[[], Tree]) -> Tree:
+    """Zeros of the types that `build` returns. The compiler drops what it computes."""
+    return jax.tree.map(lambda leaf: jnp.where(False, leaf, jnp.zeros((), leaf.dtype)), build())
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

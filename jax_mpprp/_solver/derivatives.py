@@ -10,15 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from .._method import vectors
+from .._method.run import Run
 from .._method.vectors import Vector
-from .loop import Outcome
-from .problem import Data, Problem
-from .result import succeeded
+from .._objective.objective import Data, Objective
+from .result import public_status, succeeded
 
 # The Hessian counts as singular if the remaining gradient could move x by this share of its size.
 UNCERTAINTY = 1e-2
@@ -29,22 +28,22 @@ def detach(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if _is_float(leaf) else leaf, tree)
 
 
-def attach(problem: Problem, outcome: Outcome, start: Vector, data: Data) -> Outcome:
+def attach(objective: Objective, outcome: Run[None], start: Vector, data: Data) -> Run[None]:
     """Makes the point of one run a differentiable function of `data`. Computes nothing itself."""
-    point, ok = outcome.point, succeeded(outcome.status, problem)
-    x, value, aux = _solution(problem, (point.x, point.value, point.aux), ok, start, data)
+    point, ok = outcome.point, succeeded(public_status(outcome.status, objective), objective)
+    x, value, aux = _solution(objective, (point.x, point.value, point.aux), ok, start, data)
     return outcome._replace(point=point._replace(x=x, value=value, aux=aux))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(problem: Problem, found: Any, ok: Array, start: Vector, data: Data) -> Any:
+def _solution(objective: Objective, found: Any, ok: Array, start: Vector, data: Data) -> Any:
     return found
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
     _, ok, _, data = primals
-    found = _solution(problem, *primals)  # Through the rule again, for higher derivatives.
+    found = _solution(objective, *primals)  # Through the rule again, for higher derivatives.
     x = found[0]
     leaves, treedef = jax.tree.flatten(data)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[3])) if _is_nonzero(t)}
@@ -53,10 +52,10 @@ def _solution_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Any, A
     dp = jax.tree.map(lambda t: jnp.where(ok, t, 0), moving)
 
     def evaluate(x: Vector, p: dict[int, Any]) -> Any:
-        return problem.evaluate(x, treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves)))
+        return objective.evaluate(x, treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves)))
 
     (_, grad, _), (dvalue, dgrad, _) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
-    dx = _solve_hessian(problem, lambda x: evaluate(x, p)[1], x, grad, dgrad, ok, data)
+    dx = _solve_hessian(objective, lambda x: evaluate(x, p)[1], x, grad, dgrad, ok, data)
     dx = vectors.scale(-1, dx)
     daux = jax.jvp(lambda x, p: evaluate(x, p)[2], (x, p), (dx, dp))[1]
 
@@ -74,7 +73,7 @@ def _solution_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Any, A
 
 
 def _solve_hessian(
-    problem: Problem,
+    objective: Objective,
     gradient: Callable[[Vector], Vector],
     x: Vector,
     grad: Vector,
@@ -83,9 +82,9 @@ def _solve_hessian(
     data: Data,
 ) -> Vector:
     """H⁻¹·right_side by conjugate gradients, or NaN if H is singular or the solve fails."""
-    eps = problem.rules.value_eps
+    eps = objective.settings.value_eps
     at, grad = detach((x, grad))
-    precondition = problem.task(detach(data), None).precondition  # pyright: ignore[reportArgumentType]
+    precondition = objective.task(detach(data), None).precondition  # pyright: ignore[reportArgumentType]
 
     # The Hessian of a function of complex variables is linear over the reals only.
     def as_real(v: Vector) -> Vector:
@@ -105,7 +104,7 @@ def _solve_hessian(
         return jnp.sqrt(sum(jnp.sum(block * block) for block in v))
 
     def checked_cg(matvec: Callable[[Vector], Vector], b: Vector) -> tuple[Vector, Array]:
-        steps = 100 + 20 * problem.layout.size
+        steps = 100 + 20 * objective.layout.size
         solution, _ = cg(matvec, b, tol=eps**0.85, maxiter=steps, M=inverse_estimate)
         return solution, norm(vectors.subtract(matvec(solution), b)) <= eps**0.4 * norm(b)
 
@@ -117,7 +116,7 @@ def _solve_hessian(
             matvec, vectors.select(wanted, vectors.scale(1 / peak, b), zeros)
         )
         # b may happen to avoid the null space of H. An irregular vector does not.
-        probe = vectors.select(wanted, tuple(map(_irregular, b)), zeros)
+        probe = vectors.select(wanted, tuple(map(vectors.irregular, b)), zeros)
         response, regular = checked_cg(matvec, probe)
         drift = norm(as_real(grad)) * norm(response) / norm(probe)
         regular &= drift <= UNCERTAINTY * jnp.maximum(norm(as_real(at)), 1)
@@ -137,15 +136,7 @@ def _poison(tangent: Array) -> Array:
 def _generic_sum(tangent: Array) -> Array:
     """A weighted sum in which a tangent such as (1, −1) does not cancel."""
     parts = jnp.stack([tangent.real, tangent.imag]) if jnp.iscomplexobj(tangent) else tangent
-    return jnp.sum(parts * _irregular(parts))
-
-
-def _irregular(like: Array) -> Array:
-    """Numbers in ±[0.5, 1.5] with no pattern that a symmetry of the objective could share."""
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    hashed = index * index * np.uint32(2654435761)  # Knuth's multiplicative hash.
-    uniform = (hashed >> 8).astype(jnp.float32) * 2.0**-23 - 1
-    return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
+    return jnp.sum(parts * vectors.irregular(parts))
 
 
 def _is_float(leaf: Any) -> bool:

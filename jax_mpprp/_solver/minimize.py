@@ -1,17 +1,19 @@
 """One minimization, from start to result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 
-from .._method.run import Tuning
+from .._engine import kernel, loop
+from .._engine.cache import get_entry
+from .._method.run import Run, Tuning
 from .._method.vectors import Vector
-from . import derivatives, kernel, loop
-from .cache import get_entry
-from .inputs import as_tuple, split_data, split_start
+from .._objective.inputs import as_tuple, split_data, split_start
+from .._objective.objective import Data, Objective
+from . import derivatives
 from .options import Options, parse
-from .problem import Data, Problem
 from .result import Result, precision_note, restore, unpack
 
 
@@ -41,38 +43,28 @@ def minimize(
         >>> bool(result.success), result.x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    parsed = parse(options)
+    settings, numbers = parse(options)
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
-    entry = get_entry(fun, parsed, x, arguments)
-    problem, programs = entry.problem, entry.programs
-    inputs = x.variables, entry.data(x.data, arguments.data), problem.tuning(parsed.tuning)
+    entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
+    objective = entry.objective
+    inputs = x.variables, entry.data(x.data, arguments.data), objective.tuning(numbers)
     on_cpu = kernel.runs_on_cpu(inputs[:2])
-    key = ("minimize", on_cpu)
-    if key in programs:
-        result = programs[key](*inputs)
-    else:
-        problem.check_history(1)
-
-        def first_call(use_kernel: bool) -> tuple[Callable[..., Result], Result]:
-            program = _program(problem, use_kernel)
-            return program, program(*inputs)
-
-        programs[key], result = kernel.attempt(
-            first_call, on_cpu and kernel.most_lanes(problem) > 0
-        )
-    return restore(problem, result, x.data, precision_note(x.variables, parsed.tuning.gtol))
+    result = entry.call("minimize", on_cpu, functools.partial(_program, objective), *inputs)
+    return restore(objective, result, x.data, precision_note(x.variables, numbers["gtol"]))
 
 
-def _program(problem: Problem, use_kernel: bool) -> Callable[..., Result]:
-    def plain(x: Vector, data: Data, tuning: Tuning) -> loop.Outcome:
-        return loop.solve(problem, x, problem.task(data, tuning))
+def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
+    objective.check_history(1)
+
+    def plain(x: Vector, data: Data, tuning: Tuning) -> Run[None]:
+        return loop.solve(objective, x, objective.task(data, tuning))
 
     solve = kernel.unless_vmapped(kernel.as_kernel(plain), plain) if use_kernel else plain
 
     @jax.jit
     def program(variables: list[Any], data: Data, tuning: Tuning) -> Result:
-        x = problem.layout.pack(variables)
+        x = objective.layout.pack(variables)
         outcome = solve(*derivatives.detach((x, data, tuning)))
-        return unpack(problem, derivatives.attach(problem, outcome, x, data))
+        return unpack(objective, derivatives.attach(objective, outcome, x, data))
 
     return program

@@ -2,26 +2,20 @@
 
 import difflib
 import math
-import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, TypedDict
+from numbers import Real
+from typing import Any, Literal, TypedDict
 
 import jax
 import jax.core
 import numpy as np
 
-from .._method.run import Tuning
+from .._method.run import Settings
+from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
+from .._objective.settings import Numbers
 
 METHODS = ("mpprp", "mpprp-paper", "mprp")
 DEFAULT_T = 0.4
-
-# Counts are 32-bit integers.
-MAX_BUDGET = 1_000_000_000
-# More pairs than this cost more than they save.
-MAX_MEMORY = 1_000
-MAX_HISTORY = 10_000_000
-# Limit on the secant pairs of one run, and on the histories of all runs of one call.
-MAX_BYTES = 8 * 2**30
 
 
 class Options(TypedDict, total=False):
@@ -35,32 +29,13 @@ class Options(TypedDict, total=False):
     maxfev: Any
     has_aux: bool
     value_and_grad: bool
-    memory: int
+    memory: int | Literal["auto"]
     precondition: Callable[[Any, Any], Any] | None
     history: int
     history_x: bool
     delta: Any
     rho: Any
     eps0: Any
-
-
-class Settings(NamedTuple):
-    """The options that shape the compiled program."""
-
-    method: str
-    max_norm: bool
-    automatic_gtol: bool
-    has_aux: bool
-    value_and_grad: bool
-    memory: int
-    history: int
-    history_x: bool
-
-
-class Parsed(NamedTuple):
-    settings: Settings
-    tuning: Tuning  # None stands for a default that depends on the problem.
-    precondition: Callable[[Any, Any], Any] | None
 
 
 _NOT_FOR = {
@@ -71,14 +46,14 @@ _NOT_FOR = {
 _SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev"}
 
 
-def parse(options: Mapping[str, Any], *, many_t: bool = False) -> Parsed:
+def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings, Numbers]:
     """Checks the options. With `many_t`, `t` may be a sequence."""
     _check_names(options)
     get = options.get
     method = get("method", "mpprp")
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, got {method!r}.")
-    memory = whole_number("memory", get("memory", 0), 0, MAX_MEMORY)
+    memory = _memory(get("memory", "auto"), method)
     history = whole_number("history", get("history", 0), 0, MAX_HISTORY)
     for name in _NOT_FOR[method]:
         if memory if name == "memory" else get(name) is not None:
@@ -105,7 +80,7 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> Parsed:
     )
     # In slope form, a δ of 1/2 or more rejects the minimizer of a parabola.
     delta_limit = 0.5 if method == "mpprp" else math.inf
-    tuning = Tuning(
+    numbers = dict(
         t=check_t(get("t"), many=many_t),
         gtol=_real("gtol", get("gtol"), 0.0, math.inf, closed=True),
         delta=_real("delta", get("delta"), 1e-4, delta_limit),
@@ -114,7 +89,7 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> Parsed:
         maxiter=_budget("maxiter", get("maxiter"), 0),
         maxfev=_budget("maxfev", get("maxfev"), 1),
     )
-    return Parsed(settings, tuning, precondition)
+    return settings, numbers
 
 
 def check_t(t: Any, *, many: bool = False) -> Any:
@@ -136,19 +111,11 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
         if isinstance(value, jax.core.Tracer):
             raise TypeError(f"{name} sets array shapes, so it must be a Python int, not traced.")
         value = value.item() if getattr(value, "shape", None) == () else value
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
             raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if not least <= value <= most:  # pyright: ignore[reportOperatorIssue]
         raise ValueError(f"{name} must be between {least} and the limit of {most:,}, got {value}.")
     return int(value)  # pyright: ignore[reportArgumentType]
-
-
-def check_bytes(what: str, size: int, remedy: str) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{what} would take {size / 2**30:,.1f} GiB, above the limit of "
-            f"{MAX_BYTES // 2**30} GiB. {remedy}"
-        )
 
 
 def _check_names(options: Mapping[str, Any]) -> None:
@@ -158,6 +125,14 @@ def _check_names(options: Mapping[str, Any]) -> None:
             close = _SCIPY_NAMES.get(name) or "".join(difflib.get_close_matches(name, known, 1))
             hint = f" Did you mean {close!r}?" if close else ""
             raise TypeError(f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}.")
+
+
+def _memory(memory: Any, method: str) -> int | Literal["auto"]:
+    if not isinstance(memory, str):
+        return whole_number("memory", memory, 0, MAX_MEMORY)
+    if memory != "auto":
+        raise ValueError(f'memory must be "auto" or a whole number, got {memory!r}.')
+    return "auto" if method == "mpprp" else 0
 
 
 def _flag(options: Mapping[str, Any], name: str) -> bool:

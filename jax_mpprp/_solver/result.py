@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._method.status import Status
-from .._method.stopping import ROUNDINGS
-from .inputs import ARRAYS, is_key, is_traced
-from .layout import cast, conjugate
-from .loop import Outcome
-from .problem import Problem
+from .._method.run import Run
+from .._method.status import STATUS_BITS, Detail, Status, explain
+from .._method.watch import ROUNDINGS
+from .._objective.inputs import ARRAYS, is_key, is_traced
+from .._objective.layout import cast, conjugate
+from .._objective.objective import Objective
+from .._stored.records import FORMAT, check_format
 
 
 class History(NamedTuple):
@@ -74,6 +75,7 @@ class Result:
     aux: Any
     history: History | None
     _note: str = dataclasses.field(default="", metadata={"static": True})
+    _detail: Array | None = None  # The bits of `Detail`.
 
     @property
     def njev(self) -> Array:
@@ -85,13 +87,10 @@ class Result:
         """What happened and what to try. For a batch, a line for each status that occurs."""
         if is_traced(self.status):
             return "The status is traced: read the message outside jit, vmap and grad."
-        status, success = np.asarray(self.status), np.asarray(self.success)
-        lines = []
-        for code in np.unique(status):
-            member, runs = Status(int(code)), status == code
-            resolved = member is Status.PRECISION_LIMIT and success[runs].all()
-            text = _RESOLVED if resolved else member.message
-            lines.append(f"{runs.sum():,} {member.name}: {text}" if status.ndim else text)
+        codes, lines = np.asarray(self.status) | details(self), []
+        for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
+            name, text = Status(code & STATUS_BITS).name, explain(int(code))
+            lines.append(f"{count:,} {name}: {text}" if codes.ndim else text)
         return "\n".join([*lines, self._note]).strip()
 
     def best(self) -> "Result":
@@ -129,6 +128,14 @@ class Result:
 
         return jax.tree.map(take, self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format": FORMAT}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        fields = {"_detail": np.zeros(np.shape(stored["status"]), np.int32), **stored}
+        check_format(fields.pop("format", 1))
+        vars(self).update(fields)
+
     def __repr__(self) -> str:
         name = type(self).__name__
         if is_traced(self) or not isinstance(self.status, ARRAYS):
@@ -159,41 +166,54 @@ class Result:
         return "\n".join([name, *lines])
 
 
-_RESOLVED = (
-    "The minimum is reached as closely as the dtype can resolve. "
-    "For more digits, use float64 (jax_enable_x64)."
-)
+def details(result: Result) -> np.ndarray:
+    """The bits of `Detail` for each run. A result made by hand has none."""
+    given = result._detail
+    return np.zeros(np.shape(result.status), np.int32) if given is None else np.asarray(given)
 
 
-def succeeded(status: Any, problem: Problem) -> Any:
-    resolved = (status == Status.PRECISION_LIMIT) & problem.settings.automatic_gtol
+def public_status(code: Any, objective: Objective) -> Any:
+    status = code & STATUS_BITS
+    if objective.settings.automatic_gtol:
+        return status
+    # A stall short of an explicit gtol is no success, so it needs no verdict.
+    excused = (status == Status.STALLED).astype(status.dtype)
+    return status + excused * (Status.PRECISION_LIMIT - Status.STALLED)
+
+
+def succeeded(status: Any, objective: Objective) -> Any:
+    resolved = (status == Status.PRECISION_LIMIT) & objective.settings.automatic_gtol
     return (status == Status.CONVERGED) | resolved
 
 
-def unpack(problem: Problem, outcome: Outcome) -> Result:
+def unpack(objective: Objective, outcome: Run[None]) -> Result:
     """A result with lists of leaves for `x` and `jac`. Takes NumPy or JAX, one or a batch."""
-    layout, point, record = problem.layout, outcome.point, outcome.record
+    layout, point, record = objective.layout, outcome.point, outcome.record
+    settings, status = objective.settings, public_status(outcome.status, objective)
+    learns = settings.memory != 0 or settings.method != "mpprp"
+    taken = Detail.DOUBLE * settings.double_precision | Detail.METRIC * learns
     history = None
     if record is not None:
         iterates = record.x and layout.unpack(record.x)
-        history = History(cast(record.value, problem.value_dtype), *record[1:3], iterates)
+        history = History(cast(record.value, objective.value_dtype), *record[1:3], iterates)
     return Result(
         x=layout.unpack(point.x),
-        fun=cast(point.value, problem.value_dtype),
+        fun=cast(point.value, objective.value_dtype),
         jac=layout.unpack(conjugate(point.grad)),
         grad_norm=point.grad_norm,
         nit=outcome.nit,
         nfev=outcome.nfev,
-        status=outcome.status,
-        success=succeeded(outcome.status, problem),
+        status=status,
+        success=succeeded(status, objective),
         aux=point.aux,
         history=history,
+        _detail=outcome.status & ~STATUS_BITS | taken,
     )
 
 
-def restore(problem: Problem, result: Result, fixed: Sequence[Any], note: str = "") -> Result:
+def restore(objective: Objective, result: Result, fixed: Sequence[Any], note: str = "") -> Result:
     """Gives `x` the user's structure. It may hold leaves that cannot pass through jit."""
-    x, history = problem.signature.x, result.history
+    x, history = objective.signature.x, result.history
     if history is not None and history.x is not None:
         history = history._replace(x=x.gradient(history.x))
     changed = {"x": x.fill(result.x, fixed), "jac": x.gradient(result.jac), "history": history}

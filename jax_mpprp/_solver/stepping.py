@@ -6,13 +6,19 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from .._method.run import Tuning
-from . import derivatives, loop
-from .cache import get_entry
-from .inputs import split_data, split_start
-from .options import MAX_BUDGET, Options, parse
-from .problem import Data, Problem
+from .._engine import kernel, loop
+from .._engine.cache import get_entry
+from .._method.run import Run, Settings, Tuning
+from .._method.safeguarded.dense import Dense
+from .._method.safeguarded.state import SafeguardedState
+from .._objective.inputs import split_data, split_start
+from .._objective.limits import MAX_BUDGET
+from .._objective.objective import Data, Objective
+from .._stored.records import from_plain, to_plain
+from . import derivatives
+from .options import Options, parse
 from .result import Result, restore, unpack
 
 
@@ -27,7 +33,15 @@ class State(Result):
         (True, 9.0)
     """
 
-    _carry: Any = None
+    _run: Run | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_run": to_plain(self._run)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(stored)
+        fields = vars(self)
+        fields["_run"] = fields.pop("_carry") if "_carry" in fields else from_plain(fields["_run"])
 
 
 class Solver:
@@ -50,8 +64,8 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Unpack[Options]) -> None:
-        self._fun = fun
-        self._parsed = parse(options)
+        self._functions = fun, options.get("precondition")
+        self._settings, self._numbers = parse(options)
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluates the start."""
@@ -59,24 +73,40 @@ class Solver:
 
     def step(self, state: State, *args: Any) -> State:
         """Makes one iteration, line search included. A state that has ended stays as it is."""
-        return self._advance(_checked(state).x, state._carry, args, 1)
+        return self._advance(_checked(state).x, state._run, args, 1)
 
     def run(self, state: State, *args: Any) -> State:
         """Iterates until the run ends."""
-        return self._advance(_checked(state).x, state._carry, args, MAX_BUDGET)
+        return self._advance(_checked(state).x, state._run, args, MAX_BUDGET)
 
-    def _advance(self, at: Any, carry: Any, args: tuple[Any, ...], iterations: int) -> State:
+    def _advance(self, at: Any, run: Run | None, args: tuple[Any, ...], iterations: int) -> State:
         x, arguments = split_start(at, "x0"), split_data(args)
-        entry = get_entry(self._fun, self._parsed, x, arguments)
-        problem = entry.problem
-        if "solver" not in entry.programs:
-            problem.check_history(1)
-            entry.programs["solver"] = _program(problem)
-        begin, proceed = entry.programs["solver"]
-        data, tuning = entry.data(x.data, arguments.data), problem.tuning(self._parsed.tuning)
-        carry = begin(x.variables) if carry is None else carry
-        result, carry = proceed(carry, data, tuning, iterations)
-        return State(**vars(restore(problem, result, x.data)), _carry=carry)
+        entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
+        objective = entry.objective
+        data, tuning = entry.data(x.data, arguments.data), objective.tuning(self._numbers)
+        on_cpu = kernel.runs_on_cpu((x.variables, data))
+
+        def build(use_kernel: bool) -> Callable[..., tuple[Result, Run]]:
+            objective.check_history(1)
+            return _program(objective, use_kernel)
+
+        if run is None:
+            begin = lambda variables: loop.start(objective, objective.layout.pack(variables))  # noqa: E731
+            run = entry.programs.setdefault("start", jax.jit(begin))(x.variables)
+        result, run = entry.call("solver", on_cpu, build, run, data, tuning, iterations)
+        return State(**vars(restore(objective, result, x.data)), _run=run)
+
+
+def _continuing(settings: Settings, run: Run | None) -> Settings:
+    """With memory="auto", a run goes on in the metric that it has."""
+    if settings.memory != "auto" or run is None or not isinstance(run.state, SafeguardedState):
+        return settings
+    metric = run.state.metric
+    if isinstance(metric, Dense):
+        memory = "dense"
+    else:
+        memory = 0 if metric is None else metric.ring.inverse_sy.shape[-1]
+    return settings._replace(memory=memory, scaled=run.state.line.scale is not None)
 
 
 def _checked(state: Any) -> State:
@@ -88,32 +118,28 @@ def _checked(state: Any) -> State:
     return state
 
 
-def _program(problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def begin(variables: list[Any]) -> loop.Carry:
-        return loop.start(problem, problem.layout.pack(variables))
+def _program(objective: Objective, use_kernel: bool) -> Callable[..., tuple[Result, Run]]:
+    def plain(run: Run, data: Data, tuning: Tuning, iterations: Array) -> Run:
+        return loop.iterate(objective, run, objective.task(data, tuning), run.nit + iterations)
 
-    def proceed(carry: loop.Carry, data: Data, tuning: Tuning, iterations: Any) -> Any:
-        x = carry.run.point.x
-        _check_fit(carry, jax.eval_shape(lambda x: loop.start(problem, x), x))
-        before, fixed_data, tuning = derivatives.detach((carry, data, tuning))
-        task = problem.task(fixed_data, tuning)
-        carry = loop.iterate(problem, before, task, before.run.nit + jnp.int32(iterations))
-        ended_now = loop.active(before.run, tuning)
-        run = jax.lax.cond(
-            ended_now, lambda run: loop.settle(run, task), lambda run: run, carry.run
-        )
-        carry = carry._replace(run=run)
-        outcome = derivatives.attach(problem, loop.outcome(carry, tuning), x, data)
-        return unpack(problem, outcome), carry
+    iterate = kernel.unless_vmapped(kernel.as_kernel(plain), plain) if use_kernel else plain
 
-    return jax.jit(begin), jax.jit(proceed)
+    @jax.jit
+    def proceed(run: Run, data: Data, tuning: Tuning, iterations: int) -> tuple[Result, Run]:
+        x = run.point.x
+        _check_fit(run, jax.eval_shape(lambda x: loop.start(objective, x), x))
+        run = iterate(*derivatives.detach((run, data, tuning)), jnp.int32(iterations))
+        outcome = derivatives.attach(objective, loop.outcome(run, tuning), x, data)
+        return unpack(objective, outcome), run
+
+    return proceed
 
 
-def _check_fit(carry: Any, expected: Any) -> None:
+def _check_fit(run: Run | None, expected: Any) -> None:
     def shapes(tree: Any) -> Any:
         return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
-    if shapes(carry) != shapes(expected):
+    if shapes(run) != shapes(expected):
         raise ValueError(
             "state comes from a solver with another method, memory, history or aux. "
             "Use the same ones, or call init(state.x)."

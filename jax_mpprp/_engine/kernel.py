@@ -8,17 +8,17 @@ function instead. That is an XLA internal: all knowledge of it is here, and only
 import functools
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
-from .inputs import is_key
-from .problem import Problem
+from .._method import vectors
+from .._objective.inputs import is_key
+from .._objective.objective import Objective
 
 Output = TypeVar("Output")
 
@@ -57,7 +57,9 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
             )
             return function(*treedef.unflatten(full))
 
-        outputs = jax.jit(body)(*(leaf for leaf in leaves if leaf.size))
+        # XLA would move constants into the call, and abort on large ones or on what is left.
+        operands = jax.lax.optimization_barrier([leaf for leaf in leaves if leaf.size])
+        outputs = jax.jit(body)(*operands)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")  # pyright: ignore
 
     return call
@@ -99,31 +101,31 @@ def _read_all(arrays: Sequence[Any]) -> list[Any]:
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 
-    always = sum(map(nonzero, arrays)) >= 0
+    always = vectors.once(sum(map(nonzero, arrays)) >= 0)
     return [
         jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
     ]
 
 
-def per_problem(function: Callable[[Problem], Output]) -> Callable[[Problem], Output]:
-    """Remembers the answers of a function that reads the whole jaxpr, while the problem lives."""
-    answers: weakref.WeakKeyDictionary[Problem, Output] = weakref.WeakKeyDictionary()
+def per_objective(function: Callable[[Objective], Output]) -> Callable[[Objective], Output]:
+    """Remembers the answers of a function that reads the whole jaxpr, while the objective lives."""
+    answers: weakref.WeakKeyDictionary[Objective, Output] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
-    def remembered(problem: Problem) -> Output:
-        if problem not in answers:
-            answers[problem] = function(problem)
-        return answers[problem]
+    def remembered(objective: Objective) -> Output:
+        if objective not in answers:
+            answers[objective] = function(objective)
+        return answers[objective]
 
     return remembered
 
 
-@per_problem
-def most_lanes(problem: Problem) -> int:
-    """How many runs of the problem one kernel can step together: 0 if it cannot take even one."""
-    settings = problem.settings
-    largest, vectorizes = problem.layout.size, not (settings.memory or settings.history)
-    for equation in equations(problem):
+@per_objective
+def most_lanes(objective: Objective) -> int:
+    """How many runs of the objective one kernel can step together: 0 if it cannot take even one."""
+    settings = objective.settings
+    largest, vectorizes = objective.layout.size, not (settings.pairs or settings.history)
+    for equation in objective.equations():
         name = equation.primitive.name
         shapes = [v.aval.shape for v in equation.invars if hasattr(v.aval, "shape")]
         if name not in _KNOWN_TO_WORK or (name == "dot_general" and not _is_matvec(equation)):
@@ -152,20 +154,6 @@ def runs_on_cpu(arrays: Any) -> bool:
                 return False
     default = jax.default_device.value
     return getattr(default, "platform", default or jax.default_backend()) == "cpu"
-
-
-def equations(problem: Problem) -> Iterator[Any]:
-    """Every operation of the objective, its gradient and the preconditioner."""
-
-    def walk(jaxpr: Any) -> Iterator[Any]:
-        for equation in jaxpr.eqns:
-            yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from walk(inner)
-
-    for traced in (problem.objective, problem.precondition):
-        if traced is not None:
-            yield from walk(traced.jaxpr)
 
 
 def _is_matvec(equation: Any) -> bool:

@@ -8,12 +8,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .._method.run import Tuning
-from .._method.vectors import Vector
-from .._solver.inputs import is_key
-from .._solver.loop import Outcome
-from .._solver.problem import Data
-from .._solver.result import Result
+from .._method.run import Run, Tuning
+from .._method.vectors import Tree, Vector
+from .._objective.inputs import is_key
+from .._objective.objective import Data
 from .pool import Job, Pool
 
 
@@ -50,7 +48,7 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh) -> Callable[..., An
 
 def solve_all(
     pool: Pool, mesh: Mesh, starts: Vector, jobs: Job, shared: Data, tuning: Tuning
-) -> Outcome:
+) -> Run[None]:
     """`Pool.solve_all` over a mesh, for use under a caller's trace."""
     count = len(jobs.number)
     share = -(-count // mesh.size)
@@ -80,10 +78,10 @@ def to_mesh(array: Any, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def deliver(result: Result, mesh: Mesh | None) -> Result:
+def deliver(result: Tree, mesh: Mesh | None) -> Tree:
     """Moves a result from the host to its devices. Of several processes, each keeps all of it."""
     if mesh is None or mesh.is_multi_process:
         return jax.device_put(result)
     mesh = mesh if in_mesh_context() else automatic(mesh)
-    even = len(result.status) % mesh.size == 0
+    even = len(jax.tree.leaves(result)[0]) % mesh.size == 0
     return jax.device_put(result, by_row(mesh) if even else replicated(mesh))

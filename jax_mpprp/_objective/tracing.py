@@ -8,8 +8,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
+from .._method.run import Settings
 from .inputs import Skeleton
-from .options import Settings
 
 
 class Traced(NamedTuple):

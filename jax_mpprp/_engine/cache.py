@@ -1,4 +1,4 @@
-"""Keeping each traced problem, and what was compiled for it, as long as its functions live."""
+"""Keeping each traced objective, and what was compiled for it, as long as its functions live."""
 
 import collections
 import inspect
@@ -10,22 +10,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 
-from .inputs import Split, is_traced
-from .options import Parsed
-from .problem import Data, Problem, Signature, trace_problem
+from .._method.run import Settings
+from .._objective.inputs import Split, is_traced
+from .._objective.objective import Data, Objective, Signature, trace_objective
+from . import kernel
+from .kernel import Output
 
 # Bounds what functions that stay alive, or new static arguments, can hold.
 CAPACITY = 64
 
 
 class Entry(NamedTuple):
-    problem: Problem
+    objective: Objective
     closures: Data
     programs: dict[Any, Any]  # What the entry points have compiled.
     owners: list[Any]
 
     def data(self, fixed: Sequence[Any], args: Sequence[Any]) -> Data:
         return Data(*self.closures[:2], fixed, args)  # pyright: ignore[reportCallIssue]
+
+    def call(
+        self, name: str, on_cpu: bool, build: Callable[[bool], Callable[..., Output]], *inputs: Any
+    ) -> Output:
+        """Runs a program for one run. `build(use_kernel)` makes it, the first time."""
+        if (name, on_cpu) in self.programs:
+            return self.programs[name, on_cpu](*inputs)
+
+        def first_call(use_kernel: bool) -> Output:
+            output = (program := build(use_kernel))(*inputs)
+            self.programs[name, on_cpu] = program
+            return output
+
+        return kernel.attempt(first_call, on_cpu and kernel.most_lanes(self.objective) > 0)
 
 
 _entries: collections.OrderedDict[Any, Entry] = collections.OrderedDict()
@@ -43,7 +59,12 @@ class Joined:
 
 
 def get_entry(
-    fun: Callable[..., Any], parsed: Parsed, x: Split, args: Split, rows: Sequence[bool] = ()
+    fun: Callable[..., Any],
+    precondition: Callable[..., Any] | None,
+    settings: Settings,
+    x: Split,
+    args: Split,
+    rows: Sequence[bool] = (),
 ) -> Entry:
     """The entry for these inputs. `rows` marks the arrays that carry a leading batch axis."""
     arrays = (*x.variables, *x.data, *args.data)
@@ -53,11 +74,9 @@ def get_entry(
     sharded = not rows and any(map(spans_devices, x.variables))
     v, f = len(x.variables), len(x.variables) + len(x.data)
     groups = tuple(types[:v]), tuple(types[v:f]), tuple(types[f:])
-    signature = Signature(parsed.settings, x.skeleton, args.skeleton, *groups, sharded)
+    signature = Signature(settings, x.skeleton, args.skeleton, *groups, sharded)
 
-    owners = (
-        _owners(fun) if parsed.precondition is None else _owners(fun) + _owners(parsed.precondition)
-    )
+    owners = _owners(fun) if precondition is None else _owners(fun) + _owners(precondition)
     key = (*map(id, owners), signature, jax.enable_x64.value, jax.default_matmul_precision.value)
     with _lock:
         if (entry := _entries.get(key)) is not None:
@@ -66,12 +85,12 @@ def get_entry(
 
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
-    problem, closures = trace_problem(fun, parsed.precondition, signature)
+    objective, closures = trace_objective(fun, precondition, signature)
     if is_traced(closures):  # A tracer must not outlive its trace.
-        return Entry(problem, closures, {}, [])
+        return Entry(objective, closures, {}, [])
     with jax.ensure_compile_time_eval():
         closures = jax.tree.map(jax.numpy.asarray, closures)
-    entry = Entry(problem, closures, {}, [_watch(owner, key) for owner in owners])
+    entry = Entry(objective, closures, {}, [_watch(owner, key) for owner in owners])
     with _lock:
         _entries[key] = entry
         if len(_entries) > CAPACITY:

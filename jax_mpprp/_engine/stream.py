@@ -18,14 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._method.run import Tuning
+from .._method.run import Run, Tuning
 from .._method.status import Status
-from .._solver import kernel
-from .._solver.inputs import is_key
-from .._solver.loop import Outcome, outcome
-from .._solver.problem import Data
-from . import devices
+from .._objective.inputs import is_key
+from .._objective.objective import Data
+from . import devices, kernel
 from .batch import Batch
+from .loop import outcome
 from .pool import IDLE, Lanes, Pool, Progress, Queue
 
 # A chunk's starts and outcomes stay within the CPU's cache...
@@ -52,7 +51,7 @@ class Program:
 
         probe = batch.queue(0, 1, 1, last=False)
         idle = jax.eval_shape(pool.idle, probe)
-        self.finished = jax.eval_shape(lambda carry: outcome(carry, tuning), idle.carry)
+        self.finished = jax.eval_shape(lambda run: outcome(run, tuning), idle.run)
         run_bytes = _bytes(probe) + _bytes(self.finished) // self.lanes
         self.capacity = max(min(CHUNK_BYTES // run_bytes, CHUNK_RUNS), self.lanes)
 
@@ -168,7 +167,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def _unfinished(like: Outcome, batch: Batch) -> Outcome:
+def _unfinished(like: Run[None], batch: Batch) -> Run[None]:
     """What a run reports if it never ends: its start, and NaN for the rest."""
 
     def blank(spec: Any) -> np.ndarray:

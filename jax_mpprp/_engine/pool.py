@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import vectors, verdict
-from .._method.run import Task, Tuning
-from .._method.vectors import Vector
-from .._solver import kernel, loop
-from .._solver.problem import Data, Problem
+from .._method import vectors
+from .._method.run import Run, Task, Tuning
+from .._method.vectors import Tree, Vector
+from .._objective.objective import Data, Objective
+from . import kernel, loop
 from .plan import Plan
 
 # Lanes are refilled once this share of them has finished: a refill costs about one pass.
 REFILL_SHARE = 8
+# Outside a kernel a verdict costs all lanes several evaluations, so more of them should wait for it.
+VERDICT_SHARE = 2
 IDLE = -1
 
 
@@ -43,7 +45,7 @@ class Queue(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    carry: loop.Carry
+    run: Run
     job: Job
 
 
@@ -51,7 +53,7 @@ class Finished(NamedTuple):
     """Outcomes in the order of finishing. The first `filled` rows are valid."""
 
     numbers: Any
-    outcomes: loop.Outcome
+    outcomes: Run[None]
     filled: Any
 
 
@@ -67,10 +69,10 @@ def job_data(shared: Data, job: Job) -> Data:
 
 
 class Pool:
-    """The pure functions of a pool, for one problem and plan."""
+    """The pure functions of a pool, for one objective and plan."""
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem, self.plan = problem, plan
+    def __init__(self, objective: Objective, plan: Plan) -> None:
+        self.objective, self.plan = objective, plan
 
     def idle(self, queue: Queue) -> Lanes:
         first = jnp.zeros(self.plan.lanes, jnp.int32)
@@ -86,7 +88,7 @@ class Pool:
 
     def solve_all(
         self, starts: Vector, jobs: Job, end: Any, shared: Data, tuning: Tuning
-    ) -> loop.Outcome:
+    ) -> Run[None]:
         """The outcomes of the first `end` jobs, in order. The other rows are zero."""
         count = len(jobs.number)
         jobs = jobs._replace(number=jnp.arange(count, dtype=jnp.int32))
@@ -103,7 +105,7 @@ class Pool:
         self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Any
     ) -> Progress:
         def task(job: Job) -> Task:
-            return self.problem.task(job_data(shared, job), tuning._replace(t=job.t))
+            return self.objective.task(job_data(shared, job), tuning._replace(t=job.t))
 
         def wanted(progress: Progress) -> Array:
             emptying = queue.last & jnp.any(progress.lanes.job.number != IDLE)
@@ -112,13 +114,14 @@ class Pool:
         def round_(progress: Progress) -> Progress:
             lanes, taken = self._refill(progress.lanes, queue, progress.taken)
             lanes, passes_left = self._step(lanes, task, tuning, progress.passes_left)
-            lanes, finished = self._hand_in(lanes, progress.finished, task, tuning)
+            lanes = self._settle(lanes, task, tuning)
+            lanes, finished = self._hand_in(lanes, progress.finished, tuning)
             return Progress(lanes, finished, taken, passes_left)
 
         rows = len(queue.jobs.number) + self.plan.lanes
         outcomes = jax.tree.map(
             lambda leaf: jnp.zeros((rows, *leaf.shape[:-1]), leaf.dtype),
-            loop.outcome(lanes.carry, tuning),
+            loop.outcome(lanes.run, tuning),
         )
         finished = Finished(jnp.full(rows, IDLE, jnp.int32), outcomes, jnp.int32(0))
         return lax.while_loop(wanted, round_, Progress(lanes, finished, queue.taken, passes))
@@ -134,7 +137,7 @@ class Pool:
     def _fetch(self, queue: Queue, rows: Array) -> Lanes:
         def fetch(row: Array) -> Lanes:
             x, job = jax.tree.map(lambda a: _row(a, row), (queue.starts, queue.jobs))
-            return Lanes(loop.start(self.problem, x), job)
+            return Lanes(loop.start(self.objective, x), job)
 
         return self._each(fetch)(rows)
 
@@ -149,54 +152,64 @@ class Pool:
         self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning, passes_left: Array
     ) -> tuple[Lanes, Array]:
         busy = lanes.job.number != IDLE
-        enough = jnp.maximum(
-            jnp.sum(busy, dtype=jnp.int32) - max(self.plan.lanes // REFILL_SHARE, 1), 0
-        )
+        automatic = self.objective.settings.automatic_gtol and not self.plan.kernel
+        waiting = max(self.plan.lanes // (VERDICT_SHARE if automatic else REFILL_SHARE), 1)
+        enough = jnp.maximum(jnp.sum(busy, dtype=jnp.int32) - waiting, 0)
 
-        def advance(old: loop.Carry) -> loop.Carry:
+        def advance(old: Run) -> Run:
             job = lanes.job
-            if self.plan.lanes > 1 and self.problem.broadcasts:
+            if self.plan.lanes > 1 and self.objective.broadcasts:
                 # vmap would move the lanes to the front, where they do not fill vector registers.
                 evaluate = self._each(lambda x, job: task(job).evaluate(x))
                 new = loop.advance(
-                    self.problem, old, task(job)._replace(evaluate=lambda x: evaluate(x, job))
+                    self.objective, old, task(job)._replace(evaluate=lambda x: evaluate(x, job))
                 )
             else:
-                new = self._each(lambda old, job: loop.advance(self.problem, old, task(job)))(
+                new = self._each(lambda old, job: loop.advance(self.objective, old, task(job)))(
                     old, job
                 )
             if self.plan.lanes == 1:
                 return new
-            # A finished lane keeps its outcome. The rest of its state is never read again.
-            old = old._replace(run=old.run._replace(inner=new.run.inner))
-            return vectors.select(vectors.once(loop.active(old.run, tuning)), new, old)
+            if not self.objective.method.doubts(self.objective.settings):
+                old = old._replace(state=new.state)  # That of a finished run is never read again.
+            return vectors.select(vectors.once(loop.active(old, tuning)), new, old)
 
-        def wanted(state: tuple[loop.Carry, Array]) -> Array:
-            working = jnp.sum(busy & loop.active(state[0].run, tuning), dtype=jnp.int32)
+        def wanted(state: tuple[Run, Array]) -> Array:
+            working = jnp.sum(busy & loop.active(state[0], tuning), dtype=jnp.int32)
             return (working > enough) & (state[1] > 0)
 
-        carry, passes_left = lax.while_loop(
+        run, passes_left = lax.while_loop(
             wanted,
             lambda state: (advance(state[0]), state[1] - 1),
-            (lanes.carry, passes_left),
+            (lanes.run, passes_left),
         )
-        return lanes._replace(carry=carry), passes_left
+        return lanes._replace(run=run), passes_left
 
-    def _hand_in(
-        self, lanes: Lanes, finished: Finished, task: Callable[[Job], Task], tuning: Tuning
-    ) -> tuple[Lanes, Finished]:
-        run, numbers = lanes.carry.run, lanes.job.number
-        done = (numbers != IDLE) & ~loop.active(run, tuning)
-        status, nfev = lax.cond(
-            jnp.any(done & verdict.is_due(run)),
-            lambda: self._each(lambda run, job: verdict.decide(run, task(job)))(run, lanes.job),
-            lambda: (run.status, run.nfev),
-        )
-        settled = lanes.carry._replace(run=run._replace(status=status, nfev=nfev))
-        stored, new = (
-            (finished.numbers, finished.outcomes),
-            (numbers, loop.outcome(settled, tuning)),
-        )
+    def _settle(self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning) -> Lanes:
+        if not self.objective.method.doubts(self.objective.settings):
+            return lanes
+        due = loop.awaits_verdict(lanes.run, tuning) & (lanes.job.number != IDLE)
+
+        def settle(run: Run, job: Job) -> Run:
+            return loop.settle(self.objective, run, task(job))
+
+        def settle_all(run: Run) -> Run:
+            return vectors.select(due, self._each(settle)(run, lanes.job), run)
+
+        def settle_lane(lane: Array, run: Run) -> Run:
+            new = settle(*_lane((run, lanes.job), lane))
+            return jax.tree.map(lambda old, v: _put(old, v, lane, old.ndim - 1), run, new)
+
+        # In a kernel one lane at a time wastes no probes, and compiles in a fifth of the time.
+        if self.plan.kernel:
+            return lanes._replace(run=_for_lanes(due, settle_lane, lanes.run))
+        return lanes._replace(run=lax.cond(jnp.any(due), settle_all, lambda run: run, lanes.run))
+
+    def _hand_in(self, lanes: Lanes, finished: Finished, tuning: Tuning) -> tuple[Lanes, Finished]:
+        numbers = lanes.job.number
+        done = (numbers != IDLE) & ~loop.active(lanes.run, tuning)
+        stored = finished.numbers, finished.outcomes
+        new = numbers, loop.outcome(lanes.run, tuning)
         append = _append_one_by_one if self.plan.kernel else _append_at_once
         numbers_out, outcomes = append(stored, new, done, finished.filled)
         lanes = lanes._replace(job=lanes.job._replace(number=jnp.where(done, IDLE, numbers)))
@@ -205,8 +218,10 @@ class Pool:
         )
 
 
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
+def _row(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def _rank(mask: Array) -> Array:
@@ -224,26 +239,31 @@ def _append_at_once(stored: Any, new: Any, done: Array, filled: Array) -> Any:
 
 def _append_one_by_one(stored: Any, new: Any, done: Array, filled: Array) -> Any:
     """The same without a scatter, which a kernel cannot take."""
-    lanes = jnp.arange(len(done), dtype=jnp.int32)
+
+    def append(lane: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        stored, row = state
+        return jax.tree.map(lambda old, v: _put(old, v, row, 0), stored, _lane(new, lane)), row + 1
+
+    return _for_lanes(done, append, (stored, filled))[0]
+
+
+def _for_lanes(chosen: Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """Folds `body` over the chosen lanes."""
+    lanes = jnp.arange(len(chosen), dtype=jnp.int32)
 
     def following(lane: Array) -> Array:
-        return jnp.min(jnp.where(done & (lanes > lane), lanes, len(done)))
+        return jnp.min(jnp.where(chosen & (lanes > lane), lanes, len(chosen)))
 
-    def append(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        stored, lane, row = state
+    return lax.while_loop(
+        lambda state: state[0] < len(chosen),
+        lambda state: (following(state[0]), body(*state)),
+        (following(jnp.int32(-1)), first),
+    )[1]
 
-        def write(old: Array, values: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                old,
-                lax.dynamic_index_in_dim(
-                    values, lane, values.ndim - 1, False, allow_negative_indices=False
-                ),
-                row,
-                0,
-                allow_negative_indices=False,
-            )
 
-        return jax.tree.map(write, stored, new), following(lane), row + 1
+def _lane(tree: Tree, lane: Array) -> Tree:
+    return jax.tree.map(lambda leaf: _row(leaf, lane, leaf.ndim - 1), tree)
 
-    first = (stored, following(jnp.int32(-1)), filled)
-    return lax.while_loop(lambda state: state[1] < len(done), append, first)[0]
+
+def _put(array: Array, row: Array, index: Array, axis: int) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, axis, allow_negative_indices=False)

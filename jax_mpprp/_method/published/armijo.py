@@ -5,21 +5,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import vectors
-from .run import Point, Task, make_point
-from .vectors import Vector
+from .. import vectors
+from ..run import Point, Task, make_point
+from ..vectors import Vector
 
 # At ρ = 0.5 this spans 60 decades of step. It matters where x = 0, as no step then rounds away.
 MAX_BACKTRACKS = 200
 
 
-class Trial(NamedTuple):
+class Attempt(NamedTuple):
     """The last point tried along a direction."""
 
     step: Array
     point: Point
     accepted: Array
-    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    trials: Array
 
 
 def initial_step(point: Point, d: Vector, task: Task) -> Array:
@@ -31,7 +31,7 @@ def initial_step(point: Point, d: Vector, task: Task) -> Array:
     return jnp.abs(gd / dz)
 
 
-def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) -> Trial:
+def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) -> Attempt:
     """Tries τ as in (2.7), then 1, ρ, ρ², … until f(x + α·d) ≤ f(x) − δ·α²‖d‖² (2.6).
 
     Gives up once the step no longer moves x, or after `budget` evaluations.
@@ -39,18 +39,18 @@ def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) ->
     dd = vectors.dot(d, d)
     budget = jnp.minimum(budget, MAX_BACKTRACKS)
 
-    def next_trial(last: Trial) -> Trial:
-        first = last.count == 0
-        step = jnp.where(first, tau, jnp.where(last.count == 1, 1, task.tuning.rho * last.step))
+    def next_trial(last: Attempt) -> Attempt:
+        first = last.trials == 0
+        step = jnp.where(first, tau, jnp.where(last.trials == 1, 1, task.tuning.rho * last.step))
         step = jnp.where(jnp.isfinite(step), step, 0)  # dᵀz = 0 leaves τ undefined.
         x = vectors.add(point.x, step, d)
-        trial = make_point(x, *task.evaluate(x), task.rules)
+        trial = make_point(x, *task.evaluate(x), task.settings)
         bound = point.value - task.tuning.delta * step * (step * dd)
         accepted = jnp.where(first, trial.value < bound, trial.value <= bound)
-        return Trial(step, trial, accepted & ~vectors.equal(x, point.x), last.count + 1)
+        return Attempt(step, trial, accepted & ~vectors.equal(x, point.x), last.trials + 1)
 
-    def searching(last: Trial) -> Array:
-        moves = (last.count <= 1) | ~vectors.equal(last.point.x, point.x)
-        return ~last.accepted & moves & (last.count < budget)
+    def searching(last: Attempt) -> Array:
+        moves = (last.trials <= 1) | ~vectors.equal(last.point.x, point.x)
+        return ~last.accepted & moves & (last.trials < budget)
 
-    return lax.while_loop(searching, next_trial, Trial(tau, point, jnp.bool(False), jnp.int32(0)))
+    return lax.while_loop(searching, next_trial, Attempt(tau, point, jnp.bool(False), jnp.int32(0)))

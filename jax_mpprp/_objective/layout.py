@@ -23,7 +23,7 @@ class Layout:
 
     def __init__(self, leaves: Sequence[jax.ShapeDtypeStruct], dtype: Any, joined: bool) -> None:
         self.leaves = tuple(leaves)
-        self.dtype = np.dtype(dtype)
+        self.dtype, self.joined = np.dtype(dtype), joined
         self.size = sum(leaf.size for leaf in leaves)
         groups: dict[Any, list[int]] = {}
         for i, leaf in enumerate(leaves):

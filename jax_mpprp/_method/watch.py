@@ -1,4 +1,4 @@
-"""When a run has converged, stalled or run away."""
+"""Telling progress from a stall, or from a fall without bound."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import vectors
-from .run import Point, Rules
+from .run import Point, Settings
 
 # Values that differ by this many rounding errors count as equal.
 ROUNDINGS = 4
@@ -17,6 +17,8 @@ PATIENCE, PATIENCE_SHARE = 4, 4
 FLATTER = 0.7
 # Where f is flat to rounding, a move above eps ** 0.4 of the size of x still counts as progress.
 MOVE_EXPONENT = 0.4
+# Sums lose digits, so a value is trusted to eps ** 0.7 of its size.
+NOISE_EXPONENT = 0.7
 
 
 class Watch(NamedTuple):
@@ -30,23 +32,23 @@ class Watch(NamedTuple):
     size: Array  # The larger of ‖x₀‖∞ and the longest move.
 
 
-def start_watch(x: vectors.Vector) -> Watch:
+def start(x: vectors.Vector) -> Watch:
     size = vectors.max_norm(x)
     infinity = jnp.full_like(size, jnp.inf)
     return Watch(infinity, infinity, infinity, jnp.int32(0), -infinity, size)
 
 
 def observe(
-    watch: Watch, point: Point, move: Array, nit: Array, first: Array, rules: Rules
+    watch: Watch, point: Point, move: Array, nit: Array, first: Array, settings: Settings
 ) -> Watch:
     """Takes note of the best point after `nit` iterations. The `first` is the start."""
-    rounding = ROUNDINGS * rules.value_eps * jnp.abs(point.value)
+    rounding = ROUNDINGS * settings.value_eps * jnp.abs(point.value)
     lower = point.value + rounding < watch.lowest_value
     flatter = point.grad_norm < FLATTER * watch.lowest_grad_norm
-    progress = vectors.once(lower | flatter | (move > rules.x_eps**MOVE_EXPONENT * watch.size))
+    progress = vectors.once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
     # A fall this far beyond anything that the start suggests has no bottom.
     expected = 1 + jnp.abs(point.value) + point.grad_norm * jnp.maximum(watch.size, 1)
-    floor = -expected * min(rules.value_eps, 2.0**-23) ** -1.5
+    floor = -expected * min(settings.value_eps, 2.0**-23) ** -1.5
     return Watch(
         jnp.where(first, point.value, watch.first_value),
         jnp.where(lower, point.value, watch.lowest_value),
@@ -57,26 +59,16 @@ def observe(
     )
 
 
-def restart_watch(watch: Watch, point: Point, nit: Array, rules: Rules) -> Watch:
+def restart(watch: Watch, point: Point, nit: Array, settings: Settings) -> Watch:
     """Forgets the records, which belong to another objective."""
     blank = watch._replace(lowest_value=jnp.full_like(watch.size, jnp.inf))
-    return observe(blank, point, jnp.zeros_like(watch.size), nit, jnp.bool(True), rules)
-
-
-def typical_size(peak: Array, watch: Watch) -> Array:
-    """The scale of x. Near a minimizer at 0, where x has none, the run's own scale stands in."""
-    return jnp.maximum(peak, jnp.minimum(watch.size, 1))
+    return observe(blank, point, jnp.zeros_like(watch.size), nit, jnp.bool(True), settings)
 
 
 def stalled(watch: Watch, nit: Array) -> Array:
     return PATIENCE_SHARE * (nit - watch.last_progress - PATIENCE) > watch.last_progress
 
 
-def automatic_tolerance(curvature: Array, size: Array, rules: Rules) -> Array:
-    """The gradient tolerance for `gtol=None`, at a point of magnitude `size`.
-
-    Gradient over curvature is a distance, whatever the scale of f, and must be small beside x.
-    The last step may have seen only stiff directions, so the gradient must also be small outright.
-    """
-    absolute, relative = (1e-8, 1e-10) if rules.double_precision else (1e-5, 1e-6)
-    return jnp.minimum(relative * curvature * size, absolute)
+def value_noise(value: Array, settings: Settings) -> Array:
+    """Changes in f below this are not trusted."""
+    return settings.value_eps**NOISE_EXPONENT * jnp.abs(value)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .vectors import once, select
+from ..vectors import once, select
 
 # Where rounding hides the change in f, a slope this much smaller counts as a decrease.
 FLAT_SLOPE = 0.9
@@ -26,6 +26,12 @@ MARGIN, MARGIN_AT_ZERO = 0.1, 1e-6
 # Weight of the parabola against the cubic, where the bracket ends on a steep wall.
 WALL_WEIGHT = 0.5
 MAX_TRIALS = 30
+# From this trial on, no leap is suspected.
+LEAP_TRIALS = 24
+# A slope below this share of the mean one is too flat to be luck.
+PLATEAU_SLOPE = 1e-3
+# A fall this many times what the slopes at both ends allow has passed over something.
+POLE_FALL = 1.5
 
 
 class Sample(NamedTuple):
@@ -68,6 +74,30 @@ def jumps(trial: Sample) -> Array:
     return (jnp.abs(trial.slope + 1) < 0.5) & (jnp.abs(trial.value) > 4 * trial.step)
 
 
+def leaps(search: Search, trial: Sample, noise: Array) -> Array:
+    """Whether a lower trial shows signs of having leapt over a minimum. It then counts as too far."""
+    low, high = search.low, search.high
+    width = trial.step - low.step
+    fall = low.value - trial.value - noise
+    # A parabola through the same samples would have fallen by this much.
+    expected = -width * (low.slope + trial.slope) / 2
+    flat = jnp.abs(trial.slope) * width < PLATEAU_SLOPE * fall
+    exploring = (high.step == jnp.inf) | _on_plateau(high)
+    plateau = flat & exploring & (jnp.abs(fall - expected) > fall / 4 + noise)
+    # Where the line was levelling off, or is still as steep, any more than the slopes allow will do.
+    margin = jnp.where((low.slope > -1) | (trial.slope < -0.9), 1, POLE_FALL)
+    pole = (low.slope >= -1) & (fall > -margin * width * jnp.minimum(low.slope, trial.slope))
+    return (plateau | pole) & (search.trials < LEAP_TRIALS)
+
+
+def contradicts(search: Search, trial: Sample, noise: Array) -> Array:
+    """Whether φ rises in proportion to the step, as noise does not, while its slope says it falls."""
+    high = search.high
+    steady = (jnp.abs(trial.slope + 1) < 0.5) & (trial.value > noise)
+    rate, last_rate = trial.value * high.step, high.value * trial.step
+    return steady & (2 * trial.step < high.step) & (jnp.abs(rate - last_rate) < 0.1 * rate)
+
+
 def parabola_error(trial: Sample) -> Array:
     """How far φ(α) is from the parabola that has φ's slopes at 0 and α."""
     return jnp.abs(trial.value - trial.step * (trial.slope - 1) / 2)
@@ -81,12 +111,19 @@ def predict(trial: Sample, noise: Array) -> tuple[Array, Array]:
     return ratio, near & (parabola_error(trial) <= allowed + noise)
 
 
-def refine(search: Search, trial: Sample, noise: Array, delta: Array, rho: Array) -> Search:
+def refine(
+    search: Search, trial: Sample, leapt: Array, noise: Array, delta: Array, rho: Array
+) -> Search:
     """Narrows the bracket with a trial that was not accepted, and picks the next one."""
     trials = search.trials + 1
     lower = (trial.value <= noise - delta * trial.step) & (trial.value <= search.low.value + noise)
-    short = once(lower & (trial.slope <= 0))  # False at NaN, which thus means "too far".
+    short = once(lower & (trial.slope <= 0) & ~leapt)  # False at NaN, which means "too far".
     low, high = select(short, trial, search.low), select(short, search.high, trial)
+    # An end that was only suspected of a leap says nothing of where the minimum is. It is
+    # dropped once the slope steepens: before a pole or a plateau's dip it would level off.
+    suspected = (high.value < low.value) & ((high.slope <= 0) | _on_plateau(high))
+    cleared = suspected & short & ~_on_plateau(high) & (trial.slope < search.low.slope)
+    high = high._replace(step=jnp.where(cleared, jnp.inf, high.step))
     bracketed = high.step < jnp.inf
 
     guess = _cubic_minimizer(
@@ -108,6 +145,9 @@ def refine(search: Search, trial: Sample, noise: Array, delta: Array, rho: Array
     # With nothing to interpolate, each trial moves faster than the last, to span many decades.
     blind = low.step + jnp.where(low.step > 0, rho, rho / trials) * width
     inside = jnp.where(jnp.isfinite(guess), inside, blind)
+    # Before a cliff, interpolation would creep up on it.
+    creeping = short & (search.low.step > 0) & (tamed < low.step + MARGIN * width)
+    inside = jnp.where(suspected | creeping, low.step + width / 2, inside)
     beyond = jnp.clip(guess, LEAST_GROWTH * trial.step, MOST_GROWTH * trial.step)
     beyond = jnp.where(guess > trial.step, beyond, BLIND_GROWTH * trials * trial.step)
     return Search(jnp.where(bracketed, inside, beyond), low, high, trials)
@@ -128,6 +168,10 @@ def exhausted(search: Search, trial: Sample) -> Array:
 def pinned(search: Search) -> Array:
     """Whether a failed search has a minimizer between neighbouring points: rounding's doing."""
     return (search.high.slope > 0) & (search.trials < MAX_TRIALS)
+
+
+def _on_plateau(sample: Sample) -> Array:
+    return jnp.abs(sample.slope) * sample.step < -4 * PLATEAU_SLOPE * sample.value
 
 
 def _cubic_minimizer(a: Sample, b: Sample, noise: Array) -> Array:

@@ -1,0 +1,93 @@
+"""The loop around a method: budgets, the history, and the verdict on a doubtful end."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._method import vectors
+from .._method.run import Record, Run, Task, Tuning, first_status
+from .._method.status import Detail, Status
+from .._method.vectors import Vector
+from .._objective.objective import Objective
+
+
+def start(objective: Objective, x: Vector) -> Run:
+    aux = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), objective.aux)
+    settings = objective.settings
+    run = objective.method.start(x, aux, settings)
+    if not settings.history:
+        return run
+    row, rows = _row(run, settings.history_x), settings.history + 1
+    return run._replace(record=jax.tree.map(lambda v: lax.broadcast(v * jnp.nan, (rows,)), row))
+
+
+def advance(objective: Objective, run: Run, task: Task) -> Run:
+    new, record = objective.method.advance(run, task), run.record
+    doubts = objective.method.doubts(task.settings)
+    status = first_status(*((new.status == s, s | Detail.DUE) for s in doubts), default=new.status)
+    if record is not None:
+        due = ((new.nit > run.nit) | (run.nfev == 0)) & (new.nit < len(record.value))
+
+        def write(rows: Array, row: Array) -> Array:
+            old = lax.dynamic_index_in_dim(rows, new.nit, 0, keepdims=False)
+            return lax.dynamic_update_index_in_dim(rows, jnp.where(due, row, old), new.nit, 0)
+
+        record = jax.tree.map(write, record, _row(new, record.x is not None))
+    return new._replace(status=status, record=record)
+
+
+def active(run: Run, tuning: Tuning) -> Array:
+    """Whether the run wants another pass, and may have it."""
+    affordable = (run.nit < tuning.maxiter) & (run.nfev < tuning.maxfev)
+    return (run.nfev == 0) | ((run.status == Status.RUNNING) & affordable)
+
+
+def awaits_verdict(run: Run, tuning: Tuning) -> Array:
+    return (run.status & Detail.DUE > 0) & (run.nfev < tuning.maxfev)
+
+
+def settle(objective: Objective, run: Run, task: Task) -> Run:
+    """Passes the verdict. A run that awaits none costs no evaluation, and comes back garbled."""
+    budget = jnp.where(awaits_verdict(run, task.tuning), task.tuning.maxfev - run.nfev, 0)
+    return objective.method.settle(run._replace(status=run.status & ~Detail.DUE), task, budget)
+
+
+def iterate(objective: Objective, run: Run, task: Task, until: ArrayLike) -> Run:
+    """Goes on until the run ends, or has completed iteration `until`."""
+    limits = task.tuning._replace(maxiter=jnp.minimum(until, task.tuning.maxiter))
+
+    def passes(run: Run) -> Run:
+        return lax.while_loop(
+            lambda run: active(run, limits), lambda run: advance(objective, run, task), run
+        )
+
+    def passes_and_verdict(run: Run) -> Run:
+        run = passes(run)
+        due = awaits_verdict(run, limits)
+        return lax.cond(due, lambda run: settle(objective, run, task), lambda run: run, run)
+
+    if not objective.method.doubts(task.settings):
+        return passes(run)
+    return lax.while_loop(
+        lambda run: active(run, limits) | awaits_verdict(run, limits), passes_and_verdict, run
+    )
+
+
+def outcome(run: Run, tuning: Tuning) -> Run[None]:
+    """What a run reports. It keeps its own status at a budget, so that a larger one resumes it."""
+    spent = first_status(
+        (run.nit >= tuning.maxiter, Status.MAXITER), (run.nfev >= tuning.maxfev, Status.MAXFEV)
+    )
+    status = vectors.select(run.status == Status.RUNNING, spent, run.status)
+    status = first_status((status & Detail.DUE > 0, Status.MAXFEV), default=status)
+    return run._replace(status=status, step=None, state=None)
+
+
+def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
+    run = iterate(objective, start(objective, x), task, task.tuning.maxiter)
+    return outcome(run, task.tuning)
+
+
+def _row(run: Run, with_x: bool) -> Record:
+    return Record(run.point.value, run.point.grad_norm, run.step, run.point.x if with_x else None)

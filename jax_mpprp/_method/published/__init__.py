@@ -1,0 +1,1 @@
+"""Algorithm 2.5 and its baseline, to the letter."""

@@ -1,0 +1,113 @@
+"""The line being searched, and the turn from one line to the next by direction (2.5)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import direction, vectors
+from ..run import Task
+from ..vectors import Vector
+from .dense import Dense
+from .pairs import Initial, Pairs
+
+Metric = Dense | Pairs | None
+
+# Powell's restart: successive gradients this far from orthogonal mean that conjugacy is lost.
+POWELL_THRESHOLD = 0.5
+# In a learned metric a negative θ only undoes the learning, so it restarts, as in PRP+.
+LEAST_THETA = 0.0
+
+
+class Line(NamedTuple):
+    """A direction and its origin: the last iterate, or a minimizer predicted from it.
+
+    The gradient and the direction are those of the variables x / `scale`. Gradients are also
+    multiplied by `unit`, which keeps their squares in the dtype's range.
+    """
+
+    origin: Vector
+    value: Array
+    grad: Vector
+    direction: Vector
+    descent: Array  # −gᵀd
+    dd: Array
+    unit: Array
+    predicted: Array
+    scale: Vector | None = None
+
+    def at(self, step: Array) -> Vector:
+        return vectors.add(self.origin, step, vectors.multiply(self.scale, self.direction))
+
+    def scaled(self, grad: Vector) -> Vector:
+        return vectors.scale(self.unit, vectors.multiply(self.scale, grad))
+
+
+class Reading(NamedTuple):
+    """A trial's gradient g, as the line scales it, and its products with y = g − g₋ and d."""
+
+    g: Vector
+    peak: Array  # ‖g‖∞
+    gg: Array
+    gy: Array
+    yy: Array
+    gd: Array
+
+    def gg_at(self, ratio: Array) -> Array:
+        """‖g‖² at `ratio` times the trial step, if the gradient is linear along the line."""
+        return self.gg + (ratio - 1) * (2 * self.gy + (ratio - 1) * self.yy)
+
+
+def turn(
+    line: Line,
+    metric: Metric,
+    reading: Reading,
+    origin: Vector,
+    step: Array,
+    ratio: Array,
+    task: Task,
+    *,
+    accepted: Array,
+    fresh: Array,
+) -> tuple[Line, Metric]:
+    """The next line. `origin` lies at `step`, `ratio` times the trial's.
+
+    Leaves `value` and `predicted` to the caller. A `fresh` line forgets all that came before.
+    """
+    d, lanes = line.direction, step.ndim
+    y = vectors.subtract(reading.g, line.grad)
+    g = vectors.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
+    y = vectors.scale(ratio, y)
+    gd = jnp.where(ratio == 1, reading.gd, 0)
+
+    initial = initial_metric(origin, task)
+    if metric is None:
+        h = initial(g)
+    else:
+        # A search that a prediction misled is no evidence against the metric.
+        reset = fresh & ~line.predicted
+        metric, h = metric.learn(vectors.scale(step, d), y, g, initial, step=accepted, reset=reset)
+
+    plain = metric is None and task.precondition is None
+    if plain:
+        gh = jnp.where(fresh, reading.gg, reading.gg_at(ratio))
+        hy = ratio * (reading.gy + (ratio - 1) * reading.yy)
+    else:
+        gh, hy = vectors.measure([(g, h), (h, y)], lane_axes=lanes)
+
+    products = direction.scale_free_products(gh, line.descent, hy, gd)
+    theta = direction.theta(products, task.tuning.t)
+    lost = jnp.abs(gh - hy) > POWELL_THRESHOLD * gh if metric is None else theta < LEAST_THETA
+    restart = vectors.once(fresh | lost | ~jnp.isfinite(theta))
+    d = vectors.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
+
+    if plain:  # The two parts of (2.5) are orthogonal.
+        dd = gh + jnp.where(restart, 0, theta * theta * jnp.maximum(line.dd - gd * (gd / gh), 0))
+    else:
+        (dd,) = vectors.measure([(d, d)], lane_axes=lanes)
+    return line._replace(origin=origin, grad=g, direction=d, descent=gh, dd=dd), metric
+
+
+def initial_metric(x: Vector, task: Task) -> Initial:
+    """The user's estimate of the inverse Hessian at `x`, or the identity."""
+    return lambda g: g if task.precondition is None else task.precondition(x, g)

@@ -1,0 +1,148 @@
+"""How a run of the default method ends.
+
+With a number for gtol, a pass decides. With gtol=None it only proposes, on cheap signs. The verdict
+then confirms the end, or sends the run on with what it has measured.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import vectors
+from .. import watch as watching
+from ..run import Settings, Task, first_status
+from ..status import Detail, Status
+from ..verdict.examine import Verdict, examine
+from ..verdict.probe import ZERO_SHARE, x_tolerance
+from . import search
+from .dense import Dense
+from .line import Line
+from .state import SafeguardedRun, SafeguardedState, aim, first_move
+from .trial import Judgement, Trial
+
+# Failed searches in a row that end the run.
+MAX_FAILURES = 3
+# A run is sent on while it makes progress, up to this often.
+MAX_VERDICTS = 40
+# A run that takes this many iterations may be crawling in a bad scale, which a verdict mends.
+OVERDUE = 200
+# A symmetry leaves a flat valley too. But a run that has followed one for this many decades, from
+# verdict to verdict (or twice as far at once), is on its way to infinity.
+DRIFT = 2.5
+
+
+def status(
+    run: SafeguardedRun, trial: Trial, judged: Judgement, old: Line, moved: Array, task: Task
+) -> Array:
+    """The status after a pass that has evaluated `trial` on the line `old`."""
+    state, best = run.state, run.point
+    stuck = state.failures >= MAX_FAILURES
+    bottomless = (best.value < state.watch.floor) | moved & (trial.point.value == -jnp.inf)
+    at_edge = ~jnp.isfinite(judged.refined.high.value)
+    uphill = state.fresh & ~judged.failed  # As from a preconditioner that is not positive definite.
+    cases = [
+        ((run.nfev == 1) & ~(trial.finite & jnp.isfinite(state.watch.size)), Status.NONFINITE),
+        (best.grad_norm <= task.tuning.gtol, Status.CONVERGED),
+        (bottomless, Status.UNBOUNDED),
+        (stuck & (state.evidence.contradicted | uphill), Status.LINE_SEARCH_FAILED),
+        (stuck & at_edge, Status.LINE_SEARCH_FAILED | Detail.EDGE),
+        (stuck | watching.stalled(state.watch, run.nit), Status.STALLED),
+    ]
+    if task.settings.automatic_gtol:
+        cases.append((_may_be_done(run, trial, judged, old, task.settings), Status.STALLED))
+    return first_status(*cases)
+
+
+def _may_be_done(
+    run: SafeguardedRun, trial: Trial, judged: Judgement, old: Line, settings: Settings
+) -> Array:
+    state, evidence = run.state, run.state.evidence
+    # The next step: that of the metric, or in proportion to the last.
+    alpha = trial.sample.step * judged.ratio
+    if state.metric is not None:
+        alpha = jnp.where(state.metric.stored > 0, 1, alpha)
+    ahead = jnp.where(judged.accepted, alpha, state.search.step) * jnp.sqrt(state.line.dd)
+    distance = ahead + jnp.abs(1 - 1 / judged.ratio) * state.move
+    size = jnp.maximum(trial.size, ZERO_SHARE * state.watch.size)
+    # Once a short step has misled, only a step near rounding counts.
+    tolerance = jnp.where(evidence.verdicts > 0, 8 * settings.x_eps, x_tolerance(settings))
+    shrinking = judged.accepted | (state.search.high.step < jnp.inf)
+    settled = shrinking & trial.finite & (distance <= tolerance * size)
+    cornered = (settled | judged.failed & ~old.predicted) & ~evidence.contradicted
+
+    fall = state.watch.first_value - run.point.value
+    dwindled = (evidence.verdicts == 0) & (jnp.abs(run.point.value) < settings.value_eps**3 * fall)
+    overdue = (
+        settings.scaled & (run.nit >= OVERDUE << 2 * evidence.verdicts) & (evidence.verdicts < 8)
+    )
+    return cornered & ~state.moved | judged.accepted & (dwindled | overdue)
+
+
+def doubts(settings: Settings) -> tuple[Status, ...]:
+    return (Status.CONVERGED, Status.STALLED) if settings.automatic_gtol else ()
+
+
+def settle(run: SafeguardedRun, task: Task, budget: Array) -> SafeguardedRun:
+    state, evidence, point = run.state, run.state.evidence, run.point
+    verdict = examine(
+        point, evidence.start, state.line.scale, state.watch.first_value, run.nfev, task, budget
+    )
+    falling = point.value + watching.value_noise(point.value, task.settings) < evidence.judged_value
+    closing = verdict.bowl.gain / verdict.unit < evidence.judged_gain / 10
+    hopeful = falling | closing | verdict.lower
+    never_left = (run.nit == 0) & (point.grad_norm == 0)
+    drifted = verdict.bowl.drift > jnp.where(evidence.verdicts > 1, DRIFT, 2 * DRIFT)
+    descends = verdict.lower | (
+        vectors.dot(vectors.scale(verdict.unit, point.grad), verdict.bowl.newton) < 0
+    )
+    status = first_status(
+        (~verdict.complete, run.status | Detail.DUE),
+        (verdict.lower & verdict.concave & never_left, Status.CONVERGED | Detail.SADDLE),
+        (verdict.runaway, Status.STALLED | Detail.RUNAWAY),
+        (verdict.passed & verdict.featureless, Status.STALLED | Detail.FLAT),
+        (verdict.tolerable & drifted, Status.STALLED | Detail.RUNAWAY),
+        (verdict.passed & verdict.exact, Status.CONVERGED | Detail.VERIFIED),
+        (verdict.passed, Status.PRECISION_LIMIT | Detail.VERIFIED),
+        (hopeful & descends & (evidence.verdicts < MAX_VERDICTS), Status.RUNNING),
+        (verdict.tolerable, Status.PRECISION_LIMIT | Detail.VERIFIED),
+        (verdict.edge, Status.LINE_SEARCH_FAILED | Detail.EDGE),
+        (drifted, Status.STALLED | Detail.RUNAWAY),
+        default=Status.STALLED,
+    )
+    run = lax.cond(status == Status.RUNNING, lambda: _resume(run, verdict), lambda: run)
+    return run._replace(status=status, nfev=run.nfev + verdict.probes)
+
+
+def _resume(run: SafeguardedRun, verdict: Verdict) -> SafeguardedRun:
+    """A run that starts afresh from the verdict's lower point, or else takes its Newton step."""
+    state, bowl = run.state, verdict.bowl
+    point = vectors.select(verdict.lower, verdict.point, run.point)
+    line, metric = state.line._replace(unit=verdict.unit), state.metric
+    if line.scale is not None:
+        line = line._replace(scale=bowl.scale)
+    if isinstance(metric, Dense) and bowl.inverse is not None:
+        metric = metric.holding(bowl.inverse)
+    elif metric is not None:
+        metric = metric.forget(jnp.bool(True))
+    line = aim(line, point, bowl.newton)
+    size = vectors.max_norm(vectors.divide(point.x, line.scale))
+    watch = state.watch._replace(
+        last_progress=run.nit, size=state.watch.size if line.scale is None else jnp.maximum(size, 1)
+    )
+    evidence = state.evidence._replace(
+        verdicts=state.evidence.verdicts + 1,
+        judged_value=run.point.value,
+        judged_gain=bowl.gain / verdict.unit,
+    )
+    state = SafeguardedState(
+        line=line,
+        search=search.begin(jnp.ones_like(size)),
+        metric=metric,
+        watch=watch,
+        fresh=verdict.lower,
+        moved=state.moved | verdict.lower,
+        failures=jnp.int32(0),
+        move=jnp.where(verdict.lower, first_move(size), jnp.sqrt(line.dd)),
+        seen_noise=state.seen_noise,
+        evidence=evidence,
+    )
+    return run._replace(point=point, state=state)

@@ -1,0 +1,170 @@
+"""The Newton step of many variables, by linear conjugate gradients on differences of gradients.
+
+The point is a minimum if a tiny step cancels the gradient of every variable.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import vectors
+from ..run import Settings
+from ..vectors import Vector
+from ..watch import value_noise
+from . import probe as probes
+from .probe import MARGIN, Bowl, Gauge, Probe, Site
+
+# A variable's gradient is cancelled at this share of what the tolerance in x would cause.
+REMAINDER = 1e-2
+# If the probes run out first, this share of the whole gradient may be left.
+TOLERABLE_REMAINDER = 3e-3
+# Variables are probed as if they had at least this share of the largest one's size, in the run's
+# scale. Those that are small by chance would otherwise slow the solve.
+LEAST_SIZE = 3e-2
+# Curvatures of the variables that are spread over this many decades are worth a new scale.
+WIDE_SPREAD = 2.0
+
+
+class Solve(NamedTuple):
+    step: Vector
+    residual: Vector
+    direction: Vector
+    response: Vector  # The largest that each variable's gradient has shown.
+    rr: Array
+    gain: Array
+    left: Array  # Σ |residualᵢ|·sizeᵢ, over the variables whose gradient is not yet cancelled.
+    short: Array  # The step is still tiny.
+    convex: Array
+    probes_left: Array
+
+
+def widen(site: Site, scale: Vector | None) -> Site:
+    known = jax.tree.map(
+        lambda x, size: jnp.where((x == 0) & (size == 1), 0, size), site.x, site.sizes
+    )
+    largest = vectors.max_norm(vectors.divide(known, scale))
+    least = jnp.where(largest > 0, LEAST_SIZE * largest, 1)
+    floors = vectors.multiply(scale, (least,) * len(known))
+    return site._replace(sizes=jax.tree.map(jnp.maximum, known, floors))
+
+
+def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> Solve:
+    # With no gradient to cancel, a made-up one still finds negative curvature.
+    kick = vectors.scale(probes.x_tolerance(settings), gauge.response)
+    residual = vectors.select(vectors.max_norm(site.grad) > 0, site.grad, kick)
+    residual = vectors.multiply(site.sizes, residual)
+    response = vectors.magnitudes(vectors.multiply(site.sizes, gauge.response))
+    zero, yes = jnp.zeros_like(site.unit), jnp.bool(True)
+    solve = Solve(
+        vectors.zeros_like(residual),
+        residual,
+        vectors.scale(-1, residual),
+        response,
+        vectors.dot(residual, residual),
+        zero,
+        zero,
+        yes,
+        yes,
+        most_probes,
+    )
+    return solve._replace(left=_left(residual, response, REMAINDER, settings))
+
+
+def is_complete(solve: Solve, site: Site, settings: Settings) -> Array:
+    return (
+        _cancelled(solve, site, settings) | ~(solve.short & solve.convex) | (solve.probes_left <= 0)
+    )
+
+
+def next_move(solve: Solve, site: Site, settings: Settings) -> Vector:
+    length = probes.reach(settings) / vectors.max_norm(solve.direction)
+    return vectors.scale(length, vectors.multiply(site.sizes, solve.direction))
+
+
+def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Settings) -> Solve:
+    """Works in the variables x / size."""
+    reach, d = probes.reach(settings), solve.direction
+    y = vectors.scale(1 / reach, vectors.multiply(site.sizes, probe.y))
+    dy, peak = vectors.measure([(d, y)], [d])
+    convex = dy > 0
+    alpha = jnp.where(convex, solve.rr / dy, 0)
+    step = vectors.add(solve.step, alpha / peak, d)
+    residual = vectors.select(convex, vectors.add(solve.residual, alpha, y), solve.residual)
+    response = jax.tree.map(jnp.fmax, solve.response, vectors.magnitudes(y))
+    rr, length = vectors.measure([(residual, residual)], [step])
+    turned = vectors.subtract(vectors.scale(rr / solve.rr, d), residual)
+    return Solve(
+        step,
+        residual,
+        vectors.select(convex, turned, d),
+        response,
+        rr,
+        solve.gain + alpha / peak * solve.rr / 2,
+        _left(residual, response, REMAINDER, settings),
+        # Across a kink the gradient jumps by about its own size, which makes a step near `reach`.
+        (length < reach / 4)
+        | (
+            solve.gain + alpha / peak * solve.rr
+            <= settings.value_eps * jnp.minimum(site.height, site.fall)
+        ),
+        convex,
+        solve.probes_left - 1,
+    )
+
+
+def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
+    cancelled = _cancelled(solve, site, settings)
+    whole = vectors.dot(site.sizes, vectors.magnitudes(site.grad))
+    nearly = (solve.left <= TOLERABLE_REMAINDER * whole) & (
+        _left(solve.residual, solve.response, 1, settings) == 0
+    )
+    level = solve.left <= probes.level(site.height, settings)
+    nothing_left = probes.at_zero(site, gauge, settings) & (
+        whole <= MARGIN * probes.x_tolerance(settings) * gauge.stiffness
+    )
+    tiny = solve.short & (solve.gain < jnp.inf)
+    direction = vectors.multiply(site.sizes, solve.direction)
+    newton = vectors.select(solve.gain > 0, vectors.multiply(site.sizes, solve.step), direction)
+    # A variable whose gradient has not responded to any probe.
+    visible = value_noise(site.height, settings)
+    flat = jax.tree.map(
+        lambda r, way: jnp.where(r <= visible, way, 0), solve.response, site.journey
+    )
+    return Bowl(
+        passed=tiny & cancelled,
+        tolerable=tiny & (cancelled | nearly | level)
+        | nothing_left & (solve.gain <= 2 * site.height),
+        gain=solve.gain,
+        newton=newton,
+        flat=flat,
+        has_flat=vectors.max_norm(flat) > 0,
+        cancelled=jnp.zeros_like(solve.gain),
+        drift=jnp.zeros_like(solve.gain),
+        concave=vectors.scale(1 / vectors.max_norm(solve.direction), direction),
+        has_concave=~solve.convex,
+        responded=vectors.max_norm(solve.response) > 0,
+        edge=gauge.edge,
+        scale=_balanced(solve, site) if settings.scaled else None,
+        inverse=None,
+    )
+
+
+def _left(residual: Vector, response: Vector, share: float, settings: Settings) -> Array:
+    bound = share * probes.x_tolerance(settings)
+    sizes = vectors.magnitudes(residual)
+    return jnp.asarray(
+        sum(jnp.sum(jnp.where(r <= bound * b, 0, r)) for r, b in zip(sizes, response, strict=True))
+    )
+
+
+def _cancelled(solve: Solve, site: Site, settings: Settings) -> Array:
+    return solve.left <= settings.value_eps * jnp.minimum(site.height, site.fall)
+
+
+def _balanced(solve: Solve, site: Site) -> Vector:
+    """The scale in which every variable would respond alike."""
+    return jax.tree.map(
+        lambda size, r: jnp.where(r > 0, size * jax.lax.rsqrt(r), size), site.sizes, solve.response
+    )

@@ -1,0 +1,128 @@
+"""Long probes along a direction that is flat or concave, where short ones prove nothing.
+
+One goes ahead and one behind. If only one of them climbs, the point is on a plateau, and bisection
+towards its edge looks for a dip, and at how the slope dies out: a penalty that is switched off ends
+at once, while a limit that is never reached fades.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import vectors
+from ..run import Settings
+from ..vectors import Vector
+from ..watch import value_noise
+from . import probe as probes
+from .probe import MARGIN, Bowl, Gauge, Probe, Site
+
+# Bisections towards the edge of a plateau; and probes, each 4 times shorter, beside a saddle.
+BISECTIONS = 7
+# A side is flat if it climbs by less than this share of what the other does.
+FLAT_SHARE = 1e-3
+# A slope has faded if it is below this share of the steepest one, and yet not 0.
+FADED_SHARE = 1e-4
+
+
+class Plateau(NamedTuple):
+    direction: Vector
+    concave: Array
+    visible: Array  # The least change in f that counts.
+    climbs: Array  # The least rise that does: errors in the direction leave it some curvature.
+    probes: Array
+    ahead: Array  # The rise at +1 times the direction.
+    flat_end: Array  # The bracket, in multiples of the direction.
+    high_end: Array
+    steepest: Array
+    gentlest: Array  # Of the slopes that are not 0.
+    lower: Array  # The last probe found a lower value.
+    one_sided: Array
+    over: Array
+
+
+def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
+    # Where f dwindles to nothing, every direction may have curvature, and x still run away.
+    dwindling = ~bowl.tolerable & _has_vanished(site, settings)
+    way = vectors.select(bowl.has_flat & ~dwindling, bowl.flat, site.journey)
+    concave = vectors.once(bowl.has_concave & ~dwindling)
+    direction = vectors.select(concave, bowl.concave, way)
+    slope = jnp.abs(vectors.dot(site.grad, direction))
+    visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
+        site, gauge, settings
+    )
+    climbs = visible + jnp.where(dwindling, 0, value_noise(bowl.cancelled, settings))
+    wanted = (concave | bowl.has_flat | dwindling) & (vectors.max_norm(direction) > 0)
+    zero, no = jnp.zeros_like(slope), jnp.bool(False)
+    # Beside a penalty that is switched off, a slope remains that is only the tolerance in x.
+    gentlest = jnp.where((slope > 0) & ~probes.at_zero(site, gauge, settings), slope, jnp.inf)
+    return Plateau(
+        direction,
+        concave,
+        visible,
+        climbs,
+        jnp.int32(0),
+        zero,
+        zero,
+        zero,
+        zero,
+        gentlest,
+        no,
+        no,
+        ~wanted,
+    )
+
+
+def next_move(plateau: Plateau) -> Vector:
+    return vectors.scale(_position(plateau), plateau.direction)
+
+
+def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Plateau:
+    position, count = _position(plateau), plateau.probes + 1
+    rise = jnp.where(jnp.isnan(probe.rise), jnp.inf, probe.rise)
+    slope = jnp.abs(vectors.dot(vectors.add(site.grad, 1, probe.y), plateau.direction))
+    climbs = plateau.climbs
+    # An f that falls to next to nothing again, after all its fall so far, only dwindles.
+    vanished = _has_vanished(site, settings)
+    dwindles = vanished & (rise >= -2 * site.height)
+    lower = (rise < -plateau.visible) & (rise > -jnp.inf) & (plateau.concave | ~dwindles)
+
+    highest, lowest = jnp.maximum(rise, plateau.ahead), jnp.minimum(rise, plateau.ahead)
+    # What is left of a dwindling f may be all rounding.
+    allowed = jnp.where(vanished, FLAT_SHARE**3 * jnp.minimum(highest, site.fall), climbs)
+    one_sided = (highest > climbs) & (
+        lowest <= jnp.maximum(plateau.visible, jnp.minimum(allowed, FLAT_SHARE * highest))
+    )
+    one_sided = jnp.where(count == 2, one_sided, plateau.one_sided)
+    one_sided, lower, high = map(vectors.once, (one_sided, lower, rise > climbs))
+    high_end = jnp.where(count == 2, jnp.where(rise >= plateau.ahead, -1, 1), plateau.high_end)
+    bisecting = count > 2
+    finite = jnp.isfinite(slope) & jnp.isfinite(rise)
+    return plateau._replace(
+        probes=count,
+        ahead=jnp.where(count == 1, rise, plateau.ahead),
+        flat_end=jnp.where(bisecting & ~high & one_sided, position, plateau.flat_end),
+        high_end=jnp.where(bisecting & (high | ~one_sided), position, high_end),
+        steepest=jnp.where(finite & high, jnp.maximum(plateau.steepest, slope), plateau.steepest),
+        gentlest=jnp.where(
+            finite & (slope > 0), jnp.minimum(plateau.gentlest, slope), plateau.gentlest
+        ),
+        lower=lower,
+        one_sided=one_sided,
+        over=lower | (count >= jnp.where(one_sided | plateau.concave, 2 + BISECTIONS, 2)),
+    )
+
+
+def runs_away(plateau: Plateau) -> Array:
+    return plateau.one_sided & ~plateau.lower & (plateau.gentlest < FADED_SHARE * plateau.steepest)
+
+
+def _has_vanished(site: Site, settings: Settings) -> Array:
+    return site.height <= value_noise(site.fall, settings)
+
+
+def _position(plateau: Plateau) -> Array:
+    inside = jnp.where(
+        plateau.one_sided, (plateau.flat_end + plateau.high_end) / 2, -plateau.high_end / 4
+    )
+    return jnp.where(plateau.probes == 0, 1, jnp.where(plateau.probes == 1, -1, inside))

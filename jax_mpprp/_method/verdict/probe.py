@@ -1,0 +1,128 @@
+"""What the parts of the verdict share: the point in question, its yardsticks, and one probe."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import vectors
+from ..run import Point, Settings
+from ..vectors import Vector
+
+# A variable that ends near 0 has no size, and is measured against this share of its start.
+ZERO_SHARE = 1e-4
+# A quantity counts as measured when it is this many times its rounding error.
+MARGIN = 30
+# A direction is level if a move as large as x changes f by less than eps ** 0.6 of itself.
+LEVEL_EXPONENT = 0.6
+
+
+class Probe(NamedTuple):
+    """A move s from the point, and the changes y in the gradient and `rise` in the value."""
+
+    s: Vector
+    y: Vector
+    rise: Array
+
+
+class Site(NamedTuple):
+    """The point in question. Values and gradients are multiplied by `unit`, to stay in range."""
+
+    x: Vector
+    grad: Vector
+    unit: Array
+    height: Array  # |f|
+    fall: Array  # How far f has fallen since the start.
+    sizes: Vector
+    journey: Vector  # The way that x has come, or x itself where it has hardly moved.
+    growth: Vector  # The decades by which each variable has outgrown its start.
+
+
+class Gauge(NamedTuple):
+    """How the gradient responds when every variable changes by its own size."""
+
+    response: Vector
+    stiffness: Array  # Σ sizeᵢ·|responseᵢ|
+    edge: Array  # The probe was not finite.
+
+
+class Bowl(NamedTuple):
+    """What probes of the curvature have found around the point."""
+
+    passed: Array  # It is a minimum, to the tolerance in x.
+    tolerable: Array  # What may be left to gain is lost in the rounding of f.
+    gain: Array  # How far f could still fall.
+    newton: Vector  # The step that would get there.
+    flat: Vector  # The journey, less its parts along directions of visible curvature.
+    has_flat: Array
+    cancelled: Array  # The curvature that those parts had.
+    drift: Array  # The decades by which x has grown along a direction with next to no curvature.
+    concave: Vector  # A direction of negative curvature...
+    has_concave: Array  # ...if there is one.
+    responded: Array  # Some probe has changed the gradient.
+    edge: Array  # Some probe was not finite.
+    scale: Vector | None  # A better scale for the variables, if the probes suggest one.
+    inverse: Array | None  # The inverse Hessian in that scale, if it was measured.
+
+
+def x_tolerance(settings: Settings) -> float:
+    """The share of its size within which a run tries to place each variable."""
+    return max(1e-10, 8 * settings.x_eps)
+
+
+def reach(settings: Settings) -> float:
+    """The relative length of a probe, which balances rounding against nonlinearity."""
+    return 2 * settings.x_eps**0.5
+
+
+def site(point: Point, start: Vector, first_value: Array) -> Site:
+    def size(x: Array, x0: Array) -> Array:
+        size = jnp.maximum(jnp.abs(x), ZERO_SHARE * jnp.abs(x0))
+        return jnp.where(size > float(jnp.finfo(x.dtype).tiny) ** 0.8, size, 1)
+
+    def journey(x: Array, x0: Array) -> Array:
+        return jnp.where(jnp.abs(x - x0) > 0.1 * jnp.abs(x), x - x0, 0.9 * x)
+
+    def growth(x: Array, x0: Array) -> Array:
+        return jnp.where(x0 != 0, jnp.log10(jnp.maximum(jnp.abs(x / x0), 1)), 0)
+
+    sizes = jax.tree.map(size, point.x, start)
+    height, fall = jnp.abs(point.value), jnp.maximum(first_value - point.value, 0)
+    typical = jnp.maximum(height, vectors.max_norm(vectors.multiply(sizes, point.grad)))
+    typical = jnp.where(typical > 0, typical, jnp.where(fall > 0, fall, 1))
+    info = jnp.finfo(typical.dtype)
+    # Where f has fallen to nothing, it is no measure of what the probes will meet.
+    unit = 1 / jnp.maximum(typical, jnp.maximum(fall * float(info.eps) ** 2, float(info.tiny)))
+    grad = vectors.scale(unit, point.grad)
+    way, grown = (jax.tree.map(each, point.x, start) for each in (journey, growth))
+    return Site(point.x, grad, unit, unit * height, unit * fall, sizes, way, grown)
+
+
+def gauging(site: Site, settings: Settings) -> Vector:
+    """The first probe. It moves every variable at once."""
+    signs = tuple(vectors.irregular(block) for block in site.x)
+    return vectors.scale(reach(settings), vectors.multiply(site.sizes, signs))
+
+
+def gauge(site: Site, probe: Probe, settings: Settings) -> Gauge:
+    response = vectors.scale(1 / reach(settings), probe.y)
+    response = tuple(jnp.where(jnp.isfinite(block), block, 0) for block in response)
+    return Gauge(
+        response, vectors.dot(site.sizes, vectors.magnitudes(response)), ~jnp.isfinite(probe.rise)
+    )
+
+
+def rounding_in_value(site: Site, gauge: Gauge, settings: Settings) -> Array:
+    """An estimate that allows for residuals, whose digits cancel before they are squared."""
+    root = jnp.sqrt(gauge.stiffness) * settings.x_eps
+    return settings.value_eps * site.height + root * (jnp.sqrt(site.height) + root)
+
+
+def at_zero(site: Site, gauge: Gauge, settings: Settings) -> Array:
+    """Whether f is 0, as nearly as the tolerance in x allows."""
+    return site.height <= (4 * x_tolerance(settings)) ** 2 * gauge.stiffness
+
+
+def level(height: Array, settings: Settings) -> Array:
+    return settings.value_eps**LEVEL_EXPONENT * height

@@ -1,0 +1,1 @@
+"""From the user's function and pytrees to arrays."""

@@ -1,0 +1,60 @@
+"""What an objective costs, read from its jaxpr. No clock is asked, so results repeat."""
+
+import math
+from collections.abc import Iterator
+
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+LAPACK = frozenset(
+    """
+    cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve
+    """.split()  # noqa: SIM905
+)
+_FREE = frozenset(
+    """
+    broadcast_in_dim concatenate convert_element_type copy iota pad reshape slice split squeeze
+    stop_gradient transpose
+    """.split()  # noqa: SIM905
+)
+_TRANSCENDENTAL = frozenset(
+    """
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1
+    fft lgamma log log1p logistic pow sin sinh sort tan tanh
+    """.split()  # noqa: SIM905
+)
+# The cost of one of those, and the trips of a loop of unknown length.
+TRANSCENDENTAL_COST, ASSUMED_TRIPS = 16, 32
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every operation, those inside calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def shapes(variables: list) -> list[tuple[int, ...]]:
+    return [getattr(variable.aval, "shape", ()) for variable in variables]
+
+
+def work(jaxpr: Jaxpr) -> float:
+    """About how many arithmetic operations one evaluation takes."""
+    return sum(map(_work, jaxpr.eqns))
+
+
+def _work(equation: JaxprEqn) -> float:
+    name, inputs = equation.primitive.name, shapes(list(equation.invars))
+    if inner := list(jaxprs_in_params(equation.params)):
+        trips = equation.params.get("length", ASSUMED_TRIPS if name == "while" else 1)
+        return trips * sum(map(work, inner)) + math.prod(inputs[-1] if inputs else ())
+    if name.endswith(("_callback", "ffi_call")):
+        return math.inf
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return math.prod(shapes(equation.outvars)[0]) * math.prod(inputs[0][i] for i in summed)
+    size = max(map(math.prod, inputs + shapes(equation.outvars)), default=0)
+    if name in LAPACK:
+        return size * inputs[0][-1]
+    return size * (TRANSCENDENTAL_COST if name in _TRANSCENDENTAL else name not in _FREE)

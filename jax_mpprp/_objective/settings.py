@@ -1,0 +1,77 @@
+"""Completing the options with what follows from the variables and the objective."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from .._method.published import method as published
+from .._method.run import Method, Settings, Tuning
+from .._method.safeguarded import method as safeguarded
+from .layout import Layout, cast
+from .limits import MAX_BUDGET, check_bytes
+
+Numbers = Mapping[str, ArrayLike | None]
+"""The fields of `Tuning` as the user gave them. None stands for a default that is still open."""
+
+# Up to this many variables the metric is dense whatever the objective costs, and up to this many
+# if the objective does this much work for each entry of the matrix.
+ALWAYS_DENSE, MOST_DENSE, WORK_PER_ENTRY = 32, 256, 2
+# Else it has this many pairs, if the objective does this much work for each variable.
+PAIRS, WORK_PER_VARIABLE = 10, 40
+# Beyond this many variables a run keeps no more vectors than the plain method does.
+MOST_VARIABLES = 2**17
+
+
+def choose_method(settings: Settings) -> Method:
+    return safeguarded if settings.method == "mpprp" else published
+
+
+def complete_settings(
+    settings: Settings, layout: Layout, value_dtype: DTypeLike, work: float, preconditioned: bool
+) -> Settings:
+    """`work` is the cost of an evaluation, in arithmetic operations."""
+    x_eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in layout.leaves)
+    # A float32 loss of half-precision variables has float32's digits. A float64 loss of float32
+    # variables has float32 somewhere inside.
+    value_eps = max(float(jnp.finfo(value_dtype).eps), min(x_eps, float(np.finfo("f4").eps)))
+    n, memory, scaled = layout.size, settings.memory, settings.scaled
+    few = layout.joined and n <= ALWAYS_DENSE
+    if memory == "auto":
+        scaled = layout.joined and n <= MOST_VARIABLES and not preconditioned
+        if not scaled:
+            memory = 0
+        elif few or (n <= MOST_DENSE and work >= WORK_PER_ENTRY * n * n):
+            memory = "dense"
+        else:
+            memory = PAIRS if work >= WORK_PER_VARIABLE * n else 0
+    settings = settings._replace(
+        memory=memory,
+        scaled=scaled,
+        surveyed=few or memory == "dense",
+        value_eps=value_eps,
+        x_eps=x_eps,
+    )
+    size = 2 * settings.pairs * n * layout.dtype.itemsize
+    check_bytes(f"memory={memory} for {n:,} variables", size, "Lower memory.")
+    return settings
+
+
+def complete_tuning(given: Numbers, settings: Settings, layout: Layout) -> Tuning:
+    """Fills in the defaults that depend on the problem, and fixes the dtypes."""
+    default_iterations = min(max(10_000, 20 * layout.size), MAX_BUDGET)
+    defaults = {
+        # The paper's 1e-8 is about √eps in float64, and so is this in float32.
+        "eps0": 1e-8 if settings.double_precision else settings.x_eps**0.5,
+        "maxiter": default_iterations if given["maxfev"] is None else MAX_BUDGET,
+        "maxfev": MAX_BUDGET,
+    }
+
+    def typed(name: str) -> jax.Array:
+        value = defaults[name] if given[name] is None else given[name]
+        dtype = np.int32 if name.startswith("max") else layout.dtype
+        return cast(value, dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)  # pyright: ignore[reportReturnType]
+
+    return Tuning(*map(typed, Tuning._fields))

@@ -1,0 +1,1 @@
+"""What users store, in forms that outlive the private classes."""

@@ -1,0 +1,46 @@
+"""The private classes that pickles of format 1 name, each standing for its successor.
+
+Such a pickle holds a class's fields in order. `run.Run`, `run.Point` and `direction.Previous` of
+`_method` still have that place and order, and the rest are put back here.
+"""
+
+import sys
+import types
+from collections.abc import Callable
+
+from .._method.published.method import PublishedState
+from .._method.run import PyTree, Record, Run
+from .._method.safeguarded.line import Line
+from .._method.safeguarded.pairs import Pair, Pairs
+from .._method.safeguarded.search import Sample, Search
+from .._method.safeguarded.state import Evidence, SafeguardedState
+from .._method.watch import Watch
+
+
+def _safeguarded(line: Line, *fields: PyTree) -> SafeguardedState:
+    # The start was not kept. The run counts as having started where it stands.
+    return SafeguardedState(line, *fields, Evidence.none(line.origin, line.value))  # pyright: ignore[reportCallIssue]
+
+
+def _carry(run: Run, record: Record | None) -> Run:
+    return run._replace(record=record)
+
+
+_SUCCESSORS: dict[str, dict[str, Callable[..., PyTree]]] = {
+    "_method.line": {"Line": Line},
+    "_method.memory": {"Memory": Pairs, "Pair": Pair},
+    "_method.published": {"Inner": PublishedState},
+    "_method.safeguarded": {"Inner": _safeguarded},
+    "_method.search": {"Sample": Sample, "Search": Search},
+    "_method.stopping": {"Watch": Watch},
+    "_solver.loop": {"Carry": _carry, "Record": Record},
+}
+
+
+def install() -> None:
+    for place, successors in _SUCCESSORS.items():
+        path = f"jax_mpprp.{place}"
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        for name, build in successors.items():
+            members = {"__new__": lambda _, *fields, build=build: build(*fields)}
+            setattr(module, name, type(name, (), members))

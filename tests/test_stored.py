@@ -1,0 +1,101 @@
+"""What earlier releases stored opens, whole, and goes on. `stored/write.py` wrote the files."""
+
+import io
+import pathlib
+import pickle
+
+import chex
+import flax.serialization
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from stored.write import SOLVERS, STEPS, loss, optimizers, start, train
+
+import jax_mpprp as mp
+
+FORMATS = sorted((pathlib.Path(__file__).parent / "stored").glob("format*"))
+each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+
+
+def load(folder, name):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def assert_at_minimum(params):
+    np.testing.assert_allclose(np.append(params["a"], params["b"]), 1, atol=2e-2)
+
+
+@each_format
+@pytest.mark.filterwarnings("ignore")
+def test_optax_states_restore_onto_init_in_every_way(folder):
+    pickled = load(folder, "optax")
+    fresh = {name: (start(), optimizers()[name].init(start())) for name in pickled}
+    by_flax = flax.serialization.from_bytes(fresh, (folder / "optax.msgpack").read_bytes())
+    with ocp.StandardCheckpointer() as checkpointer:
+        by_orbax = checkpointer.restore(folder / "orbax", fresh)
+    chex.assert_trees_all_equal_shapes_and_dtypes(pickled, fresh)
+    for restored in (by_flax, by_orbax):
+        jax.tree.map(np.testing.assert_array_equal, restored, pickled)
+
+
+@each_format
+def test_optax_runs_go_on(folder):
+    for name, carry in load(folder, "optax").items():
+        params, state = train(optimizers()[name], carry, 100)
+        if name == "direction":
+            assert state[0].count == STEPS + 100 and loss(params) < loss(carry[0])
+        else:
+            assert state.count == STEPS + 100
+            assert_at_minimum(params)
+
+
+@each_format
+def test_states_go_on(folder):
+    states = load(folder, "states")
+    for name, options in SOLVERS.items():
+        solver, state = mp.Solver(loss, **options), states[name]
+        assert (state.nit, state.status) == (STEPS, mp.Status.RUNNING)
+        end = solver.run(state)
+        assert end.success and end.nfev > state.nfev
+        assert_at_minimum(end.x)
+        if name == "history":
+            np.testing.assert_array_equal(end.history.fun[:STEPS], state.history.fun[:STEPS])
+    solver = mp.Solver(loss)
+    scanned = jax.lax.scan(lambda s, _: (solver.step(s), None), states["default"], length=2)[0]
+    assert scanned.nit == STEPS + 2
+    assert solver.run(states["ended"]).nfev == states["ended"].nfev
+    assert jax.vmap(solver.run)(states["batch"]).success.all()
+
+
+@each_format
+def test_results_open(folder):
+    one, batch, minima = load(folder, "results").values()
+    assert_at_minimum(one.x)
+    assert one.aux == one.x["b"] and one.history.fun.shape == (4,) and "success: True" in repr(one)
+    np.testing.assert_allclose([batch.best().x, minima.x[0]], -1.0123, atol=1e-4)
+    assert mp.distinct_minima(batch).count.tolist() == minima.count.tolist() == [2, 1]
+    assert "2 minima" in repr(minima)
+
+
+def test_new_pickles_name_public_classes_only_and_their_format(monkeypatch):
+    solver, names = mp.Solver(loss), set()
+    state = solver.step(solver.init(start()))
+    batch = mp.multistart(lambda x: x**2, [1.0, 2.0], history=2)
+    optax_states = [opt.init(start()) for opt in optimizers().values()]
+    stored = [state, batch, mp.distinct_minima(batch), *optax_states]
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([name] * module.startswith("jax_mpprp"))
+            return super().find_class(module, name)
+
+    again = Spy(io.BytesIO(pickle.dumps(stored))).load()
+    assert names == {"State", "Result", "History", "Minima", "MPPRPState", "ScaleByMPPRPState"}
+    chex.assert_trees_all_equal(solver.run(again[0]), solver.run(state))
+    jax.tree.map(np.testing.assert_array_equal, again[3:], optax_states)
+
+    monkeypatch.setattr("jax_mpprp._stored.records.FORMAT", 1)
+    for thing in stored[:3]:
+        with pytest.raises(ValueError, match="Upgrade"):
+            pickle.loads(pickle.dumps(thing))

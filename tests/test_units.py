@@ -1,0 +1,307 @@
+"""Fits come out right in any units, and a run that finds no minimum says why."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import START, rosenbrock
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jax_mpprp as mp
+from jax_mpprp import Status
+
+
+def decay(p, t):
+    return p[0] * jnp.exp(-p[1] * t)
+
+
+def lifetime(p, t):
+    return p[0] * jnp.exp(-t / p[1])
+
+
+def straight(p, t):
+    return p[0] + p[1] * t
+
+
+def squares(p, model, t, y, weight):
+    return weight * jnp.sum((model(p, t) - y) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "end", "answer", "x0"),
+    [
+        (decay, 5, (2e-4, 0.5), (1e-4, 1)),
+        (straight, 1e9, (10, 5e-9), (0, 0)),
+        (straight, 1e9, (10, 5e-9), (1, 1)),
+        (straight, 1e-6, (10, 5e6), (0, 0)),
+        (lifetime, 2e-8, (1e6, 5e-9), (1e6, 1e-8)),
+        (lifetime, 2e-8, (1e6, 5e-9), (5e5, 1e-8)),
+    ],
+)
+def test_exact_fits_far_from_unit_scale(dtype, model, end, answer, x0):
+    t = np.linspace(0, end, 40)
+    for weight in (1.0, 1 / 40):
+        result = mp.minimize(squares, x0, (model, t, model(np.array(answer), t), weight))
+        assert result.success
+        np.testing.assert_allclose(result.x, answer, rtol=1e-4)
+
+
+@pytest.mark.parametrize("engine", ["kernel", "lanes"])
+def test_a_batch_of_small_amplitudes(engine):
+    t, heights = np.linspace(0, 5, 40), np.geomspace(1e-2, 1e-9, 50)
+    result = mp.multistart(
+        lambda p, y: jnp.mean((decay(p, t) - y) ** 2),
+        np.tile([1e-4, 1], (50, 1)),
+        batched_args=heights[:, None] * np.exp(-0.5 * t),
+        engine=engine,
+    )
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, np.column_stack([heights, 0 * heights + 0.5]), rtol=1e-3)
+
+
+def peak(p, t):
+    return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+
+
+def saturation(p, t):
+    return p[0] * t / (p[1] + t) + p[2] * jnp.cos(t) + p[3]
+
+
+def in_units(b, unit, model, t, y, weight):
+    return squares(b / unit, model, t, y, weight)
+
+
+@given(
+    st.integers(0, 2**32 - 1),
+    st.booleans(),
+    st.sampled_from([peak, saturation]),
+    st.lists(st.integers(-6, 6), min_size=5, max_size=5),
+)
+def test_units_change_neither_the_answer_nor_the_verdict(seed, double, model, decades):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 5, 40)
+    truth = rng.uniform([2, 1.5, 0.7, 0.5], [4, 3, 1.2, 1])
+    x0 = truth * rng.uniform(0.8, 1.25, 4)
+    with jax.enable_x64(True):
+        y = np.asarray(model(truth, t)) + rng.normal(0, 0.03, 40)
+        expected = scipy.optimize.least_squares(
+            lambda p: model(p, t) - y, truth, method="lm", xtol=1e-14, ftol=1e-14
+        ).x
+    with jax.enable_x64(double):
+        for *unit, weight in (np.ones(5), 10.0 ** np.array(decades)):
+            unit = np.array(unit)
+            result = mp.minimize(in_units, x0 * unit, (unit, model, t, y, weight))
+            assert result.success
+            np.testing.assert_allclose(result.x / unit, expected, rtol=1e-5 if double else 1e-3)
+
+
+def weighted(x, weight, centre):
+    return jnp.sum(weight * (jnp.cosh(x / centre - 1) - 1 + (x / centre - 1) ** 2))
+
+
+@given(st.integers(0, 2**32 - 1), st.booleans(), st.sampled_from([0, 5, "auto"]))
+def test_success_needs_evidence_in_every_variable(seed, double, memory):
+    rng = np.random.default_rng(seed)
+    weight, centre = 10.0 ** rng.integers(-6, 7, (2, 3))
+    with jax.enable_x64(double):
+        result = mp.minimize(
+            weighted, centre * rng.uniform(0.3, 3, 3), (weight, centre), memory=memory
+        )
+        assert result.success or memory != "auto"
+        assert not result.success or np.allclose(result.x, centre, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_many_variables_in_many_units(dtype, start):
+    centre = 10.0 ** np.random.default_rng(0).integers(-4, 5, 300)
+
+    def fun(x):
+        error = x / centre - 1
+        return jnp.sum(error**2) + jnp.sum(jnp.diff(error) ** 2)
+
+    result = mp.minimize(fun, start * centre)
+    assert result.success or start == 0
+    assert not result.success or np.allclose(result.x, centre, rtol=1e-3, atol=0)
+
+
+LEAPS = {
+    "plateau": (lambda u: (jnp.tanh(u) - 0.5) ** 2, -4.0, np.arctanh(0.5)),
+    "mirrored plateau": (lambda u: (jax.nn.sigmoid(u) - 0.1) ** 2, 9.0, -np.log(9)),
+    "pole": (lambda x: x + 4 / x, 10.0, 2),
+    "far pole": (lambda x: x + 4 / x, 60.0, 2),
+    "shifted pole": (lambda x: x + 1 / (x - 5), 12.0, 6),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-5}, {"memory": 0}], ids=str)
+def test_no_leap_over_the_minimum(dtype, options):
+    def fun(x, which):
+        return jax.lax.switch(which, [case[0] for case in LEAPS.values()], x)
+
+    for which, (name, (_, x0, answer)) in enumerate(LEAPS.items()):
+        result = mp.minimize(fun, x0, which, **options)
+        assert result.success and abs(result.x - answer) < 1e-3, name
+
+
+def logistic_loss(w, x, y):
+    return jnp.sum(jax.nn.softplus(x @ w) - y * (x @ w))
+
+
+def test_separable_classes_run_away(dtype):
+    softplus = jax.nn.softplus
+    x = np.column_stack([np.ones(8), [-3, -2, -1, -0.5, 1, 2, 3, 4], [0, 0, 0, 0, 0, 0, 1, 1]])
+    for result in [
+        mp.minimize(lambda w: softplus(-w) + softplus(-2 * w), 0.0),
+        mp.minimize(lambda w: 1 + jnp.exp(-w), 0.0),
+        mp.minimize(logistic_loss, np.zeros(3), (x, 1.0 * (x[:, 1] > 0))),
+        # Only the last covariate separates, and only some of the rows.
+        mp.minimize(logistic_loss, np.zeros(3), (x, np.array([0, 1, 0, 1, 1, 0, 1, 1.0]))),
+    ]:
+        assert not result.success and "runs away" in result.message, result
+
+
+def test_flat_minima_are_successes(dtype):
+    for fun, x0, lowest in [
+        (lambda x: (jnp.sum(x) - 3) ** 2 + 1, [0.5, 0.25, 1], 1),
+        (lambda x: (x[0] * x[1] - 3) ** 2, [1, 2], 0),
+        (lambda x: (x[0] - 1) ** 2, [3, 2], 0),
+        (lambda x: jnp.sum(jax.nn.relu(x - 1) ** 2), [3, 2], 0),
+        (lambda x: jnp.sum(x**4), [3, 2], 0),
+        (mp.problems.lennard_jones, np.eye(4, 3), -6),
+    ]:
+        result = mp.minimize(fun, x0)
+        assert result.success and abs(result.fun - lowest) < 1e-5, result
+
+
+def test_a_start_on_a_plateau_is_no_success(dtype):
+    result = mp.minimize(lambda x: 1 - jnp.exp(-((x - 500) ** 2)), 1.0)
+    assert not result.success and "plateau" in result.message
+
+
+def test_a_network_in_float32_is_not_blamed_on_its_gradient():
+    t, rng = jnp.linspace(0, 2, 24), np.random.default_rng(0)
+
+    def u(p, t):
+        return 1 + t * (jnp.tanh(p[0] * t + p[1]) @ p[2])
+
+    def residual(p):
+        return jnp.mean(jax.vmap(lambda t: jax.grad(u, 1)(p, t) + u(p, t))(t) ** 2)
+
+    for gtol in (None, 1e-9):
+        result = mp.minimize(residual, rng.normal(size=(3, 8)), gtol=gtol)
+        assert result.fun < 1e-6 and result.status != Status.LINE_SEARCH_FAILED
+        assert "Check the gradient" not in result.message and "float64" in result.message
+
+
+def test_advice_is_not_already_taken():
+    def message(memory):
+        kinked = mp.minimize(
+            lambda x: 100 * jnp.abs(x[1] - x[0] ** 2) + abs(x[0] + 9) ** 0.5, START, memory=memory
+        )
+        assert kinked.status == Status.STALLED
+        return kinked.message + mp.minimize(rosenbrock, START, memory=memory, maxiter=1).message
+
+    assert "float64" in message(0) and "memory=10" in message(0)
+    with jax.enable_x64(True):
+        assert "float64" not in message(10) and "memory" not in message(10) + message("auto")
+
+
+def test_nan_in_the_data_and_the_edge_of_the_domain():
+    result = mp.minimize(lambda m, y: jnp.sum((m - y) ** 2), 0.0, np.array([1, np.nan]))
+    assert result.status == Status.NONFINITE and "data" in result.message
+    for gtol in (None, 1e-5):
+        result = mp.minimize(lambda x: x + (x - 1) ** 1.5, 2.0, gtol=gtol)
+        assert not result.success and "edge of the domain" in result.message
+
+
+def wells(x):
+    return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+
+
+def test_a_saddle_is_not_listed_as_a_minimum(dtype):
+    starts = [[0, 0], [0, 1], [1, 0], [-2, 1]]
+    result = mp.multistart(wells, starts)
+    minima = mp.distinct_minima(result)
+    np.testing.assert_allclose(np.abs(minima.x), [[1, 0]] * 2, atol=1e-4)
+    assert minima.labels[0] == -1 and minima.count.sum() == 3 and "saddle" in repr(minima)
+    assert "saddle" in result.message
+    assert "1 may be a saddle" in repr(
+        mp.distinct_minima(mp.multistart(wells, starts[::3], gtol=1e-4))
+    )
+    many = mp.multistart(lambda x: jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2, np.zeros((1, 100)))
+    assert len(mp.distinct_minima(many)) == 0
+
+
+def test_resampled_fits_on_the_kernel_agree_with_least_squares(x64):
+    # NIST's Misra1a (Misra, 1978): adsorbed volume against pressure, and its first start.
+    pressure = np.array(
+        [
+            77.6,
+            114.9,
+            141.1,
+            190.8,
+            239.9,
+            289.0,
+            332.8,
+            378.4,
+            434.8,
+            477.3,
+            536.8,
+            593.1,
+            689.1,
+            760.0,
+        ]
+    )
+    volume = np.array(
+        [
+            10.07,
+            14.73,
+            17.94,
+            23.93,
+            29.61,
+            35.18,
+            40.02,
+            44.82,
+            50.76,
+            55.05,
+            61.01,
+            66.4,
+            75.47,
+            81.78,
+        ]
+    )
+    rows = np.random.default_rng(0).integers(0, 14, (10_000, 14))
+
+    def residuals(b, x, y, exp=jnp.exp):
+        return b[0] * (1 - exp(-b[1] * x)) - y
+
+    starts, data = np.tile([500, 1e-4], (len(rows), 1)), (pressure[rows], volume[rows])
+    result = mp.multistart(lambda *a: jnp.sum(residuals(*a) ** 2), starts, (), data, "kernel")
+    assert result.success.all()
+    for x, row in zip(result.x[:20], rows, strict=False):
+        tight = {"x_scale": [240, 5e-4], "xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+        args = pressure[row], volume[row], np.exp
+        expected = scipy.optimize.least_squares(residuals, [240, 5e-4], args=args, **tight).x
+        np.testing.assert_allclose(x, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("n", "fun", "expected"),
+    [
+        (5, jnp.sum, "dense"),
+        (60, lambda x: jnp.sum(jnp.exp(jnp.outer(x, x))), "dense"),
+        (1000, lambda x: jnp.sum(jnp.exp(jnp.sin(x))), 10),
+        (1000, lambda x: jnp.sum(x**2), 0),
+        (200_000, lambda x: jnp.sum(jnp.exp(jnp.sin(x))), 0),
+    ],
+)
+def test_auto_weighs_the_metric_against_the_objective(n, fun, expected):
+    def numbers_kept(**options):
+        state = jax.eval_shape(mp.Solver(fun, **options).init, np.ones(n))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    if expected == "dense":
+        assert n * n <= numbers_kept() - numbers_kept(memory=0) <= 2 * n * n + n + 1
+    else:
+        assert numbers_kept() - numbers_kept(memory=expected) == (n if n < 100_000 else 0)
