@@ -8,8 +8,18 @@ import pytest
 from hypothesis import settings
 
 import jax_mpprp as mp
+from jax_mpprp._engine import kernel
 
 os.environ["MPLBACKEND"] = "Agg"
+
+# Compiling is nearly all of the tests' time, and this halves it. Subprocesses inherit the flags.
+# Tests with the fixture `optimized` compile their kernels as users do.
+_QUICK = " --xla_backend_optimization_level=0"
+_QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
+_LEVEL = kernel.COMPILER_OPTIONS["xla_backend_optimization_level"]
+kernel.COMPILER_OPTIONS["xla_backend_optimization_level"] = 0
+
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -17,6 +27,11 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True, scope="session")
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, mp=mp)
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    monkeypatch.setitem(kernel.COMPILER_OPTIONS, "xla_backend_optimization_level", _LEVEL)
 
 
 @pytest.fixture

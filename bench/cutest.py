@@ -128,6 +128,7 @@ def optimistix_cg(meter, x0):
 
 SOLVERS = {
     "ours": ours(),
+    "ours, memory=0": ours(memory=0),
     "ours, memory=10": ours(memory=10),
     "ours, the paper's algorithm": ours(method="mpprp-paper"),
     "CG_DESCENT, memory 0": metered(cg_descent(0)),
@@ -180,7 +181,7 @@ def main():
         "solver",
         f"solved of {len(NAMES)}",
         "our evaluations ÷ its",
-        "the same with `memory=10`",
+        "the same with `memory=0`",
     ]
     machine = report.machine("scipy", "pycgdescent", "optax", "optimistix", "sif2jax")
     report.publish("benchmarks.md", "cutest", f"{report.table(header, rows)}\n\n{machine}")

@@ -16,16 +16,20 @@ NAMES = (pathlib.Path(__file__).parent / "cutest_names.txt").read_text().split()
 GTOL, BUDGET = 1e-6, 5000
 
 
-def load(name):
-    """(fun, x0) of one problem, in the precision that JAX has when this is first called."""
+def module(name):
+    """A module of sif2jax.cutest, in the precision that JAX has when it is first imported."""
     if "sif2jax" not in sys.modules:
         # Bare parent packages skip their imports of all other problems, which take minutes.
         root = pathlib.Path(importlib.util.find_spec("sif2jax").origin).parent
         for package, path in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
             sys.modules[package] = types.ModuleType(package)
             sys.modules[package].__path__ = [str(path)]
-    problems = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    problem = getattr(problems, name)()
+    return importlib.import_module(f"sif2jax.cutest.{name}")
+
+
+def load(name):
+    """(fun, x0) of one problem."""
+    problem = getattr(module("_unconstrained_minimisation"), name)()
     return (lambda x: problem.objective(x, problem.args)), np.asarray(problem.y0, float)
 
 

@@ -11,7 +11,7 @@ import jax_mpprp as mp
 from . import report
 from .cutest_problems import BUDGET, NAMES, in_processes, load
 
-MEMORIES = (0, 10)
+MEMORIES = ("auto", 0)
 
 
 def solve(name):
@@ -50,7 +50,7 @@ def main():
             f"{NAMES[k]} ({verdicts[k][i][1]:.0e})" for k in np.flatnonzero(success & ~confirmed)
         ]
         rows.append(
-            [f"`memory={memory}`", confirmed.sum(), success.sum(), len(wrong), ", ".join(wrong)]
+            [f"`memory={memory!r}`", confirmed.sum(), success.sum(), len(wrong), ", ".join(wrong)]
         )
     header = [
         "",

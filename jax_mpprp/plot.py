@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ._batch.minima import Minima, distinct_minima
-from ._solver.inputs import as_tuple
+from ._objective.inputs import as_tuple
 from ._solver.result import History, Result
 
 try:
@@ -70,13 +70,20 @@ def path(
     iterates = _history(result).x
     if iterates is None:
         raise ValueError("The result has no iterates. Pass history_x=True as well.")
+    if not callable(fun):
+        raise TypeError(f"fun must be the objective, got {type(fun).__name__}.")
     points = _plane(iterates, "x")
     paths = points.reshape(-1, *np.shape(iterates)[-2:])
+    if not np.isfinite(points).all(axis=1).any():
+        raise ValueError("The result has no finite iterate to draw.")
+    ends = _plane(result.x, "x")
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     margin = np.where(high > low, 0.15 * (high - low), 1)
     u, v = np.meshgrid(*np.linspace(low - margin, high + margin, 200).T)
     heights = jax.vmap(lambda x: fun(x, *as_tuple(args)))(np.stack([u.ravel(), v.ravel()], axis=1))
     heights = np.ma.masked_invalid(np.asarray(heights, float).reshape(u.shape))
+    if not heights.count():
+        raise ValueError("fun is not finite anywhere around the path. Are its args right?")
     # Levels at quantiles show the valley floor as well as its walls.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
 
@@ -85,7 +92,7 @@ def path(
     for one in paths:
         ax.plot(*one.T, ".-")
     ax.plot(*paths[:, 0].T, "ko", fillstyle="none", label="start")
-    ax.plot(*_plane(result.x, "x").T, "k*", markersize=11, label="end")
+    ax.plot(*ends.T, "k*", markersize=11, label="end")
     ax.set(xlabel="x[0]", ylabel="x[1]")
     ax.legend()
     return ax
@@ -107,9 +114,12 @@ def basins(
         >>> ax = mp.plot.basins(starts, mp.multistart(lambda x: jnp.sum((x**2 - 1) ** 2), starts))
     """
     points = _plane(starts, "starts")
-    if result.status.shape != (len(points),):
+    if _checked(result).status.shape != (len(points),):
         raise ValueError(f"result must hold one run for each of the {len(points)} starts.")
     minima = distinct_minima(result) if minima is None else minima
+    if not isinstance(minima, Minima) or minima.labels.shape != (len(points),):
+        raise ValueError("minima must come from distinct_minima(result), of this result.")
+    ends = _plane(minima.x, "x")
     # Grey is kept for failures.
     palette = np.delete(plt.get_cmap("tab10")(np.arange(10)), 7, axis=0)
     colours = palette[minima.labels % len(palette)]
@@ -117,7 +127,7 @@ def basins(
 
     ax = _axes(ax)
     ax.scatter(*points.T, c=colours, s=float(np.clip(4e4 / len(points), 1, 30)), linewidths=0)
-    ax.plot(*_plane(minima.x, "x").T, "k*", markersize=11, markeredgecolor="white")
+    ax.plot(*ends.T, "k*", markersize=11, markeredgecolor="white")
     ax.set(
         xlabel="x[0]", ylabel="x[1]", title=f"{len(minima):,} minima from {len(points):,} starts"
     )
@@ -138,7 +148,7 @@ def cost_against_t(t: Any, result: Result, ax: Axes | None = None, **style: Any)
         >>> ax = mp.plot.cost_against_t(t, mp.sweep_t(mp.problems.get("P1").fun, [-1.2, 1], t))
     """
     t = np.asarray(t, float)
-    if t.ndim != 1 or result.nfev.shape[-1:] != t.shape:
+    if t.ndim != 1 or _checked(result).nfev.shape[-1:] != t.shape:
         raise ValueError(f"t must list the values of the result's last axis, got shape {t.shape}.")
     low, median, high = np.quantile(
         np.reshape(result.nfev, (-1, len(t))), [0.25, 0.5, 0.75], axis=0
@@ -158,16 +168,28 @@ def cost_against_t(t: Any, result: Result, ax: Axes | None = None, **style: Any)
 
 
 def _axes(ax: Axes | None) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, got {type(ax).__name__}.")
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _checked(result: Result) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, got {type(result).__name__}.")
+    return result
+
+
 def _history(result: Result) -> History:
-    if result.history is None:
+    if _checked(result).history is None:
         raise ValueError("The result has no history. Pass history=N, the iterations to record.")
-    return result.history
+    return result.history  # pyright: ignore[reportReturnType]
+
+
+def _is_table(points: object) -> bool:
+    return isinstance(points, list | tuple) and len({np.shape(row) for row in points}) == 1
 
 
 def _plane(points: Any, name: str) -> np.ndarray:
-    if isinstance(points, dict) or np.shape(points)[-1:] != (2,):
+    if not hasattr(points, "shape") and not _is_table(points) or np.shape(points)[-1:] != (2,):
         raise ValueError(f"This picture needs {name} as an array of two variables.")
     return np.asarray(points, float).reshape(-1, 2)

@@ -118,4 +118,4 @@ def test_no_linear_solve_unless_asked_for():
     def loops(function):
         return jax.jit(function).lower(1.0).as_text().count("stablehlo.while")
 
-    assert loops(solve) == 2 < loops(jax.grad(solve))  # The iteration, and the verdict on a stall.
+    assert loops(solve) == 3 < loops(jax.grad(solve))  # The passes, the verdict, and around both.

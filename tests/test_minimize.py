@@ -1,8 +1,5 @@
 """The interface of minimize and Solver."""
 
-import gc
-import weakref
-
 import chex
 import equinox as eqx
 import jax
@@ -144,20 +141,6 @@ def test_new_data_t_gtol_and_budgets_compile_nothing():
     assert seen
 
 
-def test_new_lambdas_are_released_with_their_programs():
-    from jax_mpprp._engine import cache
-
-    before, references = set(cache._entries), []
-    for i in range(3):
-        data = np.full(2, float(i))
-        fun = lambda x, data=data: distance(x, data)  # noqa: E731
-        np.testing.assert_allclose(mp.minimize(fun, [9, 9]).x, i, atol=1e-5)
-        references += [weakref.ref(fun), weakref.ref(next(reversed(cache._entries.values()))[0])]
-    del fun
-    gc.collect()
-    assert not any(reference() for reference in references) and set(cache._entries) <= before
-
-
 def test_history(x64):
     result = mp.minimize(rosenbrock, START, history=100, history_x=True)
     history, nit = result.history, int(result.nit)
@@ -219,7 +202,7 @@ def test_preconditioner_and_memory_pay_on_a_boundary_value_problem(x64):
         np.testing.assert_allclose(result.x, exact, atol=1e-6)
         return int(result.nfev)
 
-    plain = cost()
+    plain = cost(memory=0)
     assert cost(precondition=lambda u, g: inverse @ g) < plain / 20
     assert cost(precondition=lambda u, g: inverse @ g, memory=5) < plain / 20
 

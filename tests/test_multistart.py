@@ -21,7 +21,7 @@ MARK = "xla_cpu_small_call"
 
 def compiled_text():
     """The program that the latest call outside jit has run."""
-    entry = next(reversed(cache._entries.values()))
+    entry = next(reversed(cache._compiled.values()))
     return [p for p in entry.programs.values() if isinstance(p, stream.Program)][-1].call.as_text()
 
 
@@ -335,7 +335,7 @@ def test_affinity_limits_the_threads():
 def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
     threads = []
     monkeypatch.setattr(stream, "available_cores", lambda: 4)
-    monkeypatch.setattr(stream.Stream, "run", lambda self, count, progress: threads.append(count))
+    monkeypatch.setattr(stream.Stream, "run", lambda self, count, *rest: threads.append(count))
     for shape in [(3, 3), (64, 64), (2, 64, 64)]:
         matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)
         mp.multistart(lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)), [1.0], (matrix,))

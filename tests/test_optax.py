@@ -10,7 +10,7 @@ import orbax.checkpoint as ocp
 import pytest
 import reference
 from flax import nnx
-from helpers import START, bowl, rosenbrock
+from helpers import START, bowl, compilations, rosenbrock
 from sklearn.datasets import load_digits
 
 import jax_mpprp as mp
@@ -188,6 +188,53 @@ def test_scale_by_mpprp_stays_near_the_minimum_under_noise():
         step, (params, tx.init(params)), jax.random.split(jax.random.key(0), 5000)
     )
     assert np.isfinite(path).all() and np.median(np.abs(path[1000:])) < 0.5
+
+
+def test_an_added_term_is_not_dropped_in_silence():
+    opt = optax.chain(optax.add_decayed_weights(1.0), mp.mpprp())
+    for start in (jnp.zeros(()), jnp.array([0.0, 1.0])):
+        with pytest.warns(UserWarning, match="into the loss"):
+            train(opt, lambda w: jnp.sum((w - 3) ** 2) / 2, start, 8)
+            jax.effects_barrier()
+
+
+def test_an_empty_group_and_a_donated_state():
+    for ours in (mp.mpprp(), mp.scale_by_mpprp()):
+        opt, params = optax.partition({"ours": ours, "sgd": optax.sgd(1.0)}, ["sgd"]), [jnp.ones(2)]
+        assert opt.update(params, opt.init(params), params)[0][0].tolist() == [-1, -1]
+    opt, params = mp.mpprp(), jnp.ones(2)
+    step, state = jax.jit(stepper(opt, bowl), donate_argnums=(0, 1)), opt.init(params)
+    for _ in range(4):
+        params, state = step(params, state)
+    assert bowl(params) < 1e-6
+
+
+@pytest.mark.parametrize("opt", [mp.mpprp(), optax.inject_hyperparams(mp.mpprp)(method="mprp")])
+def test_update_without_jit_compiles_once(opt):
+    def loss(p, target):
+        return bowl(p - target)
+
+    params, counts = jnp.zeros(2), []
+    state, both = opt.init(params), jax.jit(jax.value_and_grad(loss))
+    for target in np.array([1.0, 1, 2, 2, 2, 2, 2, 2, 2, 2], "float32")[:, None] * np.ones(2, "f4"):
+        with compilations() as seen:
+            value, grad = both(params, target)
+            given = {"value": value, "grad": grad, "value_fn": loss, "target": target}
+            updates, state = opt.update(grad, state, params, **given)
+            params = params + updates
+        counts.append(len(seen))
+    assert not any(counts[2:])
+    np.testing.assert_allclose(params, 2, atol=1e-2)
+
+
+def test_a_bfloat16_loss():
+    opt, params = mp.mpprp(), jnp.ones(2, "bfloat16")
+    state = opt.init(params)
+    for _ in range(6):
+        value, grad = jax.value_and_grad(bowl)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
+        params = optax.apply_updates(params, updates)
+    assert params.dtype == value.dtype == "bfloat16" and bowl(params) < 1e-2
 
 
 INPUTS = np.random.default_rng(0).normal(size=(20, 3)).astype("float32")

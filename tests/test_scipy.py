@@ -1,5 +1,7 @@
 """mp.scipy_method through SciPy's own entry points."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,7 @@ def test_callbacks(x64):
             raise StopIteration
 
     stopped = solve(callback=stop)
+    assert stopped.status == 7  # As released.
     assert (stopped.success, stopped.nit, stopped.fun) == (False, 3, values[-1])
 
 
@@ -68,10 +71,25 @@ def test_basinhopping_compiles_once(x64):
     assert len(seen) == 1
 
 
-@pytest.mark.parametrize(
-    "keywords",
-    [{"bounds": [(0, 1)] * 2}, {"constraints": {"type": "eq", "fun": sum}}, {"hess": sum}],
-)
-def test_refusals(keywords):
-    with pytest.raises(ValueError, match=next(iter(keywords))):
-        solve(**keywords)
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="constraints"):
+        solve(constraints={"type": "eq", "fun": sum})
+
+
+def test_what_scipys_own_methods_put_up_with(x64):
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: eps"):
+        assert solve(options={"eps": 1e-8, "maxiter": np.inf, "maxfun": 500}).success
+    with pytest.warns(RuntimeWarning, match="hess"):
+        assert solve(hess=sum).success
+    for nothing in ([(None, None), (-np.inf, None)], scipy.optimize.Bounds()):
+        assert solve(bounds=nothing).success
+    args = collections.namedtuple("Args", "a")(0.5)
+    result = scipy.optimize.minimize(shifted, START, args, method=mp.scipy_method)
+    np.testing.assert_allclose(result.x, 1.5)
+
+
+def test_bounds_agree_with_lbfgsb(x64):
+    both = jax.jit(jax.value_and_grad(shifted))
+    for bounds in ([(None, 1.0), (0.2, None)], scipy.optimize.Bounds([-2, 0.2], 0.7)):
+        expected = scipy.optimize.minimize(both, START, (0.5,), jac=True, bounds=bounds, tol=1e-14)
+        np.testing.assert_allclose(solve(bounds=bounds).x, expected.x, atol=1e-6)

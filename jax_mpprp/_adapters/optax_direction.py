@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from .._engine import switches
 from .._method import direction
 from .._method.direction import Previous
 from .._method.run import PyTree
+from .._method.vectors import Tree
 from .._objective.layout import Layout
 from .._solver.options import DEFAULT_T, check_t
 from .._stored import records
@@ -50,9 +52,12 @@ def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
 
     def init(params: Any) -> ScaleByMPPRPState:
         layout, leaves = layout_of(params)
-        return ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves)))
+        return unshared(ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves))))
 
+    @switches.with_own_nans
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        if is_empty(updates):
+            return updates, state
         layout, leaves = layout_of(updates, state.previous.gh.dtype)
         g = layout.pack(leaves)
         previous = direction.guarded_direction(
@@ -63,6 +68,16 @@ def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
         return jax.tree.structure(updates).unflatten(scaled), state
 
     return optax.GradientTransformation(init, update)
+
+
+def is_empty(params: PyTree) -> bool:
+    """As for a group of `optax.partition` that no parameter belongs to."""
+    return not any(map(jnp.size, jax.tree.leaves(params)))
+
+
+def unshared(state: Tree) -> Tree:
+    """A training step may donate its buffers, so each leaf needs one of its own."""
+    return jax.tree.map(jnp.copy, state)
 
 
 def layout_of(params: Any, dtype: Any = None) -> tuple[Layout, list[Array]]:
@@ -77,4 +92,7 @@ def layout_of(params: Any, dtype: Any = None) -> tuple[Layout, list[Array]]:
                 "of params, for example with eqx.filter(model, eqx.is_inexact_array)."
             )
         leaves.append(jnp.asarray(leaf))
+    leaves = (
+        [jnp.zeros(1, jnp.float32)] if is_empty(leaves) else leaves
+    )  # So that a state has a shape.
     return Layout.of(leaves, dtype), leaves

@@ -2,16 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from .._method import direction, vectors
+from .._method import box as boxes
+from .._method import control, direction, vectors
 from .._method.direction import Previous
-from .._method.run import Point, Run, Task, first_status
+from .._method.run import Point, Run, Task, Tuning, first_status, make_point
 from .._method.status import STATUS_BITS, Status
 from .._method.vectors import Vector
 from .._method.watch import value_noise
-from .._objective.layout import conjugate
+from .._objective.layout import Layout, conjugate
+from .._objective.objective import Data, Objective
 from .._objective.settings import choose_method
 from .optax_direction import MOST_LENGTH
 
@@ -27,15 +31,79 @@ class Iteration(NamedTuple):
     stepped: Array
 
 
-def hold(grad: Vector, frozen: Vector) -> Vector:
-    """The direction of ascent, without the components that an earlier link has frozen."""
-    return tuple(jnp.where(f, 0, block) for block, f in zip(conjugate(grad), frozen, strict=True))
+class Given(NamedTuple):
+    """What `update` is given, as leaves."""
+
+    params: list[Array]
+    value: Array
+    grad: list[Array]
+    updates: list[Array]
 
 
-def iterate(
-    stored: Run, previous: Previous, here: Point, steer: Vector, frozen: Vector, task: Task
-) -> Iteration:
-    """Goes on from `here`, where the earlier links have turned the gradient into `steer`."""
+class Caller:
+    """The caller's side of one update, as the method needs it. A point's aux is its raw gradient."""
+
+    def __init__(
+        self, objective: Objective, layout: Layout, given: Given, data: Data, tuning: Tuning
+    ) -> None:
+        self._objective, self._layout, self._params, self._data = (
+            objective,
+            layout,
+            given.params,
+            data,
+        )
+        self.x, grad, self.steer = (
+            layout.pack([*map(jnp.asarray, leaves)])
+            for leaves in (given.params, given.grad, given.updates)
+        )
+        self._frozen = tuple((u == 0) & (g != 0) for u, g in zip(self.steer, grad, strict=True))
+        self.inside = data.box is None or vectors.equal(boxes.project(data.box, self.x), self.x)
+        self.inside = jnp.asarray(self.inside) | jnp.isnan(vectors.max_norm(self.x))
+        precondition = objective.precondition and self._precondition
+        self.task = Task(self._evaluate, precondition, objective.settings, tuning, data.box)
+        value = jnp.asarray(given.value, layout.dtype)
+        self.here = make_point(self.x, value, self.thawed(conjugate(grad)), grad, self.task)
+
+    def thawed(self, v: Vector) -> Vector:
+        """Without the components that an earlier link has frozen."""
+        return boxes.without(self._frozen, v)
+
+    def updates_to(self, x: Vector) -> list[Array]:
+        """Updates that take the parameters to x, or as near as rounding allows inside the bounds."""
+        moves = self._layout.unpack(vectors.subtract(x, self.x))
+        if self.task.box is None:
+            return moves
+
+        def keep_inside(param: Array, move: Array, lower: Array, upper: Array) -> Array:
+            for _ in range(2):
+                end = lax.optimization_barrier(param + move)
+                inward = jnp.where(end < lower, jnp.inf, -jnp.inf).astype(move.dtype)
+                move = jnp.where((end < lower) | (end > upper), jnp.nextafter(move, inward), move)
+            return move
+
+        return jax.tree.map(
+            keep_inside, self._params, moves, *map(self._layout.unpack, self.task.box)
+        )
+
+    def _evaluate(self, x: Vector) -> tuple[Array, Vector, Vector]:
+        # Rounded as the caller will round it, so that the cached value is the true one.
+        moved = control.vary(optax.apply_updates(self._params, self.updates_to(x)))
+        value, grad, _ = self._objective.function(self._data.closure, moved, [], [])
+        grad = self._layout.pack([*map(jnp.asarray, grad)])
+        return jnp.asarray(value, self._layout.dtype), self.thawed(conjugate(grad)), grad
+
+    def _precondition(self, x: Vector, g: Vector) -> Vector:
+        traced, (x_leaves, g_leaves) = (
+            self._objective.precondition,
+            map(self._layout.unpack, (x, g)),
+        )
+        assert traced is not None
+        return self._layout.pack(traced(self._data.precondition_closure, x_leaves, [], g_leaves))
+
+
+def iterate(stored: Run, previous: Previous, caller: Caller) -> Iteration:
+    """Goes on from where the caller is. From outside the bounds it makes no step."""
+    here, steer, task = caller.here, caller.steer, caller.task
     method = choose_method(task.settings)
     stored = stored._replace(nfev=jnp.int32(1))  # Each update has the whole budget.
     same, plain = _compare(stored, here, steer, task)
@@ -47,17 +115,22 @@ def iterate(
     def redirect() -> tuple[Run, Previous]:
         """On a new objective, or with changed updates, the run's own next direction is void."""
         run = method.adopt(stored, here, task)
-        h = hold(conjugate(method.precondition(run, here.x, steer, task)), frozen)
+        held = task.box and boxes.held(task.box, here.x, here.grad)
+        g = boxes.without(held, steer)
+        h = boxes.without(held, caller.thawed(method.precondition(run, here.x, g, task)))
         most = jnp.where(same, MOST_LENGTH, MOST_LENGTH_ON_NEW_DATA).astype(here.value.dtype)
-        turned = direction.guarded_direction(steer, h, previous, task.tuning.t, most)
-        descends = vectors.dot(here.grad, turned.direction) < 0
-        d = vectors.select(descends, turned.direction, vectors.scale(-1, here.grad))
+        turned = direction.guarded_direction(g, h, previous, task.tuning.t, most)
+        d = boxes.without(
+            task.box and boxes.blocked(task.box, here.x, turned.direction), turned.direction
+        )
+        steepest = vectors.scale(-1, boxes.without(held, here.grad))
+        d = vectors.select(vectors.dot(here.grad, d) < 0, d, steepest)
         return method.redirect(run, here, d, task), turned._replace(direction=d)
 
-    begin, previous = lax.cond(carries_on, carry_on, redirect)
-    finite = jnp.isfinite(here.value) & jnp.isfinite(here.grad_norm)
+    begin, previous = control.cond(carries_on, carry_on, redirect)
+    finite = jnp.isfinite(here.value) & jnp.isfinite(here.grad_norm) & caller.inside
     status = first_status((~finite, Status.NONFINITE), (here.grad_norm == 0, Status.CONVERGED))
-    end = lax.while_loop(
+    end = control.while_loop(
         lambda run: (run.status == Status.RUNNING) & (run.nit == begin.nit),
         lambda run: method.advance(run, task),
         begin._replace(status=status),
@@ -76,7 +149,8 @@ def _compare(run: Run, here: Point, steer: Vector, task: Task) -> tuple[Array, A
         peaks=[*(vectors.subtract(*pair) for pair in pairs), here.x, here.grad]
     )
     same = (
-        (jnp.abs(here.value - last.value) <= value_noise(last.value, settings) + shift * peak)
+        jnp.isfinite(last.value)
+        & (jnp.abs(here.value - last.value) <= value_noise(last.value, settings) + shift * peak)
         & (shift <= 4 * settings.x_eps * (size + run.state.watch.size))
         & (surprise <= SAME_GRADIENT * peak)
     )

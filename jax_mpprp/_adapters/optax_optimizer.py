@@ -7,21 +7,27 @@ from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from .._engine import switches
+from .._engine.cache import get_entry
+from .._method import box as boxes
 from .._method import direction, vectors
 from .._method.direction import Previous
-from .._method.run import PyTree, Run, Settings, Task, make_point
-from .._method.safeguarded.state import SafeguardedState
+from .._method.run import PyTree, Settings, Tuning
 from .._method.status import Status
-from .._method.vectors import Vector
+from .._objective.bounds import make_box
+from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._objective.layout import Layout
-from .._objective.settings import Numbers, choose_method, complete_settings, complete_tuning
+from .._objective.objective import Data, Objective
+from .._objective.settings import complete_settings, complete_tuning
 from .._solver.options import DEFAULT_T, parse
 from .._stored import records
-from . import optax_iteration
-from .optax_direction import layout_of
+from . import optax_iteration, optax_links, optax_state
+from .optax_direction import is_empty, layout_of, unshared
+from .optax_iteration import Caller, Given
 
 _USAGE = """mp.mpprp searches along a line, so update needs {missing}. Call it like this:
     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -57,6 +63,9 @@ def mpprp(
     delta: Any = None,
     rho: Any = None,
     eps0: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    autodiff: Literal["reverse", "forward"] = "reverse",
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer to use in place of `optax.lbfgs()`. Each update is one iteration.
 
@@ -72,6 +81,9 @@ def mpprp(
         delta: The Armijo constant.
         rho: The backtracking factor.
         eps0: The probe length of the published methods.
+        lower: Bounds from below.
+        upper: Bounds from above. Parameters outside the bounds are moved in by the first update.
+        autodiff: The mode in which `value_fn` is differentiated.
 
     Examples:
         >>> import optax
@@ -87,136 +99,104 @@ def mpprp(
             "memory and precondition shape the state. With optax.inject_hyperparams, "
             'pass static_args=("memory", "precondition").'
         )
-    if method == "mprp" and isinstance(t, float) and t == DEFAULT_T:
+    # inject_hyperparams makes an array, or a tracer, of the default.
+    if method == "mprp" and (is_traced(t) or np.all(np.float32(t) == np.float32(DEFAULT_T))):
         t = None
     options = {"t": t, "method": method, "memory": memory or 0, "precondition": precondition}
-    settings, numbers = parse(options | {"delta": delta, "rho": rho, "eps0": eps0, "gtol": 0.0})
+    options |= {"delta": delta, "rho": rho, "eps0": eps0, "lower": lower, "upper": upper}
+    given, numbers = parse(options | {"gtol": 0.0, "autodiff": autodiff})
 
-    def init(params: Any) -> MPPRPState:
+    def settings_for(layout: Layout) -> Settings:
+        # `init` does not see the loss, which is taken to be costly.
+        return complete_settings(given, layout, layout.dtype, math.inf, precondition is not None)
+
+    @switches.with_own_nans
+    def init(params: PyTree) -> MPPRPState:
         layout, leaves = layout_of(params)
-        x = layout.pack(leaves)
-        run = _start(_complete(settings, layout, layout.dtype, precondition), x)
+        run = optax_state.blank(settings_for(layout), layout.pack(leaves))
         zero = jnp.zeros((), layout.dtype)
-        return MPPRPState(
+        state = MPPRPState(
             count=jnp.int32(0),
             value=zero + jnp.inf,
-            grad=jax.tree.structure(params).unflatten(
-                [jnp.zeros(p.shape, p.dtype) for p in leaves]
-            ),
+            grad=jax.tree.map(lambda p: jnp.zeros(jnp.shape(p), jnp.result_type(p)), params),
             learning_rate=zero,
             num_linesearch_steps=jnp.int32(0),
             status=run.status,
             previous=direction.no_previous(run.point.x),
-            run=_stored_leaves(run),
+            run=optax_state.to_leaves(run),
         )
+        return unshared(state)
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
-        given = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
-        if missing := [name for name, v in {"params": params, **given}.items() if v is None]:
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+        needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
+        if updates is not None and is_empty(updates):
+            return updates, state
+        if missing := [name for name, v in {"params": params, **needed}.items() if v is None]:
             raise TypeError(_USAGE.format(missing=", ".join(missing)))
-        loss = _with_keywords(given["value_fn"], extra)
-        return _update(
-            settings,
-            numbers,
-            precondition,
-            updates,
-            state,
-            params,
-            given["value"],
-            given["grad"],
-            loss,
-        )
+        value, grad, value_fn = needed.values()
+        (layout, leaves), tree = layout_of(params), jax.tree.structure(params)
+        if jax.tree.structure(grad) != tree or jax.tree.structure(updates) != tree:
+            raise ValueError(
+                "grad and updates must have the structure of params. optax.masked and partition "
+                "hide parameters that value_fn needs: chain optax.freeze(mask) in front instead."
+            )
+        x = Split(Skeleton(tree, (VARIABLE,) * len(leaves)), leaves, [])
+        loss = _with_keywords(value_fn, extra)
+        entry = get_entry(loss, precondition, settings_for(layout), x, split_data(()))
+        settings = entry.objective.settings
+        box = make_box(lower, upper, x.skeleton, layout) if settings.bounded else None
+        steer, slopes = jax.tree.leaves(updates), jax.tree.leaves(grad)
+        # What is the gradient itself has passed through no other link.
+        linked = any(u is not g for u, g in zip(steer, slopes, strict=True))
+        form = _Form(entry.objective, layout, linked, jax.debug_nans.value)
+        program = entry.programs.setdefault(("update", *form[2:], layout.joined), _program(form))
+        inputs = Given(leaves, value, slopes, steer), state._replace(grad=None)
+        tuning = complete_tuning(numbers, settings, layout)
+        moves, state = switches.with_own_nans(program)(*inputs, entry.data([], [], box), tuning)
+        return tree.unflatten(moves), state._replace(grad=tree.unflatten(state.grad))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _update(
-    settings: Settings,
-    numbers: Numbers,
-    precondition: Callable[[PyTree, PyTree], PyTree] | None,
-    updates: PyTree,
-    state: MPPRPState,
-    params: PyTree,
-    value: Array,
-    grad: PyTree,
-    loss: Callable[[PyTree], Array],
-) -> tuple[PyTree, MPPRPState]:
-    layout, leaves = layout_of(params)
-    tree = jax.tree.structure(params)
-    if jax.tree.structure(grad) != tree or jax.tree.structure(updates) != tree:
-        raise ValueError(
-            "grad and updates must have the structure of params. optax.masked and partition hide "
-            "parameters that value_fn needs: chain optax.freeze(mask) in front instead."
+class _Form(NamedTuple):
+    """What shapes the compiled update."""
+
+    objective: Objective
+    layout: Layout
+    linked: bool
+    hide_nans: bool
+
+
+def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
+    objective, layout, settings = form.objective, form.layout, form.objective.settings
+
+    @jax.jit
+    @switches.solver_code(objective)
+    def update(
+        given: Given, state: MPPRPState, data: Data, tuning: Tuning
+    ) -> tuple[list[Array], MPPRPState]:
+        caller = Caller(objective, layout, given, data, tuning)
+        if form.linked:
+            grad = caller.here.grad
+            optax_links.warn_of_added_terms(caller.x, grad, caller.steer, settings.x_eps)
+        stored = optax_state.from_leaves(state.run, optax_state.blank(settings, caller.x))
+        run, previous, stepped = optax_iteration.iterate(stored, state.previous, caller)
+        known = (run.status != Status.NONFINITE) & caller.inside
+        state = MPPRPState(
+            count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]
+            value=jnp.where(known, run.point.value, jnp.inf),
+            grad=layout.unpack(vectors.select(known, run.point.aux, vectors.zeros_like(caller.x))),
+            learning_rate=jnp.where(stepped, run.step, 0),
+            num_linesearch_steps=run.nfev - 1,
+            status=jnp.where(stepped | ~caller.inside, jnp.int32(Status.RUNNING), run.status),
+            previous=previous,
+            run=optax_state.to_leaves(run, form.hide_nans),
         )
+        target = vectors.select(stepped, run.point.x, boxes.project(data.box, caller.x))
+        moves = caller.updates_to(target)
+        return [jnp.where(stepped | ~caller.inside, move, 0) for move in moves], state
 
-    def pack(pytree: PyTree) -> Vector:
-        return layout.pack([jnp.asarray(leaf) for leaf in jax.tree.leaves(pytree)])
-
-    def unpack(v: Vector) -> PyTree:
-        return tree.unflatten(layout.unpack(v))
-
-    x, steer, raw_grad = pack(params), pack(updates), pack(grad)
-    frozen = tuple((u == 0) & (g != 0) for u, g in zip(steer, raw_grad, strict=True))
-
-    def describe(value: Array, grad: Vector) -> tuple[Array, Vector, Vector]:
-        return jnp.asarray(value, layout.dtype), optax_iteration.hold(grad, frozen), grad
-
-    def evaluate(at: Vector) -> tuple[Array, Vector, Vector]:
-        # Rounded as the caller will round it, so that the cached value is the true one.
-        moved = optax.apply_updates(tree.unflatten(leaves), unpack(vectors.subtract(at, x)))
-        new_value, new_grad = jax.value_and_grad(loss)(moved)
-        return describe(new_value, pack(new_grad))
-
-    settings = _complete(settings, layout, jnp.asarray(value).dtype, precondition)
-    estimate = precondition and (lambda at, g: pack(precondition(unpack(at), unpack(g))))
-    task = Task(evaluate, estimate, settings, complete_tuning(numbers, settings, layout))
-    here = make_point(x, *describe(value, raw_grad), settings)
-    stored = _restored(state.run, _start(settings, x))
-    run, previous, stepped = optax_iteration.iterate(
-        stored, state.previous, here, steer, frozen, task
-    )
-
-    finite, zeros = run.status != Status.NONFINITE, vectors.zeros_like(x)
-    new_state = MPPRPState(
-        count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]
-        value=jnp.where(finite, run.point.value, jnp.inf),
-        grad=unpack(vectors.select(finite, run.point.aux, zeros)),
-        learning_rate=jnp.where(stepped, run.step, 0),
-        num_linesearch_steps=run.nfev - 1,
-        status=jnp.where(stepped, jnp.int32(Status.RUNNING), run.status),
-        previous=previous,
-        run=_stored_leaves(run),
-    )
-    return unpack(vectors.select(stepped, vectors.subtract(run.point.x, x), zeros)), new_state
-
-
-def _complete(settings: Settings, layout: Layout, value_dtype: Any, precondition: Any) -> Settings:
-    # `init` does not see the loss, which is taken to be costly.
-    return complete_settings(settings, layout, value_dtype, math.inf, precondition is not None)
-
-
-def _start(settings: Settings, x: Vector) -> Run:
-    """A run whose aux is the gradient as the caller knows it."""
-    return choose_method(settings).start(x, vectors.zeros_like(x), settings)
-
-
-def _without_evidence(run: Run) -> Run:
-    """Evidence is about a whole run, and an update is one iteration."""
-    if isinstance(run.state, SafeguardedState):
-        return run._replace(state=run.state._replace(evidence=None))
-    return run
-
-
-def _stored_leaves(run: Run) -> tuple[Array, ...]:
-    """Users' checkpoints hold these in this order: see "Stored formats" in docs/contributing.md."""
-    return tuple(jax.tree.leaves(_without_evidence(run)))
-
-
-def _restored(leaves: tuple[Array, ...], blank: Run) -> Run:
-    run = jax.tree.structure(_without_evidence(blank)).unflatten(leaves)
-    if isinstance(run.state, SafeguardedState):
-        return run._replace(state=run.state._replace(evidence=blank.state.evidence))
-    return run
+    return update
 
 
 def _with_keywords(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Any], Any]:

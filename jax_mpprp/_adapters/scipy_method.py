@@ -1,6 +1,7 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,14 @@ import numpy as np
 from .._engine.cache import Joined
 from .._method.status import Status
 from .._solver.minimize import minimize
+from .._solver.options import Options
 from .._solver.result import Result
-from .._solver.stepping import Solver
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_KNOWN = {*Options.__annotations__, "time_limit", "progress"}
+_SYNONYMS = {"maxfun": "maxfev", "maxcor": "memory"}
 
 
 def scipy_method(
@@ -36,7 +40,8 @@ def scipy_method(
 
     `tol` sets `gtol`, and `options` takes those of `minimize`. Without `jac`, autodiff gives the
     gradient. A callback, of either form, is called after each iteration and may raise
-    StopIteration. Bounds, constraints and Hessians are refused.
+    StopIteration. `bounds` are pairs or a `Bounds`; constraints are refused. As with SciPy's own methods, a Hessian or an
+    unknown option gets a warning.
 
     Examples:
         >>> from scipy.optimize import minimize
@@ -44,52 +49,64 @@ def scipy_method(
         >>> result.success, result.x.round(3).tolist()
         (True, [2.0])
     """
-    if bounds is not None or constraints:
+    from scipy.optimize import OptimizeWarning  # Slow to import, and few programs need it.
+
+    if constraints:
         raise ValueError(
-            "mp.scipy_method is unconstrained and cannot honour bounds or constraints. "
-            'Use method="L-BFGS-B" or "SLSQP", or change variables.'
+            'mp.scipy_method takes bounds, but cannot honour constraints. Use method="SLSQP".'
         )
     if hess is not None or hessp is not None:
-        raise ValueError(
-            "mp.scipy_method has no use for hess or hessp. Try options={'memory': 10}."
-        )
+        warnings.warn("mp.scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
+    options = {_SYNONYMS.get(name, name): value for name, value in options.items()}
+    if unknown := [name for name in options if name not in _KNOWN]:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        options = {name: value for name, value in options.items() if name not in unknown}
+    options |= _limits(bounds)
     if tol is not None:
         options.setdefault("gtol", tol)
     if jac is not None:
         fun, options["value_and_grad"] = _with_gradient(fun, jac), True
 
-    x0 = np.asarray(x0, float)
-    if callback is None:
-        result = _converted(minimize(fun, x0, args, **options))
-    else:
-        result = _run_with_callback(Solver(fun, **options), x0, args, callback)
+    # SciPy spreads any tuple, a named one too.
+    x0, args = np.asarray(x0, float), tuple(args) if isinstance(args, tuple) else (args,)
+    watch = callback and _as_our_callback(callback)
+    result = _converted(minimize(fun, x0, args, callback=watch, **options))
     if disp:
         print(result)
     return result
 
 
-def _run_with_callback(
-    solver: Solver, x0: Any, args: tuple[Any, ...], callback: Callable[..., Any]
-) -> "OptimizeResult":
+def _limits(bounds: Any) -> dict[str, np.ndarray]:
+    """`lower` and `upper` from `Bounds` or from pairs, unless they bound nothing."""
+    if bounds is None:
+        return {}
+    if hasattr(bounds, "lb"):
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        lower = [-np.inf if low is None else low for low, _ in bounds]
+        upper = [np.inf if high is None else high for _, high in bounds]
+    lower, upper = np.asarray(lower, float), np.asarray(upper, float)
+    free = np.all(lower == -np.inf) and np.all(upper == np.inf)
+    return {} if free else {"lower": lower, "upper": upper}
+
+
+def _as_our_callback(callback: Callable[..., object]) -> Callable[[Result], None]:
+    """SciPy ignores what a callback returns."""
     wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    state = solver.init(x0, *args)
-    while state.status == Status.RUNNING:
-        before, state = state, solver.step(state, *args)
-        if state.nit > before.nit:
-            result = _converted(state)
-            try:
-                callback(intermediate_result=result) if wants_result else callback(result.x)
-            except StopIteration:
-                message = "`callback` raised `StopIteration`."
-                result.update(status=int(Status.INTERRUPTED), success=False, message=message)
-                return result
-    return _converted(state)
+
+    def call(result: Result) -> None:
+        theirs = _converted(result)
+        callback(intermediate_result=theirs) if wants_result else callback(theirs.x)
+
+    return call
 
 
 def _converted(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # Slow to import, and few programs need it.
 
     extras = {name: jax.device_get(getattr(result, name)) for name in ("aux", "history")}
+    stopped = result.status == Status.STOPPED  # Its code here was released as INTERRUPTED.
     return OptimizeResult(
         x=np.array(result.x, float),
         fun=float(result.fun),
@@ -97,9 +114,9 @@ def _converted(result: Result) -> "OptimizeResult":
         nit=int(result.nit),
         nfev=int(result.nfev),
         njev=int(result.njev),
-        status=int(result.status),
+        status=int(Status.INTERRUPTED if stopped else result.status),
         success=bool(result.success),
-        message=result.message,
+        message="`callback` raised `StopIteration`." if stopped else result.message,
         **{name: value for name, value in extras.items() if value is not None},
     )
 

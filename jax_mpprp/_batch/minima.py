@@ -1,16 +1,22 @@
 """Telling apart the minima that a multistart has found."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._method.run import PyTree
 from .._method.status import Detail
 from .._objective.inputs import ARRAYS, is_traced
-from .._solver.result import Result, brief, details
+from .._solver.printing import brief, hanging
+from .._solver.result import Result, details
 from .._stored.records import FORMAT, check_format
+
+# Beyond this many minima, the summary points out those that share a value.
+SHARED_VALUE = 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,28 +51,44 @@ class Minima:
         vars(self).update(fields)
 
     def __len__(self) -> int:
-        return len(self.fun)
+        return np.size(self.fun)
+
+    def __getitem__(self, index: Any) -> "Minima":
+        """Minima by integer, slice or mask. The labels of runs that reached others become −1."""
+        if np.ndim(self.fun) == 0:
+            raise TypeError("This is one minimum, and cannot be indexed.")
+        kept = np.arange(len(self))[index]
+        labels = np.full(len(self) + 1, -1)
+        labels[np.ravel(kept)] = np.arange(np.size(kept))
+        x, fun, count, unconfirmed = _rows((self.x, self.fun, self.count, self._unconfirmed), kept)
+        return Minima(x, fun, count, labels[self.labels], unconfirmed, self._saddles)
 
     def __repr__(self) -> str:
+        if np.ndim(self.fun) == 0:
+            return hanging(f"{self.fun:.9g}, from {self.count:,} runs, at ", brief(self.x))
         lines = [f"{len(self):,} minima from {self.count.sum():,} of {self.labels.size:,} runs"]
         lines.append(f"{'fun':>16} {'count':>8}  x")
         doubtful = np.zeros(len(self), bool) if self._unconfirmed is None else self._unconfirmed
         for i in range(min(len(self), 10)):
             point = brief(_rows(self.x, i)) + " ?" * int(doubtful[i])
-            lines.append(f"{self.fun[i]:16.9g} {self.count[i]:8,}  {point}")
+            lines.append(hanging(f"{self.fun[i]:16.9g} {self.count[i]:8,}  ", point))
         lines += ["..."] * (len(self) > 10)
         if doubtful.any():
             lines.append(
                 f"? {doubtful.sum():,} may be a saddle or a maximum: only runs that never left their "
                 "start are there.\n  With gtol=None the solver checks."
             )
+        if len(self) > SHARED_VALUE and np.sum(_same_values(self.fun)) >= len(self) / 2:
+            lines.append('Many share one value. If a symmetry is the cause, group by="value".')
         if self._saddles:
             lines.append(f"Left out: {self._saddles:,} that started on a saddle or a maximum.")
         return "\n".join(lines)
 
 
 def distinct_minima(
-    result: Result, by: Literal["position", "value"] = "position", tol: float | None = None
+    result: Result,
+    by: Literal["position", "value"] | Callable[[PyTree], PyTree] = "position",
+    tol: float | None = None,
 ) -> Minima:
     """Groups the successful runs of a batch by the minimum that they reached.
 
@@ -76,7 +98,8 @@ def distinct_minima(
 
     Args:
         result: From `multistart`.
-        by: `"position"`, or `"value"` where symmetry gives one minimum many positions.
+        by: `"position"`, or `"value"` where symmetry gives one minimum many positions; or a
+            function of x that is the same for points that should count as one, such as `jnp.sort`.
         tol: The largest difference within a group, in any variable or in the value. By default
             1e-3 of the size of x (1e-2 in float32), or 1e-8 of the size of f (1e-5 in float32).
 
@@ -89,8 +112,8 @@ def distinct_minima(
         >>> minima.x.astype(float).round(2).tolist(), minima.count.tolist()
         ([-1.01, 0.99], [2, 1])
     """
-    if by not in ("position", "value"):
-        raise ValueError(f'by must be "position" or "value", got {by!r}.')
+    if not callable(by) and by not in ("position", "value"):
+        raise ValueError(f'by must be "position", "value" or a function of x, got {by!r}.')
     if tol is not None and not tol >= 0:
         raise ValueError(f"tol must not be negative, got {tol}.")
     if is_traced(result):
@@ -114,12 +137,15 @@ def distinct_minima(
     runs = runs[np.argsort(values[runs], kind="stable")]
     labels = np.full(success.size, -1)
     if len(runs):
-        leaves = [values] if by == "value" else jax.tree.leaves(x)
+        leaves = (
+            _keys(_rows(x, runs), by)
+            if callable(by)
+            else jax.tree.leaves(_rows(values if by == "value" else x, runs))
+        )
         leaves = [
-            a[runs]
-            for a in leaves
-            if isinstance(a, ARRAYS) and jnp.issubdtype(a.dtype, jnp.inexact)
+            a for a in leaves if isinstance(a, ARRAYS) and jnp.issubdtype(a.dtype, jnp.inexact)
         ]
+        by = "position" if callable(by) else by
         points = np.concatenate([_coordinates(leaf) for leaf in leaves], axis=1)
         double = all(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
         labels[runs] = _group(
@@ -130,6 +156,32 @@ def distinct_minima(
     unconfirmed = np.bincount(labels[runs], confirmed[runs], len(count)) == 0
     lowest, labels = runs[founders], labels.reshape(success.shape)
     return Minima(_rows(x, lowest), values[lowest], count, labels, unconfirmed, int(saddle.sum()))
+
+
+def _keys(x: PyTree, by: Callable[[PyTree], PyTree]) -> list[np.ndarray]:
+    """`by` of each run: under vmap if it is written in JAX, and else in a loop."""
+    leaves, tree = jax.tree.flatten(x)
+    arrays = [leaf if isinstance(leaf, ARRAYS) else None for leaf in leaves]
+
+    def key(row: list[Any]) -> list[Any]:
+        whole = [leaf if part is None else part for leaf, part in zip(leaves, row, strict=True)]
+        return jax.tree.leaves(by(tree.unflatten(whole)))
+
+    try:
+        keys = [np.asarray(column) for column in jax.vmap(key)(arrays)]
+    except (TypeError, IndexError):  # JAX's errors for what it cannot trace.
+        runs = len(jax.tree.leaves(arrays)[0])
+        keys = [
+            np.stack(c) for c in zip(*(key(_rows(arrays, i)) for i in range(runs)), strict=True)
+        ]
+    if not keys or not all(k.dtype.kind in "biufcV" and np.isfinite(k).all() for k in keys):
+        raise ValueError("by(x) must return finite numbers: an array or a pytree of arrays.")
+    return [k if jnp.issubdtype(k.dtype, jnp.inexact) else k.astype(float) for k in keys]
+
+
+def _same_values(values: np.ndarray) -> np.ndarray:
+    """Whether each of the sorted values is the one before it again."""
+    return np.diff(values) <= _radii(values[1:, None], "value", values.dtype == np.float64)
 
 
 def _coordinates(leaf: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._engine import devices, kernel
+from .._engine import devices, kernel, switches
 from .._engine.batch import Batch
 from .._engine.plan import Plan, without_kernel
 from .._engine.pool import Job, Pool, job_data
@@ -35,6 +35,7 @@ def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[...
     if plan.kernel:
         run = kernel.unless_vmapped(run, engine(without_kernel(objective, plan)))
 
+    @switches.solver_code(objective)
     def solve(inputs: Any, data: Data, tuning: Tuning) -> Run[None]:
         def attach(outcome: Run[None], start: Vector, job: Job) -> Run[None]:
             return derivatives.attach(objective, outcome, start, job_data(data, job))

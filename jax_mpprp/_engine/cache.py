@@ -1,33 +1,41 @@
-"""Keeping each traced objective, and what was compiled for it, as long as its functions live."""
+"""Compiling each program once, and yet answering for the objective as it is now.
+
+Programs are kept by what was traced, with the closed-over arrays as arguments. The trace itself is
+kept while the function lives, and used only if nothing that the function can reach has changed.
+"""
 
 import collections
 import inspect
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
+import numpy as np
 
+from .._method.box import Box
 from .._method.run import Settings
-from .._objective.inputs import Split, is_traced
-from .._objective.objective import Data, Objective, Signature, trace_objective
+from .._objective import snapshot
+from .._objective.fingerprint import fingerprint, lift
+from .._objective.inputs import Split, Static, is_key, is_traced
+from .._objective.objective import Data, Function, Objective, Signature, trace_objective
 from . import kernel
 from .kernel import Output
 
-# Bounds what functions that stay alive, or new static arguments, can hold.
+# Programs kept, and traces kept for functions that stay alive.
 CAPACITY = 64
 
 
 class Entry(NamedTuple):
     objective: Objective
+    programs: dict[Hashable, Any]  # What the entry points have compiled for it.
     closures: Data
-    programs: dict[Any, Any]  # What the entry points have compiled.
-    owners: list[Any]
 
-    def data(self, fixed: Sequence[Any], args: Sequence[Any]) -> Data:
-        return Data(*self.closures[:2], fixed, args)  # pyright: ignore[reportCallIssue]
+    def data(self, fixed: Sequence[Any], args: Sequence[Any], box: Box | None = None) -> Data:
+        return Data(*self.closures[:2], fixed, args, box)  # pyright: ignore[reportCallIssue]
 
     def call(
         self, name: str, on_cpu: bool, build: Callable[[bool], Callable[..., Output]], *inputs: Any
@@ -44,14 +52,28 @@ class Entry(NamedTuple):
         return kernel.attempt(first_call, on_cpu and kernel.most_lanes(self.objective) > 0)
 
 
-_entries: collections.OrderedDict[Any, Entry] = collections.OrderedDict()
+class _Compiled(NamedTuple):
+    objective: Objective
+    programs: dict[Hashable, Any]
+    literals: tuple[Hashable, ...]
+    lifted: frozenset[int]  # The positions of those that have become arguments.
+
+
+class _Trace(NamedTuple):
+    entry: Entry
+    snapshot: snapshot.Snapshot
+    owners: list[object]
+
+
+_compiled: collections.OrderedDict[Hashable, _Compiled] = collections.OrderedDict()
+_traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
 class Joined:
-    """A value function and its gradient as one function, cached for as long as both live."""
+    """A value function and its gradient as one function, known to the cache by its parts."""
 
-    def __init__(self, *parts: Callable[..., Any]) -> None:
+    def __init__(self, *parts: Function) -> None:
         self.parts = parts
 
     def __call__(self, *args: Any) -> tuple[Any, ...]:
@@ -59,66 +81,126 @@ class Joined:
 
 
 def get_entry(
-    fun: Callable[..., Any],
-    precondition: Callable[..., Any] | None,
+    fun: Function,
+    precondition: Function | None,
     settings: Settings,
     x: Split,
     args: Split,
     rows: Sequence[bool] = (),
 ) -> Entry:
     """The entry for these inputs. `rows` marks the arrays that carry a leading batch axis."""
-    arrays = (*x.variables, *x.data, *args.data)
-    types = [jax.typeof(array) for array in arrays]
-    if rows:
-        types = [_row_type(t) if row else t for t, row in zip(types, rows, strict=True)]
-    sharded = not rows and any(map(spans_devices, x.variables))
-    v, f = len(x.variables), len(x.variables) + len(x.data)
-    groups = tuple(types[:v]), tuple(types[v:f]), tuple(types[f:])
-    signature = Signature(settings, x.skeleton, args.skeleton, *groups, sharded)
-
+    signature = _signature(settings, x, args, rows)
     owners = _owners(fun) if precondition is None else _owners(fun) + _owners(precondition)
-    key = (*map(id, owners), signature, jax.enable_x64.value, jax.default_matmul_precision.value)
+    context = (
+        jax.enable_x64.value,
+        jax.default_matmul_precision.value,
+        jax.sharding.get_abstract_mesh(),
+    )
+    key = (*map(id, owners), signature, context)
+    statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
+    look = snapshot.take((*owners, *statics))
+    live = jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
     with _lock:
-        if (entry := _entries.get(key)) is not None:
-            _entries.move_to_end(key)
-            return entry
+        known = _traces.get(key)
+        if known and look and not live and known.snapshot.holds_for(look):
+            _traces.move_to_end(key)
+            return known.entry
 
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
-    objective, closures = trace_objective(fun, precondition, signature)
-    if is_traced(closures):  # A tracer must not outlive its trace.
-        return Entry(objective, closures, {}, [])
+    sample = (*x.variables, *x.data, *args.data) if live else ()
+    sample = [a[0] if row else a for a, row in zip(sample, rows, strict=False)] if rows else sample
+    objective, closures = trace_objective(fun, precondition, signature, sample)
+    if live:
+        return Entry(objective, {}, closures)
     with jax.ensure_compile_time_eval():
-        closures = jax.tree.map(jax.numpy.asarray, closures)
-    entry = Entry(objective, closures, {}, [_watch(owner, key) for owner in owners])
-    with _lock:
-        _entries[key] = entry
-        if len(_entries) > CAPACITY:
-            _entries.popitem(last=False)
+        closures = jax.tree.map(_own_copy, closures)
+    entry = _share(objective, closures, (context, *map(_code, owners)))
+    # The trace may have changed things, as by counting calls. A tracer must not outlive its own.
+    if not is_traced(closures) and (look := snapshot.take((*owners, *statics))):
+        _keep(_traces, key, _Trace(entry, look, [_watch(owner, key) for owner in owners]))
     return entry
 
 
 def spans_devices(array: Any) -> bool:
     if isinstance(array, jax.core.Tracer):
-        return jax.typeof(array).sharding.mesh.size > 1
+        mesh = jax.typeof(array).sharding.mesh
+        return mesh.size > 1 and not mesh.are_all_axes_manual
     return isinstance(array, jax.Array) and array.sharding.num_devices > 1
 
 
+def _signature(settings: Settings, x: Split, args: Split, rows: Sequence[bool]) -> Signature:
+    types = [jax.typeof(array) for array in (*x.variables, *x.data, *args.data)]
+    if rows:
+        types = [_row_type(t) if row else t for t, row in zip(types, rows, strict=True)]
+    sharded = not rows and any(map(spans_devices, x.variables))
+    v, f = len(x.variables), len(x.variables) + len(x.data)
+    groups = tuple(types[:v]), tuple(types[v:f]), tuple(types[f:])
+    return Signature(settings, x.skeleton, args.skeleton, *groups, sharded)
+
+
+def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
+    """The entry of an earlier trace that is the same program, or else a new one.
+
+    If the same code comes back with other numbers in it, those become arguments.
+    """
+    traced, other = objective.function, objective.precondition
+    structure, literals = fingerprint(traced.jaxpr)
+    shape = objective.description, structure, other and fingerprint(other.jaxpr), origin
+    with _lock:
+        known = _compiled.get(shape)
+    lifted = frozenset()
+    if known:
+        pairs = enumerate(zip(literals, known.literals, strict=True))
+        lifted = known.lifted | {i for i, (new, old) in pairs if new != old}
+    if lifted:
+        jaxpr, values = lift(traced.jaxpr, lifted)
+        objective.function = traced._replace(jaxpr=jaxpr)
+        closures = closures._replace(closure=[*values, *closures.closure])
+    if not known or lifted != known.lifted:
+        known = _Compiled(objective, {}, literals, lifted)
+    _keep(_compiled, shape, known)
+    return Entry(known.objective, known.programs, closures)
+
+
+def _keep(store: collections.OrderedDict[Hashable, Any], key: Hashable, value: object) -> None:
+    with _lock:
+        store[key] = value
+        store.move_to_end(key)
+        if len(store) > CAPACITY:
+            store.popitem(last=False)
+
+
+def _own_copy(constant: Any) -> jax.Array:
+    """JAX remembers how it converted a NumPy array, changed or not, while the result lives."""
+    if isinstance(constant, jax.Array) or is_key(constant):
+        return constant
+    return jnp.asarray(np.array(constant))
+
+
 def _row_type(batch: Any) -> Any:
-    return jax.core.ShapedArray(batch.shape[1:], batch.dtype)
+    row = jax.core.ShapedArray(batch.shape[1:], batch.dtype)
+    if batch.manual_axis_type.varying:
+        return batch.update(shape=row.shape, sharding=batch.sharding.update(spec=jax.P()))
+    return row
 
 
-def _owners(function: Any) -> tuple[Any, ...]:
+def _owners(function: Function) -> tuple[object, ...]:
     """The objects whose identity stands for the function. A bound method is new at each use."""
     if isinstance(function, Joined):
         return sum(map(_owners, function.parts), ())
     return (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
 
 
-def _watch(owner: Any, key: Any) -> Any:
-    """A reference that drops the entry when `owner` dies, or else keeps its id in use."""
-    entries = _entries  # At exit the module's globals may be gone.
+def _code(owner: object) -> Hashable:
+    owner = getattr(owner, "func", owner)
+    return getattr(owner, "__code__", type(owner).__qualname__)
+
+
+def _watch(owner: object, key: Hashable) -> object:
+    """A reference that drops the trace when `owner` dies, or else keeps its id in use."""
+    traces = _traces  # At exit the module's globals may be gone.
     try:
-        return weakref.ref(owner, lambda _: entries.pop(key, None))
+        return weakref.ref(owner, lambda _: traces.pop(key, None))
     except TypeError:
         return owner

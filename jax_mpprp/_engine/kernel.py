@@ -5,25 +5,36 @@ arithmetic of a small problem. A call marked with two frontend attributes is emi
 function instead. That is an XLA internal: all knowledge of it is here, and only speed needs it.
 """
 
+import collections
 import functools
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._method import vectors
+from .._objective.cost import shapes
 from .._objective.inputs import is_key
 from .._objective.objective import Objective
 
 Output = TypeVar("Output")
 
 # From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
-SIZE_LIMIT = 4096
+LIBRARY_SIZE = 4096
+# These can be rewritten to stay in the kernel, which pays up to this many elements.
+REDUCTIONS = {
+    "reduce_sum": (jax.lax.add, 0),
+    "reduce_max": (jax.lax.max, -math.inf),
+    "reduce_min": (jax.lax.min, math.inf),
+}
+# Beyond this many elements in any array, XLA's threads and libraries are faster than a kernel.
+MOST_ELEMENTS = 16_384
 
 # Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
 _KNOWN_TO_WORK = frozenset(
@@ -38,6 +49,8 @@ _KNOWN_TO_WORK = frozenset(
     sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 # XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long
 # again to compile a kernel that is no faster. Only an outermost jit takes options.
@@ -78,6 +91,13 @@ def unless_vmapped(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
+
+
+def either(function: Callable[..., Output], use_kernel: bool) -> Callable[..., Output]:
+    """`function(in_kernel, *args)` as a function of `args`, and as a kernel where it can be."""
+    plain = functools.partial(function, False)
+    fast = as_kernel(functools.partial(function, True)) if use_kernel else None
+    return unless_vmapped(fast, lambda *args: plain(*args)) if fast else plain
 
 
 def attempt(build: Callable[[bool], Output], use_kernel: bool) -> Output:
@@ -124,20 +144,48 @@ def per_objective(function: Callable[[Objective], Output]) -> Callable[[Objectiv
 def most_lanes(objective: Objective) -> int:
     """How many runs of the objective one kernel can step together: 0 if it cannot take even one."""
     settings = objective.settings
-    largest, vectorizes = objective.layout.size, not (settings.pairs or settings.history)
+    # The largest arrays of any operation, and of a reduction that cannot be rewritten.
+    rigid = objective.layout.size
+    largest = rigid**2 if settings.memory == "dense" else rigid
+    vectorizes = not (settings.pairs or settings.history)
+    # One inner jaxpr may be called both inside a loop and outside it.
+    out_of_reach = collections.Counter(map(id, objective.equations()))
+    out_of_reach.subtract(map(id, inlined(objective.function.jaxpr)))
     for equation in objective.equations():
-        name = equation.primitive.name
-        shapes = [v.aval.shape for v in equation.invars if hasattr(v.aval, "shape")]
+        name, dtypes = (
+            equation.primitive.name,
+            [getattr(v.aval, "dtype", None) for v in equation.invars],
+        )
+        size = max(map(math.prod, shapes([*equation.invars, *equation.outvars])), default=1)
         if name not in _KNOWN_TO_WORK or (name == "dot_general" and not _is_matvec(equation)):
             return 0
-        if any(getattr(v.aval, "dtype", "") in ("bfloat16", "float16") for v in equation.invars):
+        if any(dtype in ("bfloat16", "float16") for dtype in dtypes):
             return 0
-        if name.startswith(("reduce", "arg", "dot")):
-            largest = max(largest, *map(math.prod, shapes))
+        flexible = name in REDUCTIONS and not out_of_reach[id(equation)] and dtypes[0].kind == "f"  # pyright: ignore[reportOptionalMemberAccess]
+        if name.startswith(("reduce", "arg", "dot")) and not flexible:
+            rigid = max(rigid, size)
+        largest = max(largest, size)
         # Under vmap these become matrix products and scatters.
         vectorizes &= name not in ("dot_general", "dynamic_update_slice")
-    lanes = (SIZE_LIMIT - 1) // largest
+    lanes = min((LIBRARY_SIZE - 1) // rigid, MOST_ELEMENTS // largest)
+    if not objective.broadcasts:  # vmap would hide the size of a reduction from the rewriting.
+        lanes = min(lanes, max((LIBRARY_SIZE - 1) // largest, 1))
     return lanes if vectorizes else min(lanes, 1)
+
+
+def inner_call(equation: JaxprEqn) -> Any:
+    """The jaxpr of a plain call, which can stand in its place; else None."""
+    params = equation.params
+    shardings = [*params.get("in_shardings", ()), *params.get("out_shardings", ())]
+    placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+    return None if placed else params.get(_CALLS.get(equation.primitive.name, ""))
+
+
+def inlined(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The operations that `rewrite` reaches: not those inside loops and branches."""
+    for equation in jaxpr.eqns:
+        inner = inner_call(equation)
+        yield from [equation] if inner is None else inlined(getattr(inner, "jaxpr", inner))
 
 
 def runs_on_cpu(arrays: Any) -> bool:

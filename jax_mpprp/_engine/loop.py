@@ -5,17 +5,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._method import vectors
+from .._method import control, vectors
 from .._method.run import Record, Run, Task, Tuning, first_status
 from .._method.status import Detail, Status
 from .._method.vectors import Vector
 from .._objective.objective import Objective
+
+# ftol is about the fall over this many iterations: a single short step means little.
+FTOL_ITERATIONS = 5
 
 
 def start(objective: Objective, x: Vector) -> Run:
     aux = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), objective.aux)
     settings = objective.settings
     run = objective.method.start(x, aux, settings)
+    if settings.has_ftol:
+        run = run._replace(mark=(run.point.value, run.nit))
     if not settings.history:
         return run
     row, rows = _row(run, settings.history_x), settings.history + 1
@@ -24,6 +29,8 @@ def start(objective: Objective, x: Vector) -> Run:
 
 def advance(objective: Objective, run: Run, task: Task) -> Run:
     new, record = objective.method.advance(run, task), run.record
+    if run.mark is not None:
+        new = _apply_ftol(new, run.mark, run.nfev == 0, task.tuning.ftol)
     doubts = objective.method.doubts(task.settings)
     status = first_status(*((new.status == s, s | Detail.DUE) for s in doubts), default=new.status)
     if record is not None:
@@ -53,24 +60,27 @@ def settle(objective: Objective, run: Run, task: Task) -> Run:
     return objective.method.settle(run._replace(status=run.status & ~Detail.DUE), task, budget)
 
 
-def iterate(objective: Objective, run: Run, task: Task, until: ArrayLike) -> Run:
-    """Goes on until the run ends, or has completed iteration `until`."""
-    limits = task.tuning._replace(maxiter=jnp.minimum(until, task.tuning.maxiter))
+def iterate(objective: Objective, run: Run, task: Task, nit: ArrayLike, nfev: ArrayLike) -> Run:
+    """Goes on until the run ends, or has made `nit` iterations or `nfev` evaluations in all."""
+    tuning = task.tuning
+    limits = tuning._replace(
+        maxiter=jnp.minimum(nit, tuning.maxiter), maxfev=jnp.minimum(nfev, tuning.maxfev)
+    )
 
     def passes(run: Run) -> Run:
-        return lax.while_loop(
+        return control.while_loop(
             lambda run: active(run, limits), lambda run: advance(objective, run, task), run
         )
 
     def passes_and_verdict(run: Run) -> Run:
         run = passes(run)
-        due = awaits_verdict(run, limits)
-        return lax.cond(due, lambda run: settle(objective, run, task), lambda run: run, run)
+        due = awaits_verdict(run, tuning)
+        return control.cond(due, lambda run: settle(objective, run, task), lambda run: run, run)
 
     if not objective.method.doubts(task.settings):
         return passes(run)
-    return lax.while_loop(
-        lambda run: active(run, limits) | awaits_verdict(run, limits), passes_and_verdict, run
+    return control.while_loop(
+        lambda run: active(run, limits) | awaits_verdict(run, tuning), passes_and_verdict, run
     )
 
 
@@ -81,12 +91,26 @@ def outcome(run: Run, tuning: Tuning) -> Run[None]:
     )
     status = vectors.select(run.status == Status.RUNNING, spent, run.status)
     status = first_status((status & Detail.DUE > 0, Status.MAXFEV), default=status)
-    return run._replace(status=status, step=None, state=None)
+    return reported(run._replace(status=status))
+
+
+def reported(run: Run) -> Run[None]:
+    return run._replace(step=None, state=None, mark=None)
 
 
 def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
-    run = iterate(objective, start(objective, x), task, task.tuning.maxiter)
+    run = iterate(objective, start(objective, x), task, task.tuning.maxiter, task.tuning.maxfev)
     return outcome(run, task.tuning)
+
+
+def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) -> Run:
+    value = run.point.value
+    fell = first | (mark[0] - value > ftol * jnp.abs(value))
+    mark = vectors.select(fell, (value, run.nit), mark)
+    slow = (run.status == Status.RUNNING) & (run.nit - mark[1] >= FTOL_ITERATIONS)
+    return run._replace(
+        mark=mark, status=first_status((slow, Status.SMALL_DECREASE), default=run.status)
+    )
 
 
 def _row(run: Run, with_x: bool) -> Record:

@@ -11,8 +11,9 @@ from . import kernel
 
 # The best of 16 to 128 on the workloads of bench/: more lanes overflow the first-level cache.
 KERNEL_LANES = 32
-# With this many variables or more, one run fills the vector registers itself.
-KERNEL_VECTOR_SIZE = 32
+# With this many variables or more, one run fills the vector registers itself; unless the
+# objective does this much work for each, as it then has short inner axes, such as those of pairs.
+KERNEL_VECTOR_SIZE, LANE_WORK = 32, 100
 # Outside a kernel each operation costs a dispatch, which arrays of this many elements outweigh.
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
 # Fewer lanes than this do not repay the selects that vmap adds.
@@ -25,18 +26,22 @@ class Plan(NamedTuple):
     kernel: bool
     lanes: int
     threaded: bool  # Several pools may run at once, each on a thread.
+    on_cpu: bool = True
 
 
 def choose(objective: Objective, engine: str, mesh: Mesh | None, arrays: Any) -> Plan:
     """The plan does not depend on the batch size, so that a new one compiles nothing."""
+    if objective.function.live:  # vmap would hand it tracers.
+        return Plan(False, 1, threaded=False)
     on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
     if not on_cpu:
         lanes = min(ACCELERATOR_ELEMENTS // _elements(objective), ACCELERATOR_LANES)
-        return Plan(False, _power_of_two(lanes), threaded=False)
+        return Plan(False, _power_of_two(lanes), threaded=False, on_cpu=False)
     if engine != "lanes" and mesh is None and (most := kernel.most_lanes(objective)):
         lanes = _power_of_two(min(most, KERNEL_LANES))
-        wide = objective.layout.size >= KERNEL_VECTOR_SIZE or lanes < FEWEST_LANES
-        return Plan(True, 1 if wide else lanes, threaded=True)
+        size = objective.layout.size
+        wide = size >= KERNEL_VECTOR_SIZE and objective.work < LANE_WORK * size
+        return Plan(True, 1 if wide or lanes < FEWEST_LANES else lanes, threaded=True)
     plan = _cpu_lanes(objective)
     if mesh is None:
         return plan

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import vectors
+from .._method import control, vectors
 from .._method.run import Run, Task, Tuning
 from .._method.vectors import Tree, Vector
 from .._objective.objective import Data, Objective
-from . import kernel, loop
+from . import kernel, loop, rewrite
 from .plan import Plan
 
-# Lanes are refilled once this share of them has finished: a refill costs about one pass.
-REFILL_SHARE = 8
+# Lanes are refilled once this share of them has finished: a refill costs about two passes.
+REFILL_SHARE = 4
 # Outside a kernel a verdict costs all lanes several evaluations, so more of them should wait for it.
 VERDICT_SHARE = 2
 IDLE = -1
@@ -105,7 +105,8 @@ class Pool:
         self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Any
     ) -> Progress:
         def task(job: Job) -> Task:
-            return self.objective.task(job_data(shared, job), tuning._replace(t=job.t))
+            function = rewrite.function(self.objective, self.plan.kernel)
+            return self.objective.task(job_data(shared, job), tuning._replace(t=job.t), function)
 
         def wanted(progress: Progress) -> Array:
             emptying = queue.last & jnp.any(progress.lanes.job.number != IDLE)
@@ -113,7 +114,7 @@ class Pool:
 
         def round_(progress: Progress) -> Progress:
             lanes, taken = self._refill(progress.lanes, queue, progress.taken)
-            lanes, passes_left = self._step(lanes, task, tuning, progress.passes_left)
+            lanes, passes_left = self._step(lanes, task, shared, tuning, progress.passes_left)
             lanes = self._settle(lanes, task, tuning)
             lanes, finished = self._hand_in(lanes, progress.finished, tuning)
             return Progress(lanes, finished, taken, passes_left)
@@ -124,7 +125,7 @@ class Pool:
             loop.outcome(lanes.run, tuning),
         )
         finished = Finished(jnp.full(rows, IDLE, jnp.int32), outcomes, jnp.int32(0))
-        return lax.while_loop(wanted, round_, Progress(lanes, finished, queue.taken, passes))
+        return control.while_loop(wanted, round_, Progress(lanes, finished, queue.taken, passes))
 
     def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Maps over the lanes. Their axis is the last. A single lane does without vmap."""
@@ -149,7 +150,12 @@ class Pool:
         return lanes, taken + jnp.sum(loading, dtype=jnp.int32)
 
     def _step(
-        self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning, passes_left: Array
+        self,
+        lanes: Lanes,
+        task: Callable[[Job], Task],
+        shared: Data,
+        tuning: Tuning,
+        passes_left: Array,
     ) -> tuple[Lanes, Array]:
         busy = lanes.job.number != IDLE
         automatic = self.objective.settings.automatic_gtol and not self.plan.kernel
@@ -159,11 +165,7 @@ class Pool:
         def advance(old: Run) -> Run:
             job = lanes.job
             if self.plan.lanes > 1 and self.objective.broadcasts:
-                # vmap would move the lanes to the front, where they do not fill vector registers.
-                evaluate = self._each(lambda x, job: task(job).evaluate(x))
-                new = loop.advance(
-                    self.objective, old, task(job)._replace(evaluate=lambda x: evaluate(x, job))
-                )
+                new = loop.advance(self.objective, old, self._all_lanes(task(job), shared, job))
             else:
                 new = self._each(lambda old, job: loop.advance(self.objective, old, task(job)))(
                     old, job
@@ -178,12 +180,25 @@ class Pool:
             working = jnp.sum(busy & loop.active(state[0], tuning), dtype=jnp.int32)
             return (working > enough) & (state[1] > 0)
 
-        run, passes_left = lax.while_loop(
+        run, passes_left = control.while_loop(
             wanted,
             lambda state: (advance(state[0]), state[1] - 1),
             (lanes.run, passes_left),
         )
         return lanes._replace(run=run), passes_left
+
+    def _all_lanes(self, task: Task, shared: Data, job: Job) -> Task:
+        """The task of every lane at once. vmap would move them from the last axis to the first."""
+        objective, data = self.objective, job_data(shared, job)
+        box = jax.tree.map(lambda bound: bound[..., None], task.box)
+        if not (self.plan.on_cpu and rewrite.applies(objective)):
+            each = self._each(lambda x, job: objective.evaluate(x, job_data(shared, job)))
+            return task._replace(evaluate=lambda x: each(x, job), box=box)
+        own = len(objective.layout.leaves) + len(job.fixed)
+        marks = [False] * len(data.closure) + [True] * own
+        marks += [False] * len(shared.args) + [True] * len(job.rows)
+        function = rewrite.function(objective, self.plan.kernel, self.plan.lanes, marks)
+        return task._replace(evaluate=lambda x: objective.evaluate(x, data, function, 1), box=box)
 
     def _settle(self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning) -> Lanes:
         if not self.objective.method.doubts(self.objective.settings):
@@ -203,7 +218,9 @@ class Pool:
         # In a kernel one lane at a time wastes no probes, and compiles in a fifth of the time.
         if self.plan.kernel:
             return lanes._replace(run=_for_lanes(due, settle_lane, lanes.run))
-        return lanes._replace(run=lax.cond(jnp.any(due), settle_all, lambda run: run, lanes.run))
+        return lanes._replace(
+            run=control.cond(jnp.any(due), settle_all, lambda run: run, lanes.run)
+        )
 
     def _hand_in(self, lanes: Lanes, finished: Finished, tuning: Tuning) -> tuple[Lanes, Finished]:
         numbers = lanes.job.number
@@ -254,7 +271,7 @@ def _for_lanes(chosen: Array, body: Callable[[Array, Tree], Tree], first: Tree) 
     def following(lane: Array) -> Array:
         return jnp.min(jnp.where(chosen & (lanes > lane), lanes, len(chosen)))
 
-    return lax.while_loop(
+    return control.while_loop(
         lambda state: state[0] < len(chosen),
         lambda state: (following(state[0]), body(*state)),
         (following(jnp.int32(-1)), first),

@@ -20,20 +20,17 @@ from jax.sharding import Mesh
 
 from .._method.run import Run, Tuning
 from .._method.status import Status
+from .._objective.cost import LAPACK
 from .._objective.inputs import is_key
 from .._objective.objective import Data
-from . import devices, kernel
+from . import blas, devices, kernel, loop, pacing, switches
 from .batch import Batch
-from .loop import outcome
 from .pool import IDLE, Lanes, Pool, Progress, Queue
 
 # A chunk's starts and outcomes stay within the CPU's cache...
 CHUNK_BYTES, CHUNK_RUNS = 2**20, 4096
 # ...and chunks shrink towards the end, so that all workers finish together, but not below this.
 CHUNK_SECONDS = 0.005
-SLICE_SECONDS = 0.2
-# A run that is over sooner shows no bar, unless one was asked for.
-BAR_DELAY_SECONDS = 2.0
 
 
 class Program:
@@ -43,15 +40,19 @@ class Program:
         self, pool: Pool, mesh: Mesh | None, batch: Batch, shared: Data, tuning: Tuning
     ) -> None:
         self.mesh, self.lanes = mesh, pool.plan.lanes
+        self.factorizes = any(e.primitive.name in LAPACK for e in pool.objective.equations())
         # Passes in one slice, and runs per second. Both follow the measured speed.
         self.passes, self.rate = 1.0, 0.0
+        # With a loop or a callback inside, the speed on earlier data says nothing.
+        self.forgets_speed = pool.objective.open_ended
 
+        @switches.solver_code(pool.objective)
         def work(own: tuple[Lanes, Queue, Any], shared: tuple[Data, Tuning]) -> Progress:
             return pool.work(own[0], own[1], *shared, own[2])
 
         probe = batch.queue(0, 1, 1, last=False)
-        idle = jax.eval_shape(pool.idle, probe)
-        self.finished = jax.eval_shape(lambda run: outcome(run, tuning), idle.run)
+        idle = jax.eval_shape(switches.solver_code(pool.objective)(pool.idle), probe)
+        self.finished = jax.eval_shape(lambda run: loop.outcome(run, tuning), idle.run)
         run_bytes = _bytes(probe) + _bytes(self.finished) // self.lanes
         self.capacity = max(min(CHUNK_BYTES // run_bytes, CHUNK_RUNS), self.lanes)
 
@@ -92,32 +93,55 @@ class Stream:
     def __init__(self, program: Program, batch: Batch, shared: Data, tuning: Tuning) -> None:
         self.program, self.batch = program, batch
         self.shared = program.share((shared, tuning))
+        self._deadline = math.inf
+        program.passes = 1.0 if program.forgets_speed else program.passes
         self.outcomes = _unfinished(program.finished, batch)
         self._next = self._finished = 0
+        self._ended = np.zeros(batch.runs, bool)
         self._lock, self._stop = threading.Lock(), threading.Event()
 
-    def run(self, threads: int, progress: bool | None) -> None:
-        """Returns when all runs have ended. Lets a KeyboardInterrupt through."""
+    def run(self, threads: int, progress: bool | None, time_limit: float | None = None) -> None:
+        """Returns when all runs have ended or the time is up. Raises KeyboardInterrupt at Ctrl-C."""
+        if time_limit is not None:
+            self._deadline = time.perf_counter() + time_limit
+            self.outcomes.status[:] = Status.TIME_LIMIT
         threads = min(threads, math.ceil(self.batch.runs / self.program.lanes))
         # Thread-local settings matter to a compiled call only where it takes in NumPy arrays.
         x64, device = jax.enable_x64.value, jax.default_device.value
 
         def worker() -> None:
             with jax.enable_x64(x64), jax.default_device(device):
-                self._work(threads * self.program.width)
+                switches.with_own_nans(self._work)(threads * self.program.width)
 
-        executor = concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp")
-        try:
+        with contextlib.ExitStack() as stack:
+            pressed = stack.enter_context(pacing.deferred_interrupt())
+            show = stack.enter_context(pacing.bar(progress, total=self.batch.runs, unit="run"))
+            if threads > 1 and self.program.factorizes:
+                stack.enter_context(blas.single_threaded())
+            executor = stack.enter_context(
+                concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp")
+            )
+            stack.callback(self._stop.set)
             pending = {executor.submit(worker) for _ in range(threads)}
-            with _bar(self.batch.runs, progress) as show:
-                while pending:
-                    done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
-                    for future in done:
-                        future.result()
-                    show(self._finished)
-        finally:
-            self._stop.set()
-            executor.shutdown()
+            while pending and not pressed:
+                done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
+                for future in done:
+                    future.result()
+                show(self._finished)
+        if pressed:
+            raise KeyboardInterrupt
+
+    def unfinished(self) -> np.ndarray:
+        return np.flatnonzero(~self._ended)
+
+    def store(self, numbers: np.ndarray, outcomes: Run[None]) -> None:
+        """Takes the first rows of `outcomes` for the runs with these numbers."""
+        leaves = jax.tree.leaves(self.outcomes), jax.tree.leaves(outcomes)
+        for stored, new in zip(*leaves, strict=True):
+            stored[numbers] = new[: len(numbers)]
+        self._ended[numbers] = True
+        with self._lock:
+            self._finished += len(numbers)
 
     def _take(self, workers: int) -> Queue:
         program, runs = self.program, self.batch.runs
@@ -132,7 +156,9 @@ class Stream:
         program = self.program
         lanes, queues = program.idle, [self._take(workers) for _ in range(program.width)]
         while not self._stop.is_set():
-            passes, began = program.passes, time.perf_counter()
+            began = time.perf_counter()
+            share = min((self._deadline - began) / pacing.SLICE_SECONDS, 1)
+            passes = max(round(program.passes * share), 1)
             own = lanes, program.place(queues), program.place([np.float32(passes)] * program.width)
             lanes, *report = program.call(own, self.shared)
             reports = program.fetch((*report, lanes.job.number))
@@ -140,27 +166,29 @@ class Stream:
 
             over = True
             for i, (finished, taken, _, numbers) in enumerate(reports):
-                self._store(finished)
+                self.store(
+                    finished.numbers[: int(finished.filled)].astype(np.intp), finished.outcomes
+                )
                 queues[i] = queue = queues[i]._replace(taken=taken)
                 over &= bool(queue.last and taken == queue.end and (numbers == IDLE).all())
                 if taken == queue.end and not queue.last:
                     queues[i] = self._take(workers)
             if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
                 program.rate = float(reports[0][0].filled) / seconds
-            if made := passes - min(float(report[2]) for report in reports):
-                # float32 counts exactly up to 2**24.
-                program.passes = float(np.clip(round(made * SLICE_SECONDS / seconds), 1, 2**24))
+            made = passes - min(float(report[2]) for report in reports)
+            program.passes = pacing.next_slice(passes, made, seconds)
             if over:
                 return
+            if time.perf_counter() >= self._deadline:
+                return self._store_under_way(lanes)
 
-    def _store(self, finished: Any) -> None:
-        count = int(finished.filled)
-        numbers = finished.numbers[:count].astype(np.intp)
-        leaves = jax.tree.leaves(self.outcomes), jax.tree.leaves(finished.outcomes)
-        for stored, new in zip(*leaves, strict=True):
-            stored[numbers] = new[:count]
-        with self._lock:
-            self._finished += count
+    def _store_under_way(self, lanes: Lanes) -> None:
+        for run, job in self.program.fetch(
+            lanes._replace(run=loop.reported(lanes.run), job=lanes.job.number)
+        ):
+            busy = job != IDLE
+            rows = jax.tree.map(lambda leaf, busy=busy: np.moveaxis(leaf, -1, 0)[busy], run)
+            self.store(job[busy], rows._replace(status=np.full(busy.sum(), Status.TIME_LIMIT)))
 
 
 def available_cores() -> int:
@@ -187,18 +215,3 @@ def _zeros(spec: Any) -> Any:
 
 def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-@contextlib.contextmanager
-def _bar(total: int, progress: bool | None) -> Any:
-    """Yields a function that shows how many runs have finished."""
-    if progress is False or (
-        progress is None and not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    ):
-        yield lambda finished: None
-        return
-    from tqdm import tqdm
-
-    delay = 0 if progress else BAR_DELAY_SECONDS
-    with tqdm(total=total, unit="run", delay=delay, leave=bool(progress)) as bar:
-        yield lambda finished: bar.update(finished - bar.n)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import vectors
+from .box import Box, projected_gradient
 from .status import Status
 from .vectors import Vector
 
@@ -28,6 +29,7 @@ class Tuning(NamedTuple):
 
     t: Array
     gtol: Array
+    ftol: Array
     delta: Array
     rho: Array
     eps0: Array
@@ -36,13 +38,16 @@ class Tuning(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The options that shape the compiled program. The last three follow from the problem."""
+    """The options that shape the compiled program. The last four follow from the problem."""
 
     method: str
     max_norm: bool
     automatic_gtol: bool
+    has_ftol: bool
+    bounded: bool
     has_aux: bool
     value_and_grad: bool
+    forward: bool  # Differentiate in forward mode.
     history: int
     history_x: bool
     memory: int | Literal["auto", "dense"]  # Secant pairs, or how the metric is kept instead.
@@ -67,6 +72,7 @@ class Task(NamedTuple):
     precondition: Precondition | None
     settings: Settings
     tuning: Tuning
+    box: Box | None = None
 
 
 class Point(NamedTuple):
@@ -98,6 +104,7 @@ class Run(NamedTuple, Generic[MethodState]):
     step: Array  # The α of the last iteration.
     state: MethodState
     record: Record | None = None
+    mark: tuple[Array, Array] | None = None  # The value and `nit` at the last fall beyond ftol.
 
 
 class Method(Protocol[MethodState]):
@@ -135,9 +142,9 @@ class Method(Protocol[MethodState]):
 
 
 def unevaluated(x: Vector, aux: PyTree, state: MethodState) -> Run[MethodState]:
-    nan, zero = jnp.full((), jnp.nan, x[0].real.dtype), jnp.int32(0)
-    point = Point(x, nan, vectors.zeros_like(x), nan, aux)
-    return Run(point, zero, zero, jnp.int32(Status.RUNNING), jnp.zeros_like(nan), state)
+    unknown, zero = jnp.full((), jnp.inf, x[0].real.dtype), jnp.int32(0)
+    point = Point(x, unknown, vectors.zeros_like(x), unknown, aux)
+    return Run(point, zero, zero, jnp.int32(Status.RUNNING), jnp.zeros_like(unknown), state)
 
 
 def gradient_norm(length: Array, peak: Array, settings: Settings) -> Array:
@@ -146,9 +153,10 @@ def gradient_norm(length: Array, peak: Array, settings: Settings) -> Array:
     return peak if settings.max_norm else jnp.maximum(length, peak)
 
 
-def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, settings: Settings) -> Point:
-    squares, peak = vectors.measure([(grad, grad)], [grad])
-    return Point(x, value, grad, gradient_norm(jnp.sqrt(squares), peak, settings), aux)
+def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, task: Task) -> Point:
+    slope = projected_gradient(task.box, x, grad)
+    squares, peak = vectors.measure([(slope, slope)], [slope])
+    return Point(x, value, grad, gradient_norm(jnp.sqrt(squares), peak, task.settings), aux)
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike = Status.RUNNING) -> Array:

@@ -22,6 +22,9 @@ class Status(enum.IntEnum):
     INTERRUPTED = 7
     STALLED = 8
     RUNNING = 9
+    SMALL_DECREASE = 10
+    TIME_LIMIT = 11
+    STOPPED = 12
 
     @property
     def message(self) -> str:
@@ -44,6 +47,7 @@ class Detail:
     DOUBLE = 1 << 13  # The run was in float64...
     METRIC = 1 << 14  # ...and had a learned metric, or its method takes none.
     FLAT = 1 << 15
+    ERROR = 1 << 16  # The objective raised one.
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -74,7 +78,7 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     ),
     Status.LINE_SEARCH_FAILED | Detail.EDGE: (
         "The run has reached the edge of the domain: a little further on, fun or its gradient is "
-        "NaN or infinite. Change variables, so that fun is defined everywhere.",
+        "NaN or infinite. Keep x inside the domain, with bounds or a change of variables.",
     ),
     Status.NONFINITE: (
         "The point, its value or its gradient is NaN or infinite. Look for NaN or inf in the data, "
@@ -84,7 +88,11 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     Status.UNBOUNDED: (
         "The value falls without bound. Check the sign of fun, or add a penalty that confines x.",
     ),
-    Status.INTERRUPTED: ("The batch was interrupted before this run ended. Run this start again.",),
+    Status.INTERRUPTED: ("The run was interrupted before it ended. Start again from x.",),
+    Status.INTERRUPTED | Detail.ERROR: ("fun raised an error. x is the best point before it.",),
+    Status.SMALL_DECREASE: ("Over several iterations, fun fell by less than ftol of itself.",),
+    Status.TIME_LIMIT: ("The time is up. Raise time_limit, or start again from x.",),
+    Status.STOPPED: ("The callback stopped the run.",),
     Status.STALLED: (
         "Progress stopped at a point that could not be confirmed as a minimum. Here fun is too "
         "ill-conditioned for its rounding errors, or is not smooth. Start from another point.",

@@ -68,10 +68,23 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 
 
 def matrix_products(matrix: Array, u: Array, v: Array) -> tuple[Array, Array]:
-    """Mᵀu and Mᵀv for flat vectors, in one sweep. Unlike a sum, a kernel takes it at any size."""
+    """Mᵀu and Mᵀv for flat vectors, in one sweep."""
     zero = jnp.zeros((), matrix.dtype)
     terms = matrix * u[:, None], matrix * v[:, None]
     return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+
+
+def matrix_product(matrix: Array, u: Array) -> Array:
+    return long_reduction(matrix * u[:, None], lax.add, 0, (0,))
+
+
+def long_reduction(
+    array: Array, join: Callable[[Array, Array], Array], neutral: float, axes: Sequence[int]
+) -> Array:
+    """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
+    first = jnp.asarray(neutral, array.dtype)
+    operands = array, jnp.full_like(array, neutral)
+    return join(*lax.reduce(operands, (first, first), lambda a, b: tuple(map(join, a, b)), axes))
 
 
 def outer(u: Array, v: Array) -> Array:
@@ -142,4 +155,5 @@ def max_norm(v: Vector) -> Array:
 
 def is_sharded(array: Array) -> bool:
     """Whether the array's type ties it to a mesh of devices."""
-    return jax.typeof(array).sharding.mesh.size > 1
+    mesh = jax.typeof(array).sharding.mesh
+    return mesh.size > 1 and not mesh.are_all_axes_manual

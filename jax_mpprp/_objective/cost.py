@@ -17,7 +17,7 @@ _FREE = frozenset(
     stop_gradient transpose
     """.split()  # noqa: SIM905
 )
-_TRANSCENDENTAL = frozenset(
+TRANSCENDENTAL = frozenset(
     """
     acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1
     fft lgamma log log1p logistic pow sin sinh sort tan tanh
@@ -57,4 +57,4 @@ def _work(equation: JaxprEqn) -> float:
     size = max(map(math.prod, inputs + shapes(equation.outvars)), default=0)
     if name in LAPACK:
         return size * inputs[0][-1]
-    return size * (TRANSCENDENTAL_COST if name in _TRANSCENDENTAL else name not in _FREE)
+    return size * (TRANSCENDENTAL_COST if name in TRANSCENDENTAL else name not in _FREE)

@@ -1,5 +1,6 @@
 """Sorting what the user passes into variables, traced data and static leaves."""
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+from .._method.run import PyTree
+from .data import Refused, named_leaves, read
 
 ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
 
@@ -19,13 +23,11 @@ class Static:
 
     __slots__ = ("_key", "value")
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
+    def __init__(self, value: object, by_identity: bool = False) -> None:
+        self.value, self._key = value, id(value)
+        with contextlib.suppress(TypeError):
             hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = id(value)
+            self._key = self._key if by_identity else (type(value), value)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -70,10 +72,10 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def split_data(tree: Any) -> Split:
+def split_data(tree: PyTree, name: str = "args") -> Split:
     """Arrays and numbers are traced. Other leaves, Python's booleans among them, are static."""
     leaves, treedef = jax.tree.flatten(tree)
-    leaves = [_as_array_if_like(leaf) for leaf in leaves]
+    leaves = _read(leaves, tree, name)
     roles = tuple(DATA if _is_numeric(leaf) else Static(leaf) for leaf in leaves)
     data = [leaf for leaf, role in zip(leaves, roles, strict=True) if role is DATA]
     return Split(Skeleton(treedef, roles), [], data)
@@ -81,10 +83,10 @@ def split_data(tree: Any) -> Split:
 
 def split_start(x: Any, name: str) -> Split:
     """Finds the variables in a start, or in a batch of starts."""
-    if isinstance(x, ARRAYS) and x.dtype.kind == "f" and x.size:
+    if isinstance(x, ARRAYS) and x.dtype.kind == "f" and x.size and _is_plain(x):
         return Split(_ONE_ARRAY, [x], [])
     paths, treedef = jax.tree.flatten_with_path(lists_to_arrays(x, name, float))
-    leaves = [_as_array_if_like(leaf) for _, leaf in paths]
+    leaves = _read([leaf for _, leaf in paths], treedef.unflatten(leaf for _, leaf in paths), name)
     has_float_arrays = any(_is_float_array(leaf) for leaf in leaves)
     roles, variables, data = [], [], []
     for (path, _), leaf in zip(paths, leaves, strict=True):
@@ -101,6 +103,16 @@ def split_start(x: Any, name: str) -> Split:
             f"{name} is empty or holds no numbers. Pass a number, an array or a pytree of arrays."
         )
     return Split(Skeleton(treedef, tuple(roles)), variables, data)
+
+
+def join(shared: Split, rows: Split) -> Split:
+    """Two tuples of arguments as one."""
+    treedef = jax.tree_util.treedef_tuple(
+        [*shared.skeleton.treedef.children(), *rows.skeleton.treedef.children()]
+    )
+    return Split(
+        Skeleton(treedef, shared.skeleton.roles + rows.skeleton.roles), [], shared.data + rows.data
+    )
 
 
 def lists_to_arrays(tree: Any, name: str, dtype: Any = None) -> Any:
@@ -141,11 +153,24 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def _as_array_if_like(leaf: Any) -> Any:
-    """Converts a pandas Series and its kin."""
-    if isinstance(leaf, (*ARRAYS, type)) or not hasattr(leaf, "__array__"):
-        return leaf
-    return np.asarray(leaf)
+def _is_plain(array: Any) -> bool:
+    return isinstance(array, jax.Array) or (type(array) is np.ndarray and array.dtype.isnative)
+
+
+def _read(leaves: list[Any], tree: PyTree, name: str) -> list[Any]:
+    """In `args` a DataFrame stays one. Elsewhere it is a matrix. Integers that are no data are floats."""
+    done = []
+    try:
+        for leaf in leaves:
+            done.append(
+                read(
+                    leaf, keep_frames=name == "args", as_floats=name not in ("args", "batched_args")
+                )
+            )
+    except Refused as refusal:
+        names = [path for path, _ in named_leaves(**{name: tree})]
+        raise ValueError(f"{names[len(done)]} {refusal}") from None
+    return done
 
 
 def _is_numeric(leaf: Any) -> bool:

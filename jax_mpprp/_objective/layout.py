@@ -18,7 +18,7 @@ class Layout:
     """Small leaves share one real and one complex block, so that many cost what one does.
 
     Blocks have the precision of `dtype`; each leaf gets its own dtype back. Both directions
-    take NumPy or JAX arrays, with any number of leading batch axes.
+    take NumPy or JAX arrays, with any number of leading batch axes or trailing `lane_axes`.
     """
 
     def __init__(self, leaves: Sequence[jax.ShapeDtypeStruct], dtype: Any, joined: bool) -> None:
@@ -37,26 +37,27 @@ class Layout:
         dtype = dtype or working_dtype([leaf.dtype for leaf in leaves])
         return cls(leaves, dtype, joined=not any(map(is_sharded, arrays)))
 
-    def pack(self, leaves: Sequence[Any]) -> Vector:
+    def pack(self, leaves: Sequence[Any], lane_axes: int = 0) -> Vector:
         xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
-        batch = leaves[0].shape[: leaves[0].ndim - self.leaves[0].ndim]
+        batch, lanes = _around(leaves[0].shape, self.leaves[0].ndim, lane_axes)
 
         def block(group: list[int]) -> Any:
             dtype = self._block_dtype(self.leaves[group[0]])
             if len(group) == 1:
                 return xp.asarray(leaves[group[0]], dtype)
             parts = [
-                xp.asarray(leaves[i], dtype).reshape(*batch, self.leaves[i].size) for i in group
+                xp.asarray(leaves[i], dtype).reshape(*batch, self.leaves[i].size, *lanes)
+                for i in group
             ]
-            return xp.concatenate(parts, -1)
+            return xp.concatenate(parts, len(batch))
 
         return tuple(block(group) for group in self._groups)
 
-    def unpack(self, blocks: Sequence[Any]) -> list[Any]:
+    def unpack(self, blocks: Sequence[Any], lane_axes: int = 0) -> list[Any]:
         first = self._groups[0]
-        batch = blocks[0].shape[
-            : blocks[0].ndim - (self.leaves[first[0]].ndim if len(first) == 1 else 1)
-        ]
+        rank = self.leaves[first[0]].ndim if len(first) == 1 else 1
+        batch, lanes = _around(blocks[0].shape, rank, lane_axes)
+        across = (slice(None),) * len(batch)
         parts = {}
         for group, block in zip(self._groups, blocks, strict=True):
             offset = 0
@@ -64,17 +65,27 @@ class Layout:
                 shape = self.leaves[i].shape
                 end = offset + math.prod(shape)
                 parts[i] = (
-                    block if len(group) == 1 else block[..., offset:end].reshape(batch + shape)
+                    block
+                    if len(group) == 1
+                    else block[*across, offset:end].reshape(batch + shape + lanes)
                 )
                 offset = end
         return [
-            cast(parts[i], leaf.dtype) if i in parts else np.zeros(batch + leaf.shape, leaf.dtype)
+            cast(parts[i], leaf.dtype)
+            if i in parts
+            else np.zeros(batch + leaf.shape + lanes, leaf.dtype)
             for i, leaf in enumerate(self.leaves)
         ]
 
     def _block_dtype(self, leaf: jax.ShapeDtypeStruct) -> np.dtype:
         is_complex = jnp.issubdtype(leaf.dtype, jnp.complexfloating)
         return np.result_type(self.dtype, np.complex64) if is_complex else self.dtype
+
+
+def _around(shape: tuple[int, ...], rank: int, lane_axes: int) -> tuple[tuple[int, ...], ...]:
+    """The axes before and after those of one run."""
+    end = len(shape) - lane_axes
+    return shape[: end - rank], shape[end:]
 
 
 def cast(array: Any, dtype: Any) -> Any:

@@ -1,5 +1,7 @@
 """An objective traced for given shapes, dtypes and settings."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -7,14 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from .._method.run import Settings, Task, Tuning
+from .._method import control
+from .._method.box import Box
+from .._method.run import PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, tracing
-from .inputs import Skeleton
+from . import cost, frames, tracing
+from .bounds import make_box
+from .data import is_frame
+from .inputs import Skeleton, Static
 from .layout import Layout, conjugate, working_dtype
 from .limits import check_bytes
 from .settings import Numbers, choose_method, complete_settings, complete_tuning
 from .tracing import Traced
+
+Function = Callable[..., Any]
+"""A function of the user's."""
 
 
 class Signature(NamedTuple):
@@ -36,23 +45,38 @@ class Data(NamedTuple):
     precondition_closure: Sequence[Any]
     fixed: Sequence[Any]  # Integer arrays inside x.
     args: Sequence[Any]
+    box: Box | None = None
 
 
 class Objective:
     """Holds jaxprs only. It ends up in JAX's caches, where it must keep nothing else alive."""
 
     def __init__(self, signature: Signature, function: Traced, precondition: Traced | None) -> None:
-        self.signature, self.function, self.precondition = signature, function, precondition
+        self.function, self.precondition = function, precondition
         value, _, self.aux = function.outputs
         self.value_dtype = value.dtype
         variables = _specs(signature.variables, weak=False)
         dtype = working_dtype([value.dtype, *(leaf.dtype for leaf in variables)])
         self.layout = Layout(variables, dtype, not signature.sharded)
-        self.work = cost.work(function.jaxpr)
+        self.work = math.inf if function.live else cost.work(function.jaxpr)
         self.settings = complete_settings(
             signature.settings, self.layout, value.dtype, self.work, precondition is not None
         )
         self.method = choose_method(self.settings)
+        names = {equation.primitive.name for equation in self.equations()}
+        # Only a callback can raise at run time.
+        self.may_raise = bool(function.live) or any(name.endswith("_callback") for name in names)
+        self.open_ended = self.may_raise or "while" in names
+        # The axes of a caller's shard_map along which the runs differ.
+        self.varying = frozenset().union(
+            *map(
+                control.varying_axes,
+                (*signature.variables, *(v.aval for v in function.jaxpr.outvars)),
+            )
+        )
+        # With the jaxprs, all that a compiled program depends on.
+        inputs = signature.variables, signature.fixed, signature.data
+        self.description = self.settings, inputs, signature.sharded, jax.tree.structure(self.aux)
 
     @property
     def broadcasts(self) -> bool:
@@ -68,12 +92,18 @@ class Objective:
             if traced is not None:
                 yield from cost.equations(traced.jaxpr)
 
-    def evaluate(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, Any]:
-        value, grad, aux = self.function(data.closure, self.layout.unpack(x), data.fixed, data.args)
-        grad = conjugate(self.layout.pack([jnp.asarray(leaf) for leaf in grad]))
+    def evaluate(
+        self, x: Vector, data: Data, function: Function | None = None, lane_axes: int = 0
+    ) -> tuple[jax.Array, Vector, PyTree]:
+        """`function` is a rewritten form of the traced one, which may keep lanes on a last axis."""
+        variables = self.layout.unpack(control.vary(x), lane_axes)
+        value, grad, aux = (function or self.function)(
+            data.closure, variables, data.fixed, data.args
+        )
+        grad = conjugate(self.layout.pack([jnp.asarray(leaf) for leaf in grad], lane_axes))
         return jnp.asarray(value, self.layout.dtype), grad, jax.tree.map(jnp.asarray, aux)
 
-    def task(self, data: Data, tuning: Tuning) -> Task:
+    def task(self, data: Data, tuning: Tuning, function: Function | None = None) -> Task:
         layout, traced = self.layout, self.precondition
 
         def precondition(x: Vector, g: Vector) -> Vector:
@@ -81,8 +111,14 @@ class Objective:
             closure = data.precondition_closure
             return layout.pack(traced(closure, layout.unpack(x), data.fixed, layout.unpack(g)))
 
-        return Task(
-            lambda x: self.evaluate(x, data), traced and precondition, self.settings, tuning
+        evaluate = functools.partial(self.evaluate, data=data, function=function)
+        return Task(evaluate, traced and precondition, self.settings, tuning, data.box)
+
+    def box(self, x: Skeleton, given: Numbers) -> Box | None:
+        return (
+            make_box(given["lower"], given["upper"], x, self.layout)
+            if self.settings.bounded
+            else None
         )
 
     def tuning(self, given: Numbers) -> Tuning:
@@ -98,29 +134,88 @@ class Objective:
 
 
 def trace_objective(
-    fun: Callable[..., Any], precondition: Callable[..., Any] | None, signature: Signature
+    fun: Function, precondition: Function | None, signature: Signature, sample: Sequence[Any] = ()
 ) -> tuple[Objective, Data]:
-    """The objective, and the values that the user's functions close over."""
-    x, variables = signature.x, _specs(signature.variables, weak=False)
-    fixed, args = _specs(signature.fixed), _specs(signature.data)
-    function = tracing.value_and_gradient(fun, x, signature.args, signature.settings)
-    objective, closure = tracing.trace(function, "fun", variables, fixed, args)
-    if precondition is None:
-        return Objective(signature, objective, None), Data(closure, [], [], [])
+    """The objective, and the values that the user's functions close over.
+
+    Given a `sample` of the variables and data, the functions are called and not traced.
+    """
+    x, trace = signature.x, tracing.untraced if sample else tracing.trace
+    specs = [
+        _specs(signature.variables, weak=False),
+        _specs(signature.fixed),
+        _specs(signature.data),
+    ]
+    if sample:
+        arrays = iter(sample)
+        specs = [[next(arrays) for _ in group] for group in specs]
+
+    def attempt(args: Skeleton) -> tuple[Traced, list[Any]]:
+        return trace(tracing.value_and_gradient(fun, x, args, signature.settings), *specs)
 
     def apply(at: list[Any], fixed: list[Any], g: list[Any]) -> list[Any]:
+        assert precondition is not None
         h = precondition(x.fill(at, fixed), x.gradient(g))
         return tracing.like_variables(h, x, at, "The result of precondition")
 
-    traced, its_closure = tracing.trace(apply, "precondition", variables, fixed, variables)
-    return Objective(signature, objective, traced), Data(closure, its_closure, [], [])
+    with tracing.explaining("fun", signature.args, signature.data):
+        function, closure = _first_that_works(attempt, signature.args)
+        specs[0] = _varying_like(specs[0], function)
+        if specs[0] != _specs(signature.variables, weak=False) and not sample:
+            function, closure = _first_that_works(attempt, signature.args)
+    traced, its_closure = None, []
+    if precondition is not None:
+        with tracing.explaining("precondition", signature.args, signature.data):
+            traced, its_closure = trace(apply, specs[0], specs[1], specs[0])
+    return Objective(signature, function, traced), Data(closure, its_closure, [], [])
+
+
+def _first_that_works(
+    attempt: Callable[[Skeleton], tuple[Traced, list[Any]]], args: Skeleton
+) -> tuple[Traced, list[Any]]:
+    """Tries each way of reading the DataFrames in `args`. If none works, the first error stands."""
+    tables = [
+        role.value for role in args.roles if isinstance(role, Static) and is_frame(role.value)
+    ]
+    if not tables:
+        return attempt(args)
+    errors = []
+    for read in frames.readings(tables):
+        try:
+            roles = [
+                Static(read(role.value))
+                if isinstance(role, Static) and is_frame(role.value)
+                else role
+                for role in args.roles
+            ]
+            return attempt(args._replace(roles=tuple(roles)))
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _varying_like(variables: list[Any], function: Traced) -> list[Any]:
+    """Inside shard_map, variables will differ between devices wherever the value does."""
+    avals = [v.aval for v in function.jaxpr.outvars[:1]]
+    if not avals or not control.varying_axes(avals[0]):
+        return variables
+    mesh = jax.sharding.get_abstract_mesh()
+    sharding, varies = jax.NamedSharding(mesh, jax.P()), avals[0].manual_axis_type
+    return [
+        jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=sharding, manual_axis_type=varies)
+        for v in variables
+    ]
 
 
 def _specs(types: Sequence[Any], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
     def spec(t: Any) -> jax.ShapeDtypeStruct:
-        sharding = t.sharding if t.sharding.mesh.explicit_axes else None
+        sharding = t.sharding if t.sharding.mesh.explicit_axes or control.varying_axes(t) else None
         return jax.ShapeDtypeStruct(
-            t.shape, t.dtype, weak_type=weak and t.weak_type, sharding=sharding
+            t.shape,
+            t.dtype,
+            weak_type=weak and t.weak_type,
+            sharding=sharding,
+            manual_axis_type=t.manual_axis_type,
         )
 
     return [spec(t) for t in types]

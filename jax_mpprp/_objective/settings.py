@@ -1,26 +1,29 @@
 """Completing the options with what follows from the variables and the objective."""
 
+import math
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from .._method.published import method as published
-from .._method.run import Method, Settings, Tuning
+from .._method.run import Method, PyTree, Settings, Tuning
 from .._method.safeguarded import method as safeguarded
 from .layout import Layout, cast
 from .limits import MAX_BUDGET, check_bytes
 
-Numbers = Mapping[str, ArrayLike | None]
-"""The fields of `Tuning` as the user gave them. None stands for a default that is still open."""
+Numbers = Mapping[str, PyTree]
+"""The bounds and the fields of `Tuning`, as given. None stands for a default that is still open."""
 
-# Up to this many variables the metric is dense whatever the objective costs, and up to this many
-# if the objective does this much work for each entry of the matrix.
-ALWAYS_DENSE, MOST_DENSE, WORK_PER_ENTRY = 32, 256, 2
-# Else it has this many pairs, if the objective does this much work for each variable.
-PAIRS, WORK_PER_VARIABLE = 10, 40
+# For up to this many variables, the metric is dense if the objective does this much work for each
+# entry of the matrix. From 33 to 64 the plain pass in lanes is hard to beat; beyond, pairs are.
+DENSE_WORK = {16: 0, 32: 1, 64: 8, 256: 2}
+# Else, from this many variables on, there are pairs if it does this much work for each variable.
+PAIRS, FEWEST_FOR_PAIRS, WORK_PER_VARIABLE = 10, 65, 40
+# Up to this many variables, and with a dense metric, the verdict probes each one.
+ALWAYS_SURVEYED = 32
 # Beyond this many variables a run keeps no more vectors than the plain method does.
 MOST_VARIABLES = 2**17
 
@@ -38,15 +41,15 @@ def complete_settings(
     # variables has float32 somewhere inside.
     value_eps = max(float(jnp.finfo(value_dtype).eps), min(x_eps, float(np.finfo("f4").eps)))
     n, memory, scaled = layout.size, settings.memory, settings.scaled
-    few = layout.joined and n <= ALWAYS_DENSE
+    few = layout.joined and n <= ALWAYS_SURVEYED
     if memory == "auto":
         scaled = layout.joined and n <= MOST_VARIABLES and not preconditioned
         if not scaled:
             memory = 0
-        elif few or (n <= MOST_DENSE and work >= WORK_PER_ENTRY * n * n):
+        elif work >= n * n * next((w for most, w in DENSE_WORK.items() if n <= most), math.nan):
             memory = "dense"
         else:
-            memory = PAIRS if work >= WORK_PER_VARIABLE * n else 0
+            memory = PAIRS if n >= FEWEST_FOR_PAIRS and work >= WORK_PER_VARIABLE * n else 0
     settings = settings._replace(
         memory=memory,
         scaled=scaled,

@@ -1,49 +1,98 @@
 """Tracing the user's functions once, with errors that name the cause."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 
-from .._method.run import Settings
+from .._method.run import PyTree, Settings
+from .data import is_sparse, named_leaves
 from .inputs import Skeleton
 
 
 class Traced(NamedTuple):
     """A function as a jaxpr. What it closed over is explicit, so it can be differentiated."""
 
-    jaxpr: Any
-    outputs: Any  # Shapes and dtypes.
+    jaxpr: Jaxpr
+    outputs: PyTree  # Shapes and dtypes.
+    live: Callable[..., PyTree] | None = None  # Under `jax.disable_jit`, the function itself.
 
-    def __call__(self, closure: Sequence[Any], *args: Any) -> Any:
+    def __call__(self, closure: Sequence[Any], *args: PyTree) -> PyTree:
+        if self.live is not None:
+            return self.live(*args)
         flat = jax.core.eval_jaxpr(self.jaxpr, [], *closure, *jax.tree.leaves(args))
         return jax.tree.structure(self.outputs).unflatten(flat)
 
 
-def trace(function: Callable[..., Any], name: str, *specs: Any) -> tuple[Traced, list[Any]]:
+def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list[Any]]:
     """The traced function, and the values that it closes over."""
-    try:
-        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*specs)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} hands a JAX value to NumPy, SciPy or another library that cannot be traced. "
-            "Write it with jax.numpy (jnp) in place of numpy (np)."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{name} needs a Python value where it has a traced one (in an if, float(), math.* or "
-            "a shape). Use jax.numpy and jnp.where, and bind sizes with functools.partial: "
-            "numbers in args are traced."
-        ) from error
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*specs)
     jaxpr, closure = closed.jaxpr, list(closed.consts)
     if closure:  # In newer JAX a jaxpr holds on to its constants, so make them arguments.
         jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(
             closure, *jax.tree.leaves(specs)
         ).jaxpr
     return Traced(jaxpr, outputs), closure
+
+
+def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, list[Any]]:
+    """As `trace`, but the function only ever sees numbers."""
+    output = function(*jax.tree.map(jnp.asarray, sample))
+    outputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), output)
+    return Traced(jax.make_jaxpr(tuple)().jaxpr, outputs, function), []
+
+
+@contextlib.contextmanager
+def explaining(name: str, args: Skeleton, types: Sequence[Any]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if (clearer := _explained(error, name, args, types)) is error:
+            raise
+        raise clearer from error
+
+
+def _explained(error: Exception, name: str, args: Skeleton, types: Sequence[Any]) -> Exception:
+    """An error from tracing, with its cause and remedy if it is a common one."""
+    text, errors = str(error), jax.errors
+    tree = args.fill(data=types)
+    sparse = [path for path, leaf in named_leaves(args=tree) if is_sparse(leaf)]
+    has_integers = any(t.shape == () and jnp.issubdtype(t.dtype, jnp.integer) for t in types)
+    as_size = "bind sizes with functools.partial: numbers in args are traced."
+    if sparse:
+        return TypeError(
+            f"{name} failed on {sparse[0]}, a SciPy sparse matrix, which JAX cannot compute with. "
+            "Pass jax.experimental.sparse.BCOO.from_scipy_sparse(A), or A.toarray()."
+        )
+    if isinstance(error, errors.TracerArrayConversionError):
+        return TypeError(
+            f"{name} hands a JAX value to NumPy, SciPy or another library that cannot be traced. "
+            "Write it with jax.numpy (jnp) in place of numpy (np)."
+        )
+    if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
+        return TypeError(
+            f"{name} needs a Python value where it has a traced one (in an if, float(), math.* or "
+            f"a shape). Use jax.numpy and jnp.where, and {as_size}"
+        )
+    if "Reverse-mode differentiation" in text or "reverse-mode" in text:
+        return ValueError(
+            f"{name} has a loop of unknown length, which JAX cannot differentiate in reverse. Pass "
+            'autodiff="forward"' + (f", or {as_size}" if has_integers else ".")
+        )
+    if (
+        has_integers
+        and isinstance(error, IndexError | TypeError | ValueError)
+        and ("Trace" in text or "~" in text)
+    ):
+        return TypeError(
+            f"{name} may be using an integer from args as a size. If so, {as_size}\n{text}"
+        )
+    return error
 
 
 def value_and_gradient(
@@ -66,9 +115,8 @@ def value_and_gradient(
             output, gradient = _pair(call(variables), "value_and_grad=True", form)
             value, aux = split(output)
             return value, like_variables(gradient, x, variables, "The gradient from fun"), aux
-        (value, aux), gradient = jax.value_and_grad(lambda v: split(call(v)), has_aux=True)(
-            variables
-        )
+        differentiate = _forward_value_and_grad if settings.forward else jax.value_and_grad
+        (value, aux), gradient = differentiate(lambda v: split(call(v)), has_aux=True)(variables)
         return value, gradient, aux
 
     return evaluate
@@ -84,6 +132,23 @@ def like_variables(tree: Any, x: Skeleton, variables: list[Any], what: str) -> l
         if leaf.shape != variable.shape:
             raise ValueError(f"{what} has shape {leaf.shape} where x has {variable.shape}.")
     return leaves
+
+
+def _forward_value_and_grad(
+    function: Callable[..., PyTree], has_aux: bool
+) -> Callable[..., PyTree]:
+    """As `jax.value_and_grad`, with one tangent for each real variable."""
+
+    def both(variables: list[jax.Array]) -> PyTree:
+        def of_parts(parts: list[tuple[jax.Array, ...]]) -> PyTree:
+            value, aux = function([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in parts])
+            return value, (value, aux)
+
+        parts = [(v.real, v.imag) if jnp.iscomplexobj(v) else (v,) for v in variables]
+        slopes, output = jax.jacfwd(of_parts, has_aux=has_aux)(parts)
+        return output, [jax.lax.complex(s[0], -s[1]) if len(s) == 2 else s[0] for s in slopes]
+
+    return both
 
 
 def _pair(output: Any, option: str, form: str) -> Sequence[Any]:

@@ -1,7 +1,7 @@
 """Derivatives of the solution, by the implicit function theorem.
 
 At a minimum ∇f(x, p) = 0, so H·dx = −∂ₚ∇f·dp and df = ∂ₚf·dp. Where that does not hold, the
-derivative is NaN.
+derivative is NaN. A variable on a bound moves with it, and the equations are those of the others.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from .._method import box as boxes
 from .._method import vectors
 from .._method.run import Run
 from .._method.vectors import Vector
@@ -51,12 +52,25 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
     # A failed run may sit on NaN, which must not reach the other runs of its batch.
     dp = jax.tree.map(lambda t: jnp.where(ok, t, 0), moving)
 
-    def evaluate(x: Vector, p: dict[int, Any]) -> Any:
-        return objective.evaluate(x, treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves)))
+    def with_leaves(p: dict[int, Any]) -> Data:
+        return treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves))
 
-    (_, grad, _), (dvalue, dgrad, _) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
-    dx = _solve_hessian(objective, lambda x: evaluate(x, p)[1], x, grad, dgrad, ok, data)
-    dx = vectors.scale(-1, dx)
+    def evaluate(x: Vector, p: dict[int, Any]) -> Any:
+        return objective.evaluate(x, with_leaves(p))
+
+    box, active, dx = with_leaves(p).box, None, vectors.zeros_like(x)
+    if box is not None:
+        grad = detach(evaluate(x, p)[1])
+        active = boxes.held(detach(box), detach(x), grad)
+        _, moves = jax.jvp(lambda p: with_leaves(p).box, (p,), (dp,))
+        dx = jax.tree.map(
+            lambda a, g, dl, du: jnp.where(a, jnp.where(g >= 0, dl, du), 0), active, grad, *moves
+        )
+        (_, grad, _), (dvalue, dgrad, _) = jax.jvp(evaluate, (x, p), (dx, dp))
+    else:
+        (_, grad, _), (dvalue, dgrad, _) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
+    free = _solve_hessian(objective, lambda x: evaluate(x, p)[1], x, grad, dgrad, active, ok, data)
+    dx = vectors.subtract(dx, free)
     daux = jax.jvp(lambda x, p: evaluate(x, p)[2], (x, p), (dx, dp))[1]
 
     # Where a run failed, its end depends on everything, the start included.
@@ -78,12 +92,14 @@ def _solve_hessian(
     x: Vector,
     grad: Vector,
     right_side: Vector,
+    active: Vector | None,
     ok: Array,
     data: Data,
 ) -> Vector:
     """H⁻¹·right_side by conjugate gradients, or NaN if H is singular or the solve fails."""
     eps = objective.settings.value_eps
-    at, grad = detach((x, grad))
+    free = functools.partial(boxes.without, active)
+    at, grad, right_side = detach(x), free(detach(grad)), free(right_side)
     precondition = objective.task(detach(data), None).precondition  # pyright: ignore[reportArgumentType]
 
     # The Hessian of a function of complex variables is linear over the reals only.
@@ -95,10 +111,10 @@ def _solve_hessian(
         return tuple(lax.complex(*b) if jnp.iscomplexobj(like) else b for b, like in pairs)
 
     def hessian(v: Vector) -> Vector:
-        return as_real(jax.jvp(gradient, (x,), (from_real(v),))[1])
+        return as_real(free(jax.jvp(gradient, (x,), (free(from_real(v)),))[1]))
 
     def inverse_estimate(v: Vector) -> Vector:
-        return v if precondition is None else as_real(precondition(at, from_real(v)))
+        return v if precondition is None else as_real(free(precondition(at, from_real(v))))
 
     def norm(v: Vector) -> Array:
         return jnp.sqrt(sum(jnp.sum(block * block) for block in v))
@@ -109,6 +125,7 @@ def _solve_hessian(
         return solution, norm(vectors.subtract(matvec(solution), b)) <= eps**0.4 * norm(b)
 
     def solve(matvec: Callable[[Vector], Vector], b: Vector) -> Vector:
+        b = free(b)
         peak = vectors.max_norm(b)
         wanted = ok & (peak != 0)
         zeros = vectors.zeros_like(b)
@@ -116,7 +133,7 @@ def _solve_hessian(
             matvec, vectors.select(wanted, vectors.scale(1 / peak, b), zeros)
         )
         # b may happen to avoid the null space of H. An irregular vector does not.
-        probe = vectors.select(wanted, tuple(map(vectors.irregular, b)), zeros)
+        probe = vectors.select(wanted, free(tuple(map(vectors.irregular, b))), zeros)
         response, regular = checked_cg(matvec, probe)
         drift = norm(as_real(grad)) * norm(response) / norm(probe)
         regular &= drift <= UNCERTAINTY * jnp.maximum(norm(as_real(at)), 1)

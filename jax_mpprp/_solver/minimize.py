@@ -6,19 +6,29 @@ from typing import Any, Unpack
 
 import jax
 
-from .._engine import kernel, loop
+from .._engine import kernel, loop, rewrite, switches
 from .._engine.cache import get_entry
-from .._method.run import Run, Tuning
+from .._method.run import PyTree, Run, Tuning
 from .._method.vectors import Vector
-from .._objective.inputs import as_tuple, split_data, split_start
-from .._objective.objective import Data, Objective
-from . import derivatives
-from .options import Options, parse
+from .._objective.data import check_alignment
+from .._objective.inputs import as_tuple, is_traced, split_data, split_start
+from .._objective.objective import Data, Function, Objective
+from . import derivatives, watching
+from .endings import conclude
+from .options import Options, check_watching, parse, refuse_under_trace
 from .result import Result, precision_note, restore, unpack
 
 
+@switches.with_own_nans
 def minimize(
-    fun: Callable[..., Any], x0: Any, args: Any = (), **options: Unpack[Options]
+    fun: Function,
+    x0: PyTree,
+    args: PyTree = (),
+    *,
+    callback: Callable[[Result], object] | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`.
 
@@ -29,12 +39,18 @@ def minimize(
         fun: A smooth function written in JAX that returns a real scalar.
         x0: The start: a number, an array, a list of numbers or any pytree of arrays.
         args: Further arguments of `fun`. New values of the same shapes compile nothing.
-        **options: `method`, `t`, `gtol`, `norm`, `maxiter`, `maxfev`, `has_aux`,
-            `value_and_grad`, `memory`, `precondition`, `history`, `history_x`, `delta`, `rho`
-            and `eps0`. See docs/reference.md.
+        callback: Gets a `Result` after each iteration. Returning true or raising `StopIteration`
+            stops the run.
+        time_limit: The most seconds to take, compile time apart.
+        progress: Forces the progress line on or off. By default a long run in a terminal shows it.
+        **options: `gtol`, `ftol`, `lower`, `upper`, `maxiter`, `maxfev`, `has_aux`, `autodiff`,
+            `memory`, `history` and more. See docs/reference.md.
 
     Returns:
         A `Result`.
+
+    Raises:
+        Interrupted: At Ctrl-C, with the best point.
 
     Examples:
         >>> def rosenbrock(x):
@@ -44,24 +60,45 @@ def minimize(
         (True, [1.0, 1.0])
     """
     settings, numbers = parse(options)
+    time_limit = check_watching(progress, time_limit, callback)
+    check_alignment(x0=x0, args=as_tuple(args))
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective
-    inputs = x.variables, entry.data(x.data, arguments.data), objective.tuning(numbers)
+    data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
+    inputs = x.variables, data, objective.tuning(numbers)
+
+    def restored(result: Result) -> Result:
+        return restore(result, x.skeleton, x.data, precision_note(x.variables, numbers["gtol"]))
+
+    asked = callback is not None or time_limit is not None or progress
+    if asked or (not is_traced(inputs[2]) and watching.may_be_long(objective, inputs[2])):
+        if not watching.under_trace(inputs):
+            watcher = watching.Watcher(
+                progress, time_limit, callback and (lambda r: callback(restored(r)))
+            )
+            run = watching.start(entry, x.variables)
+            result, _, cut_short, error = watching.finish(
+                entry, run, *inputs[1:], watcher, own=True
+            )
+            return conclude(restored(result), cut_short, error)
+        refuse_under_trace(callback=callback, time_limit=time_limit)
     on_cpu = kernel.runs_on_cpu(inputs[:2])
-    result = entry.call("minimize", on_cpu, functools.partial(_program, objective), *inputs)
-    return restore(objective, result, x.data, precision_note(x.variables, numbers["gtol"]))
+    return restored(entry.call("minimize", on_cpu, functools.partial(_program, objective), *inputs))
 
 
 def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
     objective.check_history(1)
 
-    def plain(x: Vector, data: Data, tuning: Tuning) -> Run[None]:
-        return loop.solve(objective, x, objective.task(data, tuning))
+    def solve(in_kernel: bool, x: Vector, data: Data, tuning: Tuning) -> Run[None]:
+        return loop.solve(
+            objective, x, objective.task(data, tuning, rewrite.function(objective, in_kernel))
+        )
 
-    solve = kernel.unless_vmapped(kernel.as_kernel(plain), plain) if use_kernel else plain
+    solve = kernel.either(solve, use_kernel)
 
     @jax.jit
+    @switches.solver_code(objective)
     def program(variables: list[Any], data: Data, tuning: Tuning) -> Result:
         x = objective.layout.pack(variables)
         outcome = solve(*derivatives.detach((x, data, tuning)))

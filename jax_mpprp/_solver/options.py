@@ -10,7 +10,7 @@ import jax
 import jax.core
 import numpy as np
 
-from .._method.run import Settings
+from .._method.run import PyTree, Settings
 from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
 from .._objective.settings import Numbers
 
@@ -24,11 +24,15 @@ class Options(TypedDict, total=False):
     method: Literal["mpprp", "mpprp-paper", "mprp"]
     t: Any
     gtol: Any
+    ftol: Any
+    lower: PyTree
+    upper: PyTree
     norm: float | str | None
     maxiter: Any
     maxfev: Any
     has_aux: bool
     value_and_grad: bool
+    autodiff: Literal["reverse", "forward"]
     memory: int | Literal["auto"]
     precondition: Callable[[Any, Any], Any] | None
     history: int
@@ -40,10 +44,10 @@ class Options(TypedDict, total=False):
 
 _NOT_FOR = {
     "mpprp": ("eps0",),
-    "mpprp-paper": ("memory", "precondition"),
-    "mprp": ("t", "memory", "precondition"),
+    "mpprp-paper": ("memory", "precondition", "lower", "upper"),
+    "mprp": ("t", "memory", "precondition", "lower", "upper"),
 }
-_SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev"}
+_SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev", "bounds": "lower"}
 
 
 def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings, Numbers]:
@@ -65,6 +69,12 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
     if history_x and not history:
         raise ValueError("history_x=True needs history=N, the number of iterations to record.")
 
+    autodiff = get("autodiff", "reverse")
+    if autodiff not in ("reverse", "forward"):
+        raise ValueError(f'autodiff must be "reverse" or "forward", got {autodiff!r}.')
+    if autodiff == "forward" and get("value_and_grad"):
+        raise ValueError("With value_and_grad=True fun brings its gradient. Leave autodiff out.")
+
     norm = get("norm")
     if norm not in (None, 2, math.inf, "inf"):
         raise ValueError(f"norm must be 2 or math.inf, got {norm!r}.")
@@ -72,8 +82,11 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
         method=method,
         max_norm=method == "mpprp" if norm is None else norm != 2,
         automatic_gtol=get("gtol") is None,
+        has_ftol=get("ftol") is not None,
+        bounded=get("lower") is not None or get("upper") is not None,
         has_aux=_flag(options, "has_aux"),
         value_and_grad=_flag(options, "value_and_grad"),
+        forward=autodiff == "forward",
         memory=memory,
         history=history,
         history_x=history_x,
@@ -83,6 +96,9 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
     numbers = dict(
         t=check_t(get("t"), many=many_t),
         gtol=_real("gtol", get("gtol"), 0.0, math.inf, closed=True),
+        ftol=_real("ftol", get("ftol"), 0.0, 1, closed=True),
+        lower=get("lower"),
+        upper=get("upper"),
         delta=_real("delta", get("delta"), 1e-4, delta_limit),
         rho=_real("rho", get("rho"), 0.5, 1),
         eps0=_real("eps0", get("eps0"), None, math.inf),
@@ -90,6 +106,26 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
         maxfev=_budget("maxfev", get("maxfev"), 1),
     )
     return settings, numbers
+
+
+def check_watching(progress: object, time_limit: Any, callback: object = None) -> float | None:
+    """Returns the time limit."""
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function callback(result), got {callback!r}.")
+    if isinstance(time_limit, float) and time_limit == math.inf:
+        return None
+    return _real("time_limit", time_limit, None, math.inf, closed=True)
+
+
+def refuse_under_trace(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} needs Python between the iterations, so it works only outside jit, vmap, "
+                "grad and a mesh of several processes. Use maxiter or maxfev there."
+            )
 
 
 def check_t(t: Any, *, many: bool = False) -> Any:
@@ -145,7 +181,8 @@ def _flag(options: Mapping[str, Any], name: str) -> bool:
 def _budget(name: str, value: Any, least: int) -> Any:
     if value is None or (isinstance(value, jax.core.Tracer) and value.shape == ()):
         return value
-    return whole_number(name, value, least, MAX_BUDGET)
+    unlimited = isinstance(value, float) and value == math.inf
+    return MAX_BUDGET if unlimited else whole_number(name, value, least, MAX_BUDGET)
 
 
 def _real(name: str, value: Any, default: Any, upper: float, *, closed: bool = False) -> Any:

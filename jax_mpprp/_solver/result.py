@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from jax import Array
 from .._method.run import Run
 from .._method.status import STATUS_BITS, Detail, Status, explain
 from .._method.watch import ROUNDINGS
-from .._objective.inputs import ARRAYS, is_key, is_traced
+from .._objective.inputs import ARRAYS, Skeleton, is_key, is_traced
 from .._objective.layout import cast, conjugate
 from .._objective.objective import Objective
 from .._stored.records import FORMAT, check_format
+from . import printing
+from .printing import brief
 
 
 class History(NamedTuple):
@@ -49,12 +51,12 @@ class Result:
         x: The best point, with the structure and dtypes of the start.
         fun: The value at `x`.
         jac: The gradient at `x`, as `jax.grad` gives it.
-        grad_norm: Its norm, as the stopping test measures it.
+        grad_norm: Its norm, as `gtol` measures it. With bounds, that of the projected gradient.
         nit: Iterations made.
         nfev: Points evaluated.
         status: Why the run ended, a `Status` as an integer.
-        success: The gradient test holds at a finite value; or, with `gtol=None`, `x` is a minimum
-            as nearly as its dtype can resolve.
+        success: The test of `gtol` or `ftol` holds at a finite value; or, with `gtol=None`, `x` is
+            a minimum in every variable.
         aux: What `fun` returned beside the value at `x`, with `has_aux=True`.
         history: A `History`, with `history=N`.
 
@@ -118,6 +120,22 @@ class Result:
         index = xp.unravel_index(
             xp.where(tied.any() & ~tied, xp.inf, value).argmin(), self.status.shape
         )
+        return self._take(index)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Runs of a batch, by integer, slice, mask or array of indices."""
+        if self.status.ndim == 0:
+            raise TypeError("This is the result of one run. Only a batch can be indexed.")
+        shape = self.status.shape
+        # NumPy refuses an index that JAX would clamp. It also compiles nothing.
+        xp: Any = jnp if is_traced(index) else np
+        numbers = xp.arange(math.prod(shape)).reshape(shape)[index]
+        return self._take(xp.unravel_index(numbers, shape))
+
+    def _take(self, index: tuple[Any, ...]) -> Self:
+        on_host = not is_traced((self, index)) and getattr(
+            self.status, "is_fully_addressable", True
+        )
 
         def take(leaf: Any) -> Any:
             if not isinstance(leaf, ARRAYS):
@@ -160,10 +178,7 @@ class Result:
                 "best x": brief(best.x),
                 "nfev": f"median {np.median(self.nfev):g}, most {np.asarray(self.nfev).max()}",
             }
-        lines = [
-            f"{key:>11}: {value}".replace("\n", "\n" + " " * 13) for key, value in fields.items()
-        ]
-        return "\n".join([name, *lines])
+        return printing.fields(name, fields)
 
 
 def details(result: Result) -> np.ndarray:
@@ -183,7 +198,7 @@ def public_status(code: Any, objective: Objective) -> Any:
 
 def succeeded(status: Any, objective: Objective) -> Any:
     resolved = (status == Status.PRECISION_LIMIT) & objective.settings.automatic_gtol
-    return (status == Status.CONVERGED) | resolved
+    return (status == Status.CONVERGED) | (status == Status.SMALL_DECREASE) | resolved
 
 
 def unpack(objective: Objective, outcome: Run[None]) -> Result:
@@ -211,9 +226,9 @@ def unpack(objective: Objective, outcome: Run[None]) -> Result:
     )
 
 
-def restore(objective: Objective, result: Result, fixed: Sequence[Any], note: str = "") -> Result:
+def restore(result: Result, x: Skeleton, fixed: Sequence[Any], note: str = "") -> Result:
     """Gives `x` the user's structure. It may hold leaves that cannot pass through jit."""
-    x, history = objective.signature.x, result.history
+    history = result.history
     if history is not None and history.x is not None:
         history = history._replace(x=x.gradient(history.x))
     changed = {"x": x.fill(result.x, fixed), "jac": x.gradient(result.jac), "history": history}
@@ -226,18 +241,3 @@ def precision_note(start: Any, gtol: Any) -> str:
         if any(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in start):
             return "The start was float64, but the run was float32, because jax_enable_x64 is off."
     return ""
-
-
-def brief(x: Any) -> str:
-    leaves = [leaf for leaf in jax.tree.leaves(x) if isinstance(leaf, ARRAYS)]
-    if len(leaves) > 6 or not isinstance(x, (*ARRAYS, dict, list, tuple)):
-        return f"{type(x).__name__} of {sum(leaf.size for leaf in leaves):,} numbers"
-
-    def text(leaf: Any) -> str:
-        if not isinstance(leaf, ARRAYS):
-            return str(leaf)
-        if leaf.size > 12:
-            return f"{leaf.dtype}{list(leaf.shape)}"
-        return np.array2string(np.asarray(leaf), precision=6).replace("\n", "")
-
-    return str(jax.tree.map(text, x)).replace("'", "")

@@ -5,21 +5,20 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
-from .._engine import kernel, loop
+from .._engine import switches
 from .._engine.cache import get_entry
-from .._method.run import Run, Settings, Tuning
+from .._method.run import PyTree, Run, Settings
 from .._method.safeguarded.dense import Dense
 from .._method.safeguarded.state import SafeguardedState
+from .._objective.data import check_alignment
 from .._objective.inputs import split_data, split_start
 from .._objective.limits import MAX_BUDGET
-from .._objective.objective import Data, Objective
 from .._stored.records import from_plain, to_plain
-from . import derivatives
+from . import watching
+from .endings import conclude
 from .options import Options, parse
-from .result import Result, restore, unpack
+from .result import Result, restore
 
 
 @jax.tree_util.register_dataclass
@@ -76,25 +75,26 @@ class Solver:
         return self._advance(_checked(state).x, state._run, args, 1)
 
     def run(self, state: State, *args: Any) -> State:
-        """Iterates until the run ends."""
+        """Iterates until the run ends. It shows progress and takes Ctrl-C as `minimize` does."""
         return self._advance(_checked(state).x, state._run, args, MAX_BUDGET)
 
-    def _advance(self, at: Any, run: Run | None, args: tuple[Any, ...], iterations: int) -> State:
+    @switches.with_own_nans
+    def _advance(
+        self, at: PyTree, run: Run | None, args: tuple[Any, ...], iterations: int
+    ) -> State:
+        check_alignment(x0=at, args=args)
         x, arguments = split_start(at, "x0"), split_data(args)
         entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
         objective = entry.objective
-        data, tuning = entry.data(x.data, arguments.data), objective.tuning(self._numbers)
-        on_cpu = kernel.runs_on_cpu((x.variables, data))
-
-        def build(use_kernel: bool) -> Callable[..., tuple[Result, Run]]:
-            objective.check_history(1)
-            return _program(objective, use_kernel)
-
-        if run is None:
-            begin = lambda variables: loop.start(objective, objective.layout.pack(variables))  # noqa: E731
-            run = entry.programs.setdefault("start", jax.jit(begin))(x.variables)
-        result, run = entry.call("solver", on_cpu, build, run, data, tuning, iterations)
-        return State(**vars(restore(objective, result, x.data)), _run=run)
+        data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
+        tuning = objective.tuning(self._numbers)
+        run = watching.start(entry, x.variables) if run is None else run
+        if iterations == MAX_BUDGET and not watching.under_trace(run, data, tuning):
+            end = watching.finish(entry, run, data, tuning, watching.Watcher(), own=False)
+        else:
+            end = watching.End(*watching.proceed(entry, run, data, tuning, iterations))
+        state = State(**vars(restore(end.result, x.skeleton, x.data)), _run=end.run)
+        return conclude(state, end.cut_short, end.error)
 
 
 def _continuing(settings: Settings, run: Run | None) -> Settings:
@@ -116,31 +116,3 @@ def _checked(state: Any) -> State:
             "To continue from a Result, call solver.init(result.x)."
         )
     return state
-
-
-def _program(objective: Objective, use_kernel: bool) -> Callable[..., tuple[Result, Run]]:
-    def plain(run: Run, data: Data, tuning: Tuning, iterations: Array) -> Run:
-        return loop.iterate(objective, run, objective.task(data, tuning), run.nit + iterations)
-
-    iterate = kernel.unless_vmapped(kernel.as_kernel(plain), plain) if use_kernel else plain
-
-    @jax.jit
-    def proceed(run: Run, data: Data, tuning: Tuning, iterations: int) -> tuple[Result, Run]:
-        x = run.point.x
-        _check_fit(run, jax.eval_shape(lambda x: loop.start(objective, x), x))
-        run = iterate(*derivatives.detach((run, data, tuning)), jnp.int32(iterations))
-        outcome = derivatives.attach(objective, loop.outcome(run, tuning), x, data)
-        return unpack(objective, outcome), run
-
-    return proceed
-
-
-def _check_fit(run: Run | None, expected: Any) -> None:
-    def shapes(tree: Any) -> Any:
-        return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
-
-    if shapes(run) != shapes(expected):
-        raise ValueError(
-            "state comes from a solver with another method, memory, history or aux. "
-            "Use the same ones, or call init(state.x)."
-        )

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import vectors
+from .. import control, vectors
 from ..run import Point, Task, make_point
 from ..vectors import Vector
 
@@ -44,7 +44,7 @@ def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) ->
         step = jnp.where(first, tau, jnp.where(last.trials == 1, 1, task.tuning.rho * last.step))
         step = jnp.where(jnp.isfinite(step), step, 0)  # dᵀz = 0 leaves τ undefined.
         x = vectors.add(point.x, step, d)
-        trial = make_point(x, *task.evaluate(x), task.settings)
+        trial = make_point(x, *task.evaluate(x), task)
         bound = point.value - task.tuning.delta * step * (step * dd)
         accepted = jnp.where(first, trial.value < bound, trial.value <= bound)
         return Attempt(step, trial, accepted & ~vectors.equal(x, point.x), last.trials + 1)
@@ -53,4 +53,6 @@ def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) ->
         moves = (last.trials <= 1) | ~vectors.equal(last.point.x, point.x)
         return ~last.accepted & moves & (last.trials < budget)
 
-    return lax.while_loop(searching, next_trial, Attempt(tau, point, jnp.bool(False), jnp.int32(0)))
+    return control.while_loop(
+        searching, next_trial, Attempt(tau, point, jnp.bool(False), jnp.int32(0))
+    )

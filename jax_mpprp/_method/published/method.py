@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import vectors
+from .. import control, vectors
 from .. import watch as watching
 from ..direction import mpprp_direction, mprp_direction
 from ..run import Point, PyTree, Run, Settings, Task, first_status, make_point, unevaluated
@@ -47,7 +47,7 @@ def redirect(
 
 
 def advance(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
-    return lax.cond(run.nfev == 0, lambda: _begin(run, task), lambda: _iterate(run, task))
+    return control.cond(run.nfev == 0, lambda: _begin(run, task), lambda: _iterate(run, task))
 
 
 def doubts(settings: Settings) -> tuple[Status, ...]:
@@ -66,7 +66,7 @@ def settle(run: Run[PublishedState], task: Task, budget: Array) -> Run[Published
 
 
 def _begin(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
-    point = make_point(run.point.x, *task.evaluate(run.point.x), task.settings)
+    point = make_point(run.point.x, *task.evaluate(run.point.x), task)
     epsilon = 1e-6 if task.settings.double_precision else 1e-3
     state = run.state._replace(
         direction=vectors.scale(-1, point.grad),

@@ -72,7 +72,7 @@ class Dense(NamedTuple):
 
     def apply(self, g: Vector, initial: Initial) -> Vector:
         flat, whole = vectors.flatten(g), sum(self._parts(self.stored == 0))
-        return vectors.unflatten(vectors.matrix_products(whole, flat, flat)[0], g)
+        return vectors.unflatten(vectors.matrix_product(whole, flat), g)
 
     def _parts(self, blank: Array) -> list[Array]:
         row, column = (lax.broadcasted_iota(jnp.int32, self.guess.shape, axis) for axis in (0, 1))

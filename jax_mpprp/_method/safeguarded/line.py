@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import box as boxes
 from .. import direction, vectors
+from ..box import Box
 from ..run import Task
 from ..vectors import Vector
 from .dense import Dense
@@ -36,8 +39,9 @@ class Line(NamedTuple):
     predicted: Array
     scale: Vector | None = None
 
-    def at(self, step: Array) -> Vector:
-        return vectors.add(self.origin, step, vectors.multiply(self.scale, self.direction))
+    def at(self, step: Array, box: Box | None) -> Vector:
+        move = vectors.scale(step, vectors.multiply(self.scale, self.direction))
+        return boxes.walk(box, self.origin, move)
 
     def scaled(self, grad: Vector) -> Vector:
         return vectors.scale(self.unit, vectors.multiply(self.scale, grad))
@@ -74,21 +78,28 @@ def turn(
 
     Leaves `value` and `predicted` to the caller. A `fresh` line forgets all that came before.
     """
-    d, lanes = line.direction, step.ndim
+    d, box, lanes = line.direction, task.box, step.ndim
     y = vectors.subtract(reading.g, line.grad)
-    g = vectors.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
-    y = vectors.scale(ratio, y)
-    gd = jnp.where(ratio == 1, reading.gd, 0)
+    whole = vectors.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
+    g, s, y = whole, vectors.scale(step, d), vectors.scale(ratio, y)
+    gd, held = jnp.where(ratio == 1, reading.gd, 0), None
+    if box is not None:  # The metric learns of the variables that moved, and turns the free ones.
+        held, stopped = boxes.held(box, origin, g), boxes.blocked(box, origin, d)
+        made = vectors.divide(vectors.subtract(origin, line.origin), line.scale)
+        s = jax.tree.map(jnp.where, stopped, made, s)
+        y = boxes.without(tuple(block == 0 for block in d), y)
+        g, d = boxes.without(held, g), boxes.without(stopped, boxes.without(held, d))
+        (gd,) = vectors.measure([(g, d)], lane_axes=lanes)
 
     initial = initial_metric(origin, task)
     if metric is None:
         h = initial(g)
     else:
         # A search that a prediction misled is no evidence against the metric.
-        reset = fresh & ~line.predicted
-        metric, h = metric.learn(vectors.scale(step, d), y, g, initial, step=accepted, reset=reset)
+        metric, h = metric.learn(s, y, g, initial, step=accepted, reset=fresh & ~line.predicted)
+    h = boxes.without(held, h)
 
-    plain = metric is None and task.precondition is None
+    plain = metric is None and task.precondition is None and box is None
     if plain:
         gh = jnp.where(fresh, reading.gg, reading.gg_at(ratio))
         hy = ratio * (reading.gy + (ratio - 1) * reading.yy)
@@ -103,9 +114,13 @@ def turn(
 
     if plain:  # The two parts of (2.5) are orthogonal.
         dd = gh + jnp.where(restart, 0, theta * theta * jnp.maximum(line.dd - gd * (gd / gh), 0))
-    else:
+    elif box is None:
         (dd,) = vectors.measure([(d, d)], lane_axes=lanes)
-    return line._replace(origin=origin, grad=g, direction=d, descent=gh, dd=dd), metric
+    else:  # What points out of the box would climb, so without it the descent is steeper.
+        d = boxes.without(boxes.blocked(box, origin, d), d)
+        dd, gd = vectors.measure([(d, d), (g, d)], lane_axes=lanes)
+        gh = -gd
+    return line._replace(origin=origin, grad=whole, direction=d, descent=gh, dd=dd), metric
 
 
 def initial_metric(x: Vector, task: Task) -> Initial:

@@ -4,8 +4,12 @@ Without secant pairs or a preconditioner, a pass is elementwise in its scalars: 
 hold many runs at once.
 """
 
-import jax.numpy as jnp
+from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
+from .. import box as boxes
 from .. import watch as watching
 from ..run import Point, Task
 from ..vectors import once, select
@@ -18,11 +22,11 @@ from .state import (
     adopt,
     first_trial,
     in_range,
-    parabola_drop,
     precondition,
     redirect,
-    resize,
+    rescale,
     start,
+    unit_for,
 )
 from .stopping import doubts, settle
 from .trial import Judgement, Trial
@@ -30,27 +34,76 @@ from .trial import Judgement, Trial
 __all__ = ["adopt", "advance", "doubts", "precondition", "redirect", "settle", "start"]
 
 
+class Case(NamedTuple):
+    """What follows a trial. Where neither holds, the search retries on the same line."""
+
+    turn: Array  # On to a new line, by direction (2.5).
+    restart: Array  # The next pass evaluates the best point, and starts afresh from it.
+
+
 def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
     state, first = run.state, run.nfev == 0
-    step = state.search.step
 
-    # Evaluate: the next trial on the line, or the best point for a fresh start.
-    x = select(state.fresh, run.point.x, state.line.at(step))
-    trial, line = trials.evaluate(x, state.line, step, state.fresh, first, task)
-    state = state._replace(line=line)
-    if line.scale is not None:
-        drop = parabola_drop(trial.point.value * line.unit, trial.reading.gg, trial.reading.peak)
-        state = resize(state, trial.size, drop, first)
+    # Evaluate the next trial on the line, or the best point for a fresh start.
+    on_line = state.line.at(state.search.step, task.box)
+    x = select(state.fresh, boxes.project(task.box, run.point.x), on_line)
+    value, grad, aux = task.evaluate(x)
+    state = rescale(state, x, value, grad, first, task)
+    trial = trials.read((x, value, grad, aux), state, first, task)
 
-    # Judge.
-    judged = trials.judge(trial, run.point, line, state.search, state.watch, state.seen_noise, task)
-    judged = judged._replace(failed=judged.failed & ~state.fresh)
+    # Judge it.
+    judged = trials.judge(trial, run.point, state, task)
     best = select(state.fresh | judged.better, trial.point, run.point)
+    alpha = jnp.where(judged.better, state.search.step * state.line.unit, run.step)
+    run = run._replace(point=best, nfev=run.nfev + 1, step=alpha)
 
-    # Turn to a new line, retry on this one, or order a fresh start.
-    state = _next_trial(state, trial, judged, best, task)
+    # Turn, retry or restart.
+    run = run._replace(state=_turn_or_retry(state, trial, judged, best, task))
+    run = _keep_records(run, judged, first, task)
 
-    # Count the iteration, if one has ended.
+    # Stop, if it is time.
+    return run._replace(status=stopping.status(run, trial, judged, state, task))
+
+
+def _turn_or_retry(
+    state: SafeguardedState, trial: Trial, judged: Judgement, best: Point, task: Task
+) -> SafeguardedState:
+    line, fresh, accepted, ratio = state.line, state.fresh, judged.accepted, judged.ratio
+    step = ratio * state.search.step
+    origin = select(fresh, trial.point.x, line.at(step, task.box))
+    new, metric = lines.turn(
+        line, state.metric, trial.reading, origin, step, ratio, task, accepted=accepted, fresh=fresh
+    )
+    predicted_value = line.value - step * line.descent / (2 * line.unit)
+    value = jnp.where(ratio != 1, predicted_value, trial.point.value)
+    new = new._replace(value=value, predicted=ratio != 1)
+    # A step that a bound has cut short says nothing of how long the next should be.
+    whole_step = accepted if trial.bend is None else accepted & ~trial.bend.at_corner
+    move = jnp.where(whole_step, step * jnp.sqrt(line.dd), state.move)
+    search = first_trial(move, new.dd, trial.reading.peak, fresh, metric, task)
+
+    # The new line is void if its products have left the dtype's range, or it does not descend.
+    void = once((accepted | fresh) & ~(in_range(trial.reading.gg) & (new.descent > 0)))
+    case = Case(turn=accepted | fresh, restart=once(judged.failed | void))
+    peak = best.grad_norm if line.scale is None else trial.reading.peak / line.unit
+    unit = jnp.where(void, unit_for(peak), line.unit)
+    line = select(case.turn, new, line)
+    return state._replace(
+        line=line._replace(unit=unit, predicted=line.predicted & ~void, scale=state.line.scale),
+        search=select(case.turn, search, judged.refined),
+        metric=metric,
+        fresh=case.restart,
+        failures=jnp.where(accepted, 0, state.failures + case.restart.astype(jnp.int32)),
+        move=move,
+        seen_noise=judged.seen_noise,
+    )
+
+
+def _keep_records(
+    run: SafeguardedRun, judged: Judgement, first: Array, task: Task
+) -> SafeguardedRun:
+    """Counts the iteration, if one has ended, and notes what progress it made."""
+    state, best = run.state, run.point
     moved = state.moved | judged.better
     ended = judged.accepted | judged.failed | (best.grad_norm <= task.tuning.gtol)
     iterated = once(moved & ended)
@@ -61,41 +114,4 @@ def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
     contradicted = state.evidence.contradicted & ~fell | judged.contradicts
     evidence = state.evidence._replace(contradicted=contradicted)
     state = state._replace(watch=watch, moved=moved & ~iterated, evidence=evidence)
-    alpha = jnp.where(judged.better, step * line.unit, run.step)
-    run = run._replace(point=best, nit=nit, nfev=run.nfev + 1, step=alpha, state=state)
-
-    # Stop.
-    return run._replace(status=stopping.status(run, trial, judged, line, moved, task))
-
-
-def _next_trial(
-    state: SafeguardedState, trial: Trial, judged: Judgement, best: Point, task: Task
-) -> SafeguardedState:
-    line, fresh, accepted, ratio = state.line, state.fresh, judged.accepted, judged.ratio
-    step = ratio * state.search.step
-    origin = select(fresh, trial.point.x, line.at(step))
-    new, metric = lines.turn(
-        line, state.metric, trial.reading, origin, step, ratio, task, accepted=accepted, fresh=fresh
-    )
-    predicted_value = line.value - step * line.descent / (2 * line.unit)
-    value = jnp.where(ratio != 1, predicted_value, trial.point.value)
-    new = new._replace(value=value, predicted=ratio != 1)
-    move = jnp.where(accepted, step * jnp.sqrt(line.dd), state.move)
-    search = first_trial(move, new.dd, trial.reading.peak, fresh, metric, task)
-
-    turning = accepted | fresh
-    # The new line is void if its products have left the dtype's range, or it does not descend.
-    void = once(turning & ~(in_range(trial.reading.gg) & (new.descent > 0)))
-    restarting = once(judged.failed | void)
-    line = select(turning, new._replace(scale=None), line._replace(scale=None))
-    peak = best.grad_norm if state.line.scale is None else trial.reading.peak / line.unit
-    unit = jnp.where(void, trials.unit_for(peak), line.unit)
-    return state._replace(
-        line=line._replace(unit=unit, predicted=line.predicted & ~void, scale=state.line.scale),
-        search=select(turning, search, judged.refined),
-        metric=metric,
-        fresh=restarting,
-        failures=jnp.where(accepted, 0, state.failures + restarting.astype(jnp.int32)),
-        move=move,
-        seen_noise=judged.seen_noise,
-    )
+    return run._replace(nit=nit, state=state)

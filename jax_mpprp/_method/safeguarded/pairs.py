@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import vectors
+from .. import control, vectors
 from ..vectors import Vector
 
 Initial = Callable[[Vector], Vector]
@@ -73,7 +73,7 @@ class Pairs(NamedTuple):
             pair = self._read(slot)
             return vectors.add(h, weight - pair.inverse_sy * vectors.dot(pair.y, h), pair.s), None
 
-        q, weights = lax.scan(backward, g, oldest_first, reverse=True)
+        q, weights = lax.scan(backward, control.vary(g), oldest_first, reverse=True)
         return lax.scan(forward, vectors.scale(self.gamma, initial(q)), (oldest_first, weights))[0]
 
     def _read(self, slot: Array) -> Pair:

@@ -4,6 +4,8 @@ If only the units differ, |gᵢ·xᵢ| is more even than |gᵢ|. A random start 
 and scaling by it would cost two or three times the evaluations.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,12 +44,15 @@ def choose(x: Vector, value: Array, grad: Vector, by_slopes: bool) -> Vector:
     effect = jnp.where(
         sized_count > 0, mean_gx, jnp.where(value != 0, _decades(jnp.abs(value)), mean_g)
     )
-    usual = 10 ** jnp.where(sized_count > 0, mean_x, effect - mean_g)
+    usual, effect = (
+        jnp.exp(math.log(10) * power)
+        for power in (jnp.where(sized_count > 0, mean_x, effect - mean_g), effect)
+    )
     if by_slopes:
         evident |= (zeros > 0) & (of_all_g > ZERO_SPREAD)
 
     def block(size: Array, slope: Array) -> Array:
-        guess = jnp.where(slope > 0, 10**effect / slope, usual) if by_slopes else usual
+        guess = jnp.where(slope > 0, effect / slope, usual) if by_slopes else usual
         scale = jnp.where(size > 0, size, guess)
         return jnp.where(evident & (scale > 0) & (scale < jnp.inf), scale, 1)
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import vectors
+from .. import box as boxes
+from .. import control, vectors
 from .. import watch as watching
 from ..run import Point, PyTree, Run, Settings, Task, unevaluated
 from ..vectors import Vector
-from . import search
+from . import scaling, search
 from .dense import Dense
 from .line import Line, Metric, initial_metric
 from .pairs import Pairs
 from .search import Search
-from .trial import rescale, unit_for
 
 # The first trial moves x by this share of its size: enough to feel the curvature.
 FIRST_MOVE = 0.1
@@ -76,24 +76,33 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> SafeguardedRun:
 
 
 def adopt(run: SafeguardedRun, point: Point, task: Task) -> SafeguardedRun:
-    state, first = run.state, jnp.isnan(run.point.value)
-    if state.line.scale is None:
-        return run
-    line = rescale(state.line, point.x, point.value, point.grad, first, task.settings)
-    size = vectors.max_norm(vectors.divide(point.x, line.scale))
-    g = line.scaled(point.grad)
-    drop = parabola_drop(point.value * line.unit, *vectors.measure([(g, g)], [g]))
-    return run._replace(state=resize(state._replace(line=line), size, drop, first))
+    first = ~jnp.isfinite(run.point.value)
+    return run._replace(state=rescale(run.state, point.x, point.value, point.grad, first, task))
 
 
-def resize(state: SafeguardedState, size: Array, drop: Array, first: Array) -> SafeguardedState:
-    """Restates the size of the start, once its scale is known.
+def rescale(
+    state: SafeguardedState, x: Vector, value: Array, grad: Vector, first: Array, task: Task
+) -> SafeguardedState:
+    """Where this is the `first` point: its scale, and in that scale the size and the first move."""
+    line = state.line
+    if line.scale is None:
+        return state
+    old = line.scale, line.unit, state.watch.size, state.move
 
-    A start at 0 has none. Its first move is `drop`, at which a parabola would bring f to 0.
-    """
-    move = jnp.where((size == 0) & (drop > 0), jnp.minimum(drop, 1), first_move(size))
-    watch = state.watch._replace(size=jnp.where(first, size, state.watch.size))
-    return state._replace(watch=watch, move=jnp.where(first, move, state.move))
+    def chosen() -> tuple[Vector, Array, Array, Array]:
+        scale = scaling.choose(x, value, grad, by_slopes=task.settings.memory == "dense")
+        g = vectors.multiply(scale, boxes.free_gradient(task.box, x, grad))
+        peak, size = vectors.measure(peaks=[g, vectors.divide(x, scale)], lane_axes=value.ndim)
+        unit = unit_for(peak)
+        (gg,) = vectors.measure([(vectors.scale(unit, g),) * 2], lane_axes=value.ndim)
+        # A start at 0 has no size. It moves to where a parabola would bring f to 0, but at most 1.
+        drop = 2 * jnp.abs(value) * unit / gg
+        move = jnp.where((size == 0) & (drop > 0), jnp.minimum(drop, 1), first_move(size))
+        return vectors.select(first, (scale, unit, size, move), old)
+
+    scale, unit, size, move = control.cond(jnp.any(first), chosen, lambda: old)
+    line, watch = line._replace(scale=scale, unit=unit), state.watch._replace(size=size)
+    return state._replace(line=line, watch=watch, move=move)
 
 
 def precondition(run: SafeguardedRun, x: Vector, g: Vector, task: Task) -> Vector:
@@ -108,7 +117,7 @@ def redirect(run: SafeguardedRun, point: Point, direction: Vector, task: Task) -
     out_of_range = ~in_range(jnp.square(line.unit * peak))
     line = line._replace(unit=jnp.where(out_of_range, unit_for(peak), line.unit))
     metric = state.metric and state.metric.forget(out_of_range)
-    line = aim(line, point, vectors.scale(line.unit, direction))
+    line = aim(line, point, vectors.scale(line.unit, direction), task)
     peak = vectors.max_norm(line.direction)
     state = state._replace(
         line=line,
@@ -122,15 +131,12 @@ def redirect(run: SafeguardedRun, point: Point, direction: Vector, task: Task) -
     return run._replace(point=point, state=state)
 
 
-def aim(line: Line, point: Point, move: Vector) -> Line:
+def aim(line: Line, point: Point, move: Vector, task: Task) -> Line:
     """A line from `point`, in the same scale, on which the step 1 makes the given move."""
+    move = boxes.without(task.box and boxes.blocked(task.box, point.x, move), move)
     g, d = line.scaled(point.grad), vectors.divide(move, line.scale)
     gd, dd = vectors.measure([(g, d), (d, d)])
     return Line(point.x, point.value, g, d, -gd, dd, line.unit, jnp.bool(False), line.scale)
-
-
-def parabola_drop(value: Array, gg: Array, peak: Array) -> Array:
-    return 2 * jnp.abs(value) * peak / gg
 
 
 def first_move(size: Array) -> Array:
@@ -150,3 +156,9 @@ def in_range(square: Array) -> Array:
     info = jnp.finfo(square.dtype)
     margin = float(info.eps) ** 2
     return (square > float(info.tiny) / margin) & (square < float(info.max) * margin)
+
+
+def unit_for(peak: Array) -> Array:
+    """The factor that brings a gradient of this max-norm to 1."""
+    tiny = float(jnp.finfo(peak.dtype).tiny)
+    return 1 / jnp.clip(peak, tiny, 0.25 / tiny)

@@ -5,9 +5,9 @@ then confirms the end, or sends the run on with what it has measured.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import vectors
+from .. import control, vectors
 from .. import watch as watching
 from ..run import Settings, Task, first_status
 from ..status import Detail, Status
@@ -31,10 +31,11 @@ DRIFT = 2.5
 
 
 def status(
-    run: SafeguardedRun, trial: Trial, judged: Judgement, old: Line, moved: Array, task: Task
+    run: SafeguardedRun, trial: Trial, judged: Judgement, before: SafeguardedState, task: Task
 ) -> Array:
-    """The status after a pass that has evaluated `trial` on the line `old`."""
+    """The status after a pass that has evaluated `trial` in the state `before`."""
     state, best = run.state, run.point
+    moved = before.moved | judged.better
     stuck = state.failures >= MAX_FAILURES
     bottomless = (best.value < state.watch.floor) | moved & (trial.point.value == -jnp.inf)
     at_edge = ~jnp.isfinite(judged.refined.high.value)
@@ -48,7 +49,7 @@ def status(
         (stuck | watching.stalled(state.watch, run.nit), Status.STALLED),
     ]
     if task.settings.automatic_gtol:
-        cases.append((_may_be_done(run, trial, judged, old, task.settings), Status.STALLED))
+        cases.append((_may_be_done(run, trial, judged, before.line, task.settings), Status.STALLED))
     return first_status(*cases)
 
 
@@ -108,11 +109,11 @@ def settle(run: SafeguardedRun, task: Task, budget: Array) -> SafeguardedRun:
         (drifted, Status.STALLED | Detail.RUNAWAY),
         default=Status.STALLED,
     )
-    run = lax.cond(status == Status.RUNNING, lambda: _resume(run, verdict), lambda: run)
+    run = control.cond(status == Status.RUNNING, lambda: _resume(run, verdict, task), lambda: run)
     return run._replace(status=status, nfev=run.nfev + verdict.probes)
 
 
-def _resume(run: SafeguardedRun, verdict: Verdict) -> SafeguardedRun:
+def _resume(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
     """A run that starts afresh from the verdict's lower point, or else takes its Newton step."""
     state, bowl = run.state, verdict.bowl
     point = vectors.select(verdict.lower, verdict.point, run.point)
@@ -123,7 +124,7 @@ def _resume(run: SafeguardedRun, verdict: Verdict) -> SafeguardedRun:
         metric = metric.holding(bowl.inverse)
     elif metric is not None:
         metric = metric.forget(jnp.bool(True))
-    line = aim(line, point, bowl.newton)
+    line = aim(line, point, bowl.newton, task)
     size = vectors.max_norm(vectors.divide(point.x, line.scale))
     watch = state.watch._replace(
         last_progress=run.nit, size=state.watch.size if line.scale is None else jnp.maximum(size, 1)

@@ -3,15 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .. import box as boxes
 from .. import vectors
-from ..run import Point, Settings, Task, gradient_norm
+from ..run import Point, PyTree, Task, gradient_norm
 from ..vectors import Vector, once
-from ..watch import Watch, value_noise
-from . import scaling, search
-from .line import Line, Reading
+from ..watch import value_noise
+from . import bend as bends
+from . import search
+from .bend import Bend
+from .line import Reading
 from .search import Sample, Search
+from .state import SafeguardedState
 
 # A trial is accepted at this share of the initial slope.
 SLOPE_RATIO = 0.3
@@ -34,6 +38,7 @@ class Trial(NamedTuple):
     size: Array  # ‖x / scale‖∞
     finite: Array
     sample: Sample  # NaN, which fails every test of the search, unless the trial is usable.
+    bend: Bend | None
 
 
 class Judgement(NamedTuple):
@@ -48,47 +53,46 @@ class Judgement(NamedTuple):
     contradicts: Array  # The values disagree with the gradient.
 
 
-def evaluate(
-    x: Vector, line: Line, step: Array, fresh: Array, first: Array, task: Task
-) -> tuple[Trial, Line]:
-    """Evaluates `x`, and takes the products that the pass needs in one sweep.
-
-    The `first` evaluation also sets the scale of the line, which is returned.
-    """
-    value, grad, aux = task.evaluate(x)
+def read(
+    point: tuple[Vector, Array, Vector, PyTree],
+    state: SafeguardedState,
+    first: Array,
+    task: Task,
+) -> Trial:
+    """The trial at (x, value, gradient, aux), with the products that the pass needs in one sweep."""
+    x, value, grad, aux = point
+    line, step, fresh = state.line, state.search.step, state.fresh
     settings, lanes = task.settings, value.ndim
-    if line.scale is not None:
-        line = rescale(line, x, value, grad, first, settings)
-
     g = line.scaled(grad)
     y = vectors.subtract(g, line.grad)
-    # What is not used of these is not computed.
-    gg, gy, yy, gd, squares, peak, scaled_peak, size = vectors.measure(
-        [(g, g), (g, y), (y, y), (g, line.direction), (grad, grad)],
-        [grad, g, vectors.divide(x, line.scale)],
-        lane_axes=lanes,
-    )
-    if line.scale is None:
-        length, scaled_peak = jnp.sqrt(gg) / line.unit, peak * line.unit
+    slope, bend = boxes.projected_gradient(task.box, x, grad), None
+    # Without a scale or bounds, the gradient's length follows from that of g.
+    scaled, apart = line.scale is not None, line.scale is not None or task.box is not None
+    pairs = [(g, g), (g, y), (y, y), (g, line.direction), (slope, slope)]
+    peaks = [slope, boxes.free_gradient(task.box, x, grad), vectors.divide(x, line.scale)]
+    gg, gy, yy, gd, squares, peak, free_peak, size = vectors.measure(pairs, peaks, lanes)
+    length = jnp.sqrt(squares) if apart else jnp.sqrt(gg) / line.unit
+    if task.box is None:
+        free_peak = peak
     else:
-        length = jnp.sqrt(squares)
+        bend, gd = bends.measure(task.box, line, x, g, step)
+    # A scaled line starts with a peak of 1. Later the 2-norm will do, even out of range.
+    scaled_peak = (
+        jnp.where(first, 1, jnp.clip(jnp.sqrt(gg), 1e-18, 1e18))
+        if scaled
+        else free_peak * line.unit
+    )
     point = Point(x, value, grad, gradient_norm(length, peak, settings), aux)
-    finite = once(jnp.isfinite(value) & jnp.isfinite(peak) & ~jnp.isnan(gg))
+    finite = once(jnp.isfinite(value) & jnp.isfinite(free_peak) & ~jnp.isnan(gg))
     usable = ~fresh & finite & jnp.isfinite(step * line.dd * step)
     descent = jnp.where(usable, line.descent, jnp.nan)
     sample = Sample(step, (value - line.value) * line.unit / descent, gd / descent)
-    return Trial(point, Reading(g, scaled_peak, gg, gy, yy, gd), size, finite, sample), line
+    return Trial(point, Reading(g, scaled_peak, gg, gy, yy, gd), size, finite, sample, bend)
 
 
-def judge(
-    trial: Trial,
-    best: Point,
-    line: Line,
-    current: Search,
-    watch: Watch,
-    seen_noise: Array,
-    task: Task,
-) -> Judgement:
+def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Judgement:
+    line, current, watch, seen_noise = state.line, state.search, state.watch, state.seen_noise
+    fresh = state.fresh
     settings, tuning, sample, value = task.settings, task.tuning, trial.sample, trial.point.value
     eps = settings.value_eps
     noise = jnp.maximum(value_noise(best.value, settings), seen_noise)
@@ -96,58 +100,49 @@ def judge(
 
     # Is it the best point so far?
     ceiling = watch.first_value + CEILING_ROUNDINGS * eps * jnp.abs(watch.first_value)
-    leapt = once(search.leaps(current, sample, line_noise))
+    bend, straight = trial.bend, True if trial.bend is None else ~trial.bend.bent
+    leapt = once(search.leaps(current, sample, line_noise) & straight)
     no_worse = (
         ~jnp.isnan(sample.slope) & ~leapt & (value <= jnp.minimum(best.value + noise, ceiling))
     )
     flat = jnp.abs(sample.slope) <= search.FLAT_SLOPE
     decreases = search.decreases(sample, line_noise, tuning.delta)
+    if bend is not None:
+        decreases = jnp.where(straight, decreases, bends.decreases(bend, sample, tuning.delta))
+        flat |= bend.at_corner
     better = once(no_worse & decreases & (flat | (value <= best.value)))
 
     # Does it end the search, by predicting the line's minimizer or by being near enough?
     ratio, predictable = search.predict(sample, line_noise)
     # If the predicted gradient is all cancellation, only an evaluation can tell what is left.
     remains = trial.reading.gg_at(ratio) > eps**0.5 * trial.reading.gg
-    predicted = once(better & predictable & remains)
     slope_ratio = SLOPE_RATIO
     if settings.memory:
         slope_ratio = jnp.where(current.high.step < jnp.inf, TIGHT_SLOPE_RATIO, LOOSE_SLOPE_RATIO)
-    accepted = once(predicted | better & search.levels_off(sample, line_noise, slope_ratio))
+    level = search.levels_off(sample, line_noise, slope_ratio)
+    if bend is not None:
+        predictable &= straight & (ratio * sample.step < bend.corner)
+        level = jnp.where(straight, level, bends.levels_off(bend, sample, slope_ratio))
+    predicted = once(better & predictable & remains)
+    accepted = once(predicted | better & level)
 
     # If not, is there anything left to try?
     refined = search.refine(current, sample, leapt, line_noise, tuning.delta, tuning.rho)
+    refined = refined if bend is None else bends.retry(bend, refined)
     misled = line.predicted & (refined.trials >= PREDICTED_TRIALS) & (refined.low.step == 0)
-    failed = once(~accepted & (search.exhausted(current, sample) | misled))
+    failed = once(~fresh & ~accepted & (search.exhausted(current, sample) | misled))
 
     # What does it show of the objective?
     jump = jnp.abs(value - line.value)
     credible = jump <= eps**JUMP_EXPONENT * (ceiling - best.value + jnp.abs(best.value))
     seen_noise = jnp.maximum(
         jnp.where(accepted, NOISE_DECAY * seen_noise, seen_noise),
-        jnp.where(search.jumps(sample) & ~line.predicted & credible, NOISE_PER_JUMP * jump, 0),
+        jnp.where(
+            search.jumps(sample) & straight & ~line.predicted & credible, NOISE_PER_JUMP * jump, 0
+        ),
     )
-    contradicts = search.contradicts(current, sample, line_noise) & ~line.predicted
+    contradicts = search.contradicts(current, sample, line_noise) & ~line.predicted & straight
 
     better = once(better | no_worse & (trial.point.grad_norm <= tuning.gtol))
     ratio = jnp.where(predicted, ratio, 1)
     return Judgement(better, accepted, failed, ratio, refined, seen_noise, contradicts)
-
-
-def rescale(
-    line: Line, x: Vector, value: Array, grad: Vector, wanted: Array, settings: Settings
-) -> Line:
-    """The line with the scale and unit that suit this point, where `wanted`."""
-
-    def chosen() -> tuple[Vector | None, Array]:
-        scale = scaling.choose(x, value, grad, by_slopes=settings.memory == "dense")
-        (peak,) = vectors.measure(peaks=[vectors.multiply(scale, grad)], lane_axes=value.ndim)
-        return vectors.select(wanted, (scale, unit_for(peak)), (line.scale, line.unit))
-
-    scale, unit = lax.cond(jnp.any(wanted), chosen, lambda: (line.scale, line.unit))
-    return line._replace(scale=scale, unit=unit)
-
-
-def unit_for(peak: Array) -> Array:
-    """The factor that brings a gradient of this max-norm to 1."""
-    tiny = float(jnp.finfo(peak.dtype).tiny)
-    return 1 / jnp.clip(peak, tiny, 0.25 / tiny)

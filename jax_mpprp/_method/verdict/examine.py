@@ -8,9 +8,10 @@ Every test compares a variable with its own size, or a change in f with another.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .. import vectors
+from .. import box as boxes
+from .. import control, vectors
 from ..run import Point, Task, make_point
 from ..vectors import Vector
 from . import krylov, plateau, survey
@@ -59,7 +60,7 @@ def examine(
 ) -> Verdict:
     """The verdict on `point`, which a run has reached from `start`, in at most `budget` probes."""
     settings = task.settings
-    site = probes.site(point, start, first_value)
+    site = probes.site(point, start, first_value, task.box)
     if settings.surveyed:
         curvature = survey
     else:
@@ -93,13 +94,15 @@ def examine(
     def inquire(carry: tuple[_Inquiry, Point, Array]) -> tuple[_Inquiry, Point, Array]:
         """One probe. All stages share its evaluation, so that the objective is compiled once."""
         inquiry, _, count = carry
-        x = vectors.add(point.x, 1, inquiry.move)
-        new = make_point(x, *task.evaluate(x), settings)
-        y = vectors.scale(site.unit, vectors.subtract(new.grad, point.grad))
+        x = boxes.walk(task.box, point.x, boxes.without(site.held, inquiry.move))
+        new = make_point(x, *task.evaluate(x), task)
+        y = vectors.scale(
+            site.unit, boxes.without(site.held, vectors.subtract(new.grad, point.grad))
+        )
         probe = Probe(vectors.subtract(x, point.x), y, site.unit * (new.value - point.value))
-        inquiry = lax.switch(inquiry.stage, [gauged, measured, explored], inquiry, probe)
+        inquiry = control.switch(inquiry.stage, [gauged, measured, explored], inquiry, probe)
         complete = curvature.is_complete(inquiry.measured, site, settings)
-        return lax.cond(complete, explore_on, measure_on, inquiry), new, count + 1
+        return control.cond(complete, explore_on, measure_on, inquiry), new, count + 1
 
     def blank() -> _Inquiry:
         inquiry = gauged(_Inquiry(*[None] * 5), Probe(point.x, point.x, point.value))  # pyright: ignore[reportArgumentType]
@@ -108,7 +111,7 @@ def examine(
     first = vectors.blank(blank)._replace(
         stage=jnp.int32(GAUGING), move=probes.gauging(site, settings)
     )
-    end, last, count = lax.while_loop(
+    end, last, count = control.while_loop(
         lambda carry: (carry[0].stage != DONE) & (carry[2] < budget),
         inquire,
         (first, point, jnp.int32(0)),
@@ -116,6 +119,10 @@ def examine(
 
     bowl = curvature.report(end.measured, site, end.gauge, settings)
     complete, runaway = end.stage == DONE, plateau.runs_away(end.plateau)
+    featureless = ~bowl.responded & (site.height > 0) & ~end.plateau.one_sided
+    if task.box is not None and site.held is not None:
+        featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
+        runaway &= ~plateau.is_walled(end.plateau, site, task.box)
     sound = complete & ~runaway & ~end.plateau.lower
     return Verdict(
         complete=complete,
@@ -124,7 +131,7 @@ def examine(
         exact=bowl.gain <= settings.value_eps * jnp.maximum(site.height, site.fall),
         runaway=runaway,
         edge=end.gauge.edge | bowl.edge,
-        featureless=~bowl.responded & (site.height > 0) & ~end.plateau.one_sided,
+        featureless=featureless,
         concave=end.plateau.concave,
         lower=end.plateau.lower,
         point=last,

@@ -23,8 +23,6 @@ TOLERABLE_REMAINDER = 3e-3
 # Variables are probed as if they had at least this share of the largest one's size, in the run's
 # scale. Those that are small by chance would otherwise slow the solve.
 LEAST_SIZE = 3e-2
-# Curvatures of the variables that are spread over this many decades are worth a new scale.
-WIDE_SPREAD = 2.0
 
 
 class Solve(NamedTuple):
@@ -35,12 +33,13 @@ class Solve(NamedTuple):
     rr: Array
     gain: Array
     left: Array  # Σ |residualᵢ|·sizeᵢ, over the variables whose gradient is not yet cancelled.
-    short: Array  # The step is still tiny.
+    length: Array  # Of the step, as a share of x.
     convex: Array
     probes_left: Array
 
 
 def widen(site: Site, scale: Vector | None) -> Site:
+    """The site with sizes that suit conjugate gradients."""
     known = jax.tree.map(
         lambda x, size: jnp.where((x == 0) & (size == 1), 0, size), site.x, site.sizes
     )
@@ -65,7 +64,7 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         vectors.dot(residual, residual),
         zero,
         zero,
-        yes,
+        zero,
         yes,
         most_probes,
     )
@@ -73,9 +72,9 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
 
 
 def is_complete(solve: Solve, site: Site, settings: Settings) -> Array:
-    return (
-        _cancelled(solve, site, settings) | ~(solve.short & solve.convex) | (solve.probes_left <= 0)
-    )
+    # A step that is too long to pass is still worth finishing, for the run to take.
+    hopeless = ~(solve.length < probes.reach(settings) ** 0.5) & ~_negligible(solve, site, settings)
+    return _cancelled(solve, site, settings) | hopeless | ~solve.convex | (solve.probes_left <= 0)
 
 
 def next_move(solve: Solve, site: Site, settings: Settings) -> Vector:
@@ -103,12 +102,7 @@ def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Setti
         rr,
         solve.gain + alpha / peak * solve.rr / 2,
         _left(residual, response, REMAINDER, settings),
-        # Across a kink the gradient jumps by about its own size, which makes a step near `reach`.
-        (length < reach / 4)
-        | (
-            solve.gain + alpha / peak * solve.rr
-            <= settings.value_eps * jnp.minimum(site.height, site.fall)
-        ),
+        length,
         convex,
         solve.probes_left - 1,
     )
@@ -124,7 +118,8 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     nothing_left = probes.at_zero(site, gauge, settings) & (
         whole <= MARGIN * probes.x_tolerance(settings) * gauge.stiffness
     )
-    tiny = solve.short & (solve.gain < jnp.inf)
+    # Across a kink the gradient jumps by about its own size, which makes a step near `reach`.
+    tiny = (solve.length < probes.reach(settings) / 4) | _negligible(solve, site, settings)
     direction = vectors.multiply(site.sizes, solve.direction)
     newton = vectors.select(solve.gain > 0, vectors.multiply(site.sizes, solve.step), direction)
     # A variable whose gradient has not responded to any probe.
@@ -157,6 +152,10 @@ def _left(residual: Vector, response: Vector, share: float, settings: Settings) 
     return jnp.asarray(
         sum(jnp.sum(jnp.where(r <= bound * b, 0, r)) for r, b in zip(sizes, response, strict=True))
     )
+
+
+def _negligible(solve: Solve, site: Site, settings: Settings) -> Array:
+    return solve.gain <= settings.value_eps * jnp.minimum(site.height, site.fall)
 
 
 def _cancelled(solve: Solve, site: Site, settings: Settings) -> Array:

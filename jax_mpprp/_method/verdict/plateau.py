@@ -7,10 +7,13 @@ at once, while a limit that is never reached fades.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import box as boxes
 from .. import vectors
+from ..box import Box
 from ..run import Settings
 from ..vectors import Vector
 from ..watch import value_noise
@@ -115,6 +118,16 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
 
 def runs_away(plateau: Plateau) -> Array:
     return plateau.one_sided & ~plateau.lower & (plateau.gentlest < FADED_SHARE * plateau.steepest)
+
+
+def is_walled(plateau: Plateau, site: Site, box: Box) -> Array:
+    """Whether the flat side ends at a bound, so that the limit is reached after all."""
+    ahead = vectors.scale(-jnp.sign(plateau.high_end), plateau.direction)
+    shares = vectors.divide(ahead, site.sizes)
+    unbounded = jax.tree.map(
+        lambda v, low, high: jnp.isinf(jnp.where(v < 0, low, high)), ahead, *box
+    )
+    return vectors.max_norm(boxes.without(unbounded, shares)) > vectors.max_norm(shares) / 10
 
 
 def _has_vanished(site: Site, settings: Settings) -> Array:

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .. import box as boxes
 from .. import vectors
+from ..box import Box
 from ..run import Point, Settings
 from ..vectors import Vector
 
@@ -37,6 +39,8 @@ class Site(NamedTuple):
     sizes: Vector
     journey: Vector  # The way that x has come, or x itself where it has hardly moved.
     growth: Vector  # The decades by which each variable has outgrown its start.
+    box: Box | None
+    held: Vector | None  # The variables that bounds hold. They are not probed.
 
 
 class Gauge(NamedTuple):
@@ -76,7 +80,7 @@ def reach(settings: Settings) -> float:
     return 2 * settings.x_eps**0.5
 
 
-def site(point: Point, start: Vector, first_value: Array) -> Site:
+def site(point: Point, start: Vector, first_value: Array, box: Box | None) -> Site:
     def size(x: Array, x0: Array) -> Array:
         size = jnp.maximum(jnp.abs(x), ZERO_SHARE * jnp.abs(x0))
         return jnp.where(size > float(jnp.finfo(x.dtype).tiny) ** 0.8, size, 1)
@@ -87,6 +91,8 @@ def site(point: Point, start: Vector, first_value: Array) -> Site:
     def growth(x: Array, x0: Array) -> Array:
         return jnp.where(x0 != 0, jnp.log10(jnp.maximum(jnp.abs(x / x0), 1)), 0)
 
+    held = box and boxes.held(box, point.x, point.grad)
+    point, start = point._replace(grad=boxes.without(held, point.grad)), boxes.project(box, start)
     sizes = jax.tree.map(size, point.x, start)
     height, fall = jnp.abs(point.value), jnp.maximum(first_value - point.value, 0)
     typical = jnp.maximum(height, vectors.max_norm(vectors.multiply(sizes, point.grad)))
@@ -96,7 +102,18 @@ def site(point: Point, start: Vector, first_value: Array) -> Site:
     unit = 1 / jnp.maximum(typical, jnp.maximum(fall * float(info.eps) ** 2, float(info.tiny)))
     grad = vectors.scale(unit, point.grad)
     way, grown = (jax.tree.map(each, point.x, start) for each in (journey, growth))
-    return Site(point.x, grad, unit, unit * height, unit * fall, sizes, way, grown)
+    return Site(
+        point.x,
+        grad,
+        unit,
+        unit * height,
+        unit * fall,
+        sizes,
+        boxes.without(held, way),
+        grown,
+        box,
+        held,
+    )
 
 
 def gauging(site: Site, settings: Settings) -> Vector:

@@ -9,21 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import box as boxes
 from .. import vectors
 from ..run import Settings
 from ..vectors import Vector
-from ..watch import value_noise
 from . import probe as probes
-from .probe import MARGIN, Bowl, Gauge, Probe, Site
+from . import section
+from .probe import Bowl, Gauge, Probe, Site
+from .section import Finding, Section
 
 # A probe that is too short to measure, or too long to be linear, is repeated this often at most.
 RETRIES = 4
-# A probe should move the gradient by this share of what the gauge did.
-LEAST_RESPONSE = 0.03
-# Along a curved valley, a probe longer than this share of x would meet the wall.
-LONGEST = 1e-2
-# The minimum must lie within this share of a probe. Across a kink it would seem to lie near half.
-NEAR, TOLERABLY_NEAR = 0.03, 0.25
 
 
 class Survey(NamedTuple):
@@ -53,124 +49,89 @@ def is_complete(survey: Survey, site: Site, settings: Settings) -> Array:
 
 
 def next_move(survey: Survey, site: Site, settings: Settings) -> Vector:
+    """Downhill, unless only the other way stays inside the bounds."""
     direction, factor = _direction(survey, settings)
     uphill = jnp.sum(vectors.flatten(site.grad) * direction) > 0
-    return vectors.unflatten(jnp.where(uphill, -factor, factor) * direction, site.x)
+    move = vectors.unflatten(jnp.where(uphill, -factor, factor) * direction, site.x)
+    if site.box is None:
+        return move
+    back = vectors.scale(-1, move)
+    pressures = [
+        boxes.pressure(site.box, site.x, boxes.without(site.held, v)) for v in (move, back)
+    ]
+    forth_pressure, back_pressure = vectors.measure(peaks=pressures)
+    return vectors.select(forth_pressure > jnp.maximum(back_pressure, 1), back, move)
 
 
 def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Settings) -> Survey:
+    """Repeats the probe at a better length, or takes it in and goes on to the next direction."""
     s, y, g = (vectors.flatten(v) for v in (probe.s, probe.y, site.grad))
-    eps, length = settings.x_eps, probes.reach(settings) * survey.stretch
     response = jnp.abs(vectors.flatten(gauge.response))
     pairs = [(g, s), (y, s), (jnp.abs(s), response), (jnp.abs(y), _flat_sizes(site.sizes, site.x))]
-    slope, curvature, gauged, felt = vectors.measure([((u,), (v,)) for u, v in pairs])
-    bend = jnp.abs(curvature)
+    slope, curvature, *leverages = vectors.measure([((u,), (v,)) for u, v in pairs])
     factor = _direction(survey, settings)[1]
-    uncancelled = bend + factor * (factor * _entry(survey.cancelled, survey.index))
-
-    # How much this slope would change if every variable changed by its own size.
-    leverage = jnp.minimum(jnp.maximum(gauged, felt), jnp.sqrt(gauge.stiffness) * jnp.sqrt(bend))
-    rounding = settings.value_eps * (jnp.abs(slope) + jnp.sqrt(site.height) * jnp.sqrt(bend))
-    noise = MARGIN * (eps * leverage + settings.value_eps * jnp.abs(slope))
-    resolved = bend > jnp.maximum(noise, MARGIN * eps * uncancelled)
-
-    value_error = MARGIN * probes.rounding_in_value(site, gauge, settings)
-    misfit = jnp.abs(probe.rise - slope - curvature / 2)
-    too_long = ~(
-        misfit <= (bend + jnp.abs(slope)) / 8 + value_error + value_noise(site.height, settings)
-    )
-    faint = LEAST_RESPONSE * probes.reach(settings) * gauged / uncancelled
-    # Where conjugation has cancelled the curvature, the probe runs along a valley.
-    unclear = jnp.where(
-        uncancelled > 2 * bend, jnp.fmin(noise / bend, LONGEST / length), noise / bend
-    )
-    growth = jnp.where(uncancelled > 0, jnp.maximum(faint, unclear), jnp.inf)
-    change = jnp.where(too_long, 1 / MARGIN, jnp.minimum(3 * growth, eps**-0.4))
-    retry = jnp.where(too_long, length > MARGIN * eps, (growth > 1) & (survey.stretch >= 1))
-    retried = survey._replace(stretch=survey.stretch * change, retries=survey.retries + 1)
-
-    convex = resolved & (curvature > 0)
-    inside = jnp.where(convex, jnp.abs(slope) / curvature * jnp.maximum(survey.stretch, 1), 1)
-    balanced = convex & (jnp.abs(slope) <= probes.x_tolerance(settings) * leverage + 4 * rounding)
-    own = jnp.minimum(length, 1)
-    gain = jnp.where(convex, slope * (slope / curvature) / 2, jnp.abs(slope) / own)
-    # A sum of squares has a slope of at most √(2f) times the root of its curvature.
-    bound = (
-        2 * jnp.sqrt(site.height) * jnp.sqrt(jnp.maximum(uncancelled, length**2 * gauge.stiffness))
-    )
-    nothing_left = probes.at_zero(site, gauge, settings) & (
-        jnp.abs(slope) <= bound + length * probes.x_tolerance(settings) * gauge.stiffness
-    )
-    least = jnp.minimum(site.height, site.fall)
-    passed = (
-        (inside <= NEAR)
-        | balanced
-        | ~convex & (nothing_left | (gain <= probes.level(least, settings)))
-    )
-    allowed = jnp.where(
-        convex, value_noise(site.height, settings), probes.level(site.height, settings)
-    )
-    tolerable = passed | (inside <= TOLERABLY_NEAR) | nothing_left | (gain <= allowed)
-    resolved, convex, passed, tolerable = map(vectors.once, (resolved, convex, passed, tolerable))
-    flat = ~resolved | (bend <= length**2 * value_noise(site.height, settings))
-
-    kinked = too_long | (survey.stretch < 1) & (inside > TOLERABLY_NEAR)
-
-    # Where the curvature is of no use, a step goes half as far as x is large, or nowhere.
-    assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * jnp.abs(slope) * length)
-    assumed = jnp.where(convex, curvature, jnp.maximum(assumed, bend))
-    flat, too_long = vectors.once(flat), vectors.once(too_long)
-    bowl, finite = survey.bowl, jnp.isfinite(curvature)
+    uncancelled = jnp.abs(curvature) + factor * (factor * _entry(survey.cancelled, survey.index))
+    line = Section(survey.stretch, probe.rise, slope, curvature, uncancelled, *leverages)
+    found = section.judge(line, site, gauge, settings)
+    held = site.held is not None and _entry(vectors.flatten(site.held), survey.index)
+    retry = (found.resize != 1) & (survey.retries < RETRIES) & jnp.logical_not(held)
+    retry, finite = vectors.once(retry), jnp.isfinite(curvature)
     s, y = vectors.select(finite, (s, y), (0, 0))
-    sizes = jnp.where(
-        (jnp.arange(len(s)) == survey.index) & ~flat,
-        jnp.maximum(survey.sizes, jnp.abs(s) / probes.reach(settings)),
-        survey.sizes,
+
+    couplings = vectors.matrix_product(survey.directions, y)
+    weights = jnp.where(found.resolved & ~retry, couplings / curvature, 0)
+    # A variable that needed a longer probe is larger than it looked.
+    grown = (jnp.arange(len(s)) == survey.index) & ~found.flat & ~retry
+    measured = _with_line(survey, s, y, line, found, held, site)
+    concave = found.resolved & (curvature < 0) & ~survey.bowl.has_concave
+    whole_size = s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
+    bowl = vectors.select(retry, survey.bowl, measured)._replace(
+        concave=vectors.select(concave, (whole_size,), survey.bowl.concave),
+        has_concave=survey.bowl.has_concave | concave,
+        edge=survey.bowl.edge | ~finite & (survey.stretch <= 1),
     )
-    couplings, _ = vectors.matrix_products(survey.directions, y, g)
-    weights = jnp.where(resolved, couplings / curvature, 0)
-    along = jnp.sum(bowl.flat[0] * y)
-    part = jnp.where(flat, 0, along / curvature)
-    concave = resolved & (curvature < 0) & ~bowl.has_concave
-    inverse_root = jnp.where(assumed > 0, lax.rsqrt(assumed), 0)
-    root = inverse_root * s / _flat_sizes(site.sizes, site.x)
-    shares = jnp.square(s / (length * survey.sizes))
-    drift = jnp.sum(shares * _flat_sizes(site.growth, site.x)) / jnp.sum(shares)
-    soft = (bend <= probes.level(uncancelled, settings)) | (
-        bend <= length**2 * probes.reach(settings) * site.height
-    )
-    bowl = bowl._replace(
-        drift=jnp.fmax(bowl.drift, jnp.where(soft & ~nothing_left, drift, 0)),
-        passed=bowl.passed & passed,
-        tolerable=bowl.tolerable & tolerable,
-        gain=bowl.gain + jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
-        newton=(bowl.newton[0] - jnp.where(finite, slope * inverse_root * inverse_root, 0) * s,),
-        flat=(bowl.flat[0] - part * s,),
-        has_flat=bowl.has_flat | flat,
-        cancelled=bowl.cancelled + jnp.abs(part * along),
-        responded=bowl.responded | (uncancelled > 0),
-        inverse=None if bowl.inverse is None else bowl.inverse + vectors.outer(root, root),
-    )
-    advanced = Survey(
-        directions=survey.directions,
+    return Survey(
+        directions=survey.directions - vectors.outer(s, weights),
         cancelled=survey.cancelled + jnp.abs(weights * couplings),
-        sizes=sizes,
-        index=survey.index + 1,
-        stretch=jnp.ones_like(length),
-        retries=jnp.int32(0),
+        sizes=jnp.maximum(survey.sizes, jnp.where(grown, jnp.abs(s) / probes.reach(settings), 0)),
+        index=jnp.where(retry, survey.index, survey.index + 1),
+        stretch=jnp.where(retry, survey.stretch * found.resize, 1),
+        retries=jnp.where(retry, survey.retries + 1, 0),
         bowl=bowl,
     )
-    retry = vectors.once(retry & (survey.retries < RETRIES))
-    directions = survey.directions - vectors.outer(s, jnp.where(retry, 0, weights))
-    survey = vectors.select(retry, retried, advanced)
-    bowl = survey.bowl._replace(
-        concave=vectors.select(
-            concave, (s / jnp.minimum(length, probes.reach(settings)),), bowl.concave
-        ),
-        has_concave=bowl.has_concave | concave,
-        edge=bowl.edge | ~finite & (survey.stretch <= 1),
+
+
+def _with_line(
+    survey: Survey,
+    s: Array,
+    y: Array,
+    line: Section,
+    found: Finding,
+    held: Array | bool,
+    site: Site,
+) -> Bowl:
+    """The bowl with one more of its conjugate directions."""
+    bowl, sizes = survey.bowl, _flat_sizes(site.sizes, site.x)
+    inverse_root = jnp.where(found.assumed > 0, lax.rsqrt(found.assumed), 0)
+    newton = jnp.where(inverse_root > 0, line.slope * inverse_root * inverse_root, 0)
+    # A held variable may come free, and must then have a place in the metric.
+    root = jnp.where(held, 1e-2 * (jnp.arange(len(s)) == survey.index), inverse_root * s / sizes)
+    along = jnp.sum(bowl.flat[0] * y)
+    part = jnp.where(found.flat, 0, along / line.curvature)
+    shares = jnp.square(s / (line.stretch * survey.sizes))
+    drift = jnp.sum(shares * _flat_sizes(site.growth, site.x)) / jnp.sum(shares)
+    return bowl._replace(
+        passed=bowl.passed & (found.passed | held),
+        tolerable=bowl.tolerable & (found.tolerable | held),
+        gain=bowl.gain + found.gain,
+        newton=(bowl.newton[0] - newton * s,),
+        flat=(bowl.flat[0] - part * s,),
+        has_flat=bowl.has_flat | found.flat & jnp.logical_not(held),
+        cancelled=bowl.cancelled + jnp.abs(part * along),
+        drift=jnp.fmax(bowl.drift, jnp.where(found.soft, drift, 0)),
+        responded=bowl.responded | (line.uncancelled > 0),
+        inverse=None if bowl.inverse is None else bowl.inverse + vectors.outer(root, root),
     )
-    return survey._replace(directions=directions, bowl=bowl)
 
 
 def report(survey: Survey, site: Site, gauge: Gauge, settings: Settings) -> Bowl:

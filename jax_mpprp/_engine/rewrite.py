@@ -1,0 +1,166 @@
+"""Evaluating the objective in a form that XLA:CPU compiles and runs well, by walking its jaxpr.
+
+None of these changes alters more than the rounding:
+- Lanes stay on the last axis, where they fill the vector registers. `vmap` would move them first.
+- In a kernel, long reductions take the form that it can compile, and `waves` are vectorized.
+- Long chains of cheap operations are cut, or XLA would repeat them in every result that needs one.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from .._method import vectors
+from .._objective.cost import TRANSCENDENTAL
+from .._objective.objective import Objective
+from . import waves
+from .kernel import LIBRARY_SIZE, REDUCTIONS, inner_call
+
+# A value that several operations read is computed once if it takes more cheap operations than this.
+LONGEST_REPEATED = 12
+
+_ELEMENTWISE = (TRANSCENDENTAL - {"fft", "sort"}) | frozenset(
+    """
+    abs add add_any and ceil clamp complex conj convert_element_type copy div eq floor ge gt imag
+    integer_pow is_finite le lt max min mul ne neg not one_minus_square or real rem round rsqrt
+    select_n sign sqrt square stop_gradient sub xor
+    """.split()  # noqa: SIM905
+)
+_NEVER_REPEATED = TRANSCENDENTAL | {"div", "rem", "rsqrt", "sqrt"}
+
+
+class Value(NamedTuple):
+    array: Any
+    in_lanes: bool = False  # Its last axis is that of the lanes.
+    chain: int = 0  # Cheap operations that XLA would repeat to compute it.
+
+
+class Rewriter:
+    def __init__(self, lanes: int, in_kernel: bool) -> None:
+        self.lanes, self.in_kernel = lanes, in_kernel
+
+    def run(self, jaxpr: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
+        """`inputs` are the jaxpr's constants, then its arguments."""
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+        readers = collections.Counter(
+            atom for e in jaxpr.eqns for atom in e.invars if not isinstance(atom, Literal)
+        )
+
+        def read(atom: Any) -> Value:
+            return Value(atom.val) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            outputs = self._apply(equation, [read(atom) for atom in equation.invars])
+            for variable, value in zip(equation.outvars, outputs, strict=True):
+                repeated = readers[variable] > 1 and value.chain > LONGEST_REPEATED
+                known[variable] = _computed_once(value) if repeated else value
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def spread(self, value: Value) -> Array:
+        """The value with an axis of lanes."""
+        if value.in_lanes:
+            return value.array
+        shape = jnp.shape(value.array)
+        return lax.broadcast_in_dim(value.array, (*shape, self.lanes), range(len(shape)))
+
+    def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        name = equation.primitive.name
+        if (inner := inner_call(equation)) is not None:
+            return self.run(getattr(inner, "jaxpr", inner), [*map(Value, inner.consts), *inputs])
+
+        in_lanes = any(value.in_lanes for value in inputs)
+        arrays = [value.array for value in inputs]
+        if name in REDUCTIONS:
+            outputs = self._reduce(equation, arrays[0])
+        elif name in ("sin", "cos") and self.in_kernel and waves.suits(arrays[0]):
+            outputs = waves.wave(name, arrays[0])
+        elif not in_lanes:
+            outputs = _bind(equation, *arrays)
+        elif (outputs := self._in_lanes(equation, inputs)) is None:
+            axes = tuple(-1 if value.in_lanes else None for value in inputs)
+            outputs = jax.vmap(functools.partial(_bind, equation), axes, -1)(*arrays)
+        cheap = name in _ELEMENTWISE and name not in _NEVER_REPEATED
+        chain = 1 + sum(value.chain for value in inputs) if cheap else 0
+        outputs = outputs if equation.primitive.multiple_results else [outputs]
+        return [Value(array, in_lanes, chain) for array in outputs]
+
+    def _reduce(self, equation: JaxprEqn, array: Array) -> Array:
+        if not self.in_kernel or array.size < LIBRARY_SIZE or array.dtype.kind != "f":
+            return _bind(equation, array)
+        join, neutral = REDUCTIONS[equation.primitive.name]
+        return vectors.long_reduction(array, join, neutral, equation.params["axes"])
+
+    def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> Any:
+        """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
+        name, p, lanes = equation.primitive.name, equation.params, self.lanes
+        array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
+        if not all(
+            jnp.issubdtype(jnp.result_type(v.array), jnp.number) or jnp.result_type(v.array) == bool
+            for v in inputs
+        ):
+            return None
+        if name in _ELEMENTWISE:
+            return _bind(equation, *(self._filled(value, shape) for value in inputs))
+        if name == "broadcast_in_dim":
+            axes = (*p["broadcast_dimensions"], len(shape))
+            return lax.broadcast_in_dim(array, (*shape, lanes), axes)
+        if name == "squeeze" or (name == "reshape" and p["dimensions"] is None):
+            return array.reshape(*shape, lanes)
+        if name == "transpose":
+            return lax.transpose(array, (*p["permutation"], len(shape)))
+        if name == "slice":
+            strides = p["strides"] and (*p["strides"], 1)
+            return lax.slice(array, (*p["start_indices"], 0), (*p["limit_indices"], lanes), strides)
+        if name == "pad" and not inputs[1].in_lanes:
+            return lax.pad(array, inputs[1].array, (*p["padding_config"], (0, 0, 0)))
+        if name in ("concatenate", "rev", "split", "stack", "unstack"):  # They name one axis.
+            return _bind(equation, *map(self.spread, inputs))
+        return None
+
+    def _filled(self, value: Value, shape: tuple[int, ...]) -> Array:
+        array = self.spread(value)
+        axes = [*range(array.ndim - 1), len(shape)]
+        return lax.broadcast_in_dim(array, (*shape, self.lanes), axes)
+
+
+def function(
+    objective: Objective, in_kernel: bool, lanes: int = 0, in_lanes: Sequence[bool] = ()
+) -> Callable[..., Any]:
+    """The objective's function. With `lanes`, the marked leaves and all outputs have that axis."""
+    traced, rewriter = objective.function, Rewriter(lanes, in_kernel)
+
+    def call(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        marks = in_lanes or [False] * len(leaves)
+        outputs = rewriter.run(traced.jaxpr, [Value(*p) for p in zip(leaves, marks, strict=True)])
+        arrays = [rewriter.spread(value) if lanes else value.array for value in outputs]
+        return jax.tree.structure(traced.outputs).unflatten(arrays)
+
+    return call if applies(objective) else traced
+
+
+def applies(objective: Objective) -> bool:
+    """Not to a function that is called as it is, or whose arrays have a placement to keep."""
+    types = [v.aval for v in objective.function.jaxpr.invars]
+    placed = any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
+    return objective.layout.joined and not (placed or objective.varying or objective.function.live)
+
+
+def _bind(equation: JaxprEqn, *arrays: Any) -> Any:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+
+
+def _computed_once(value: Value) -> Value:
+    """XLA never repeats a division, and cannot see that this one is by 1."""
+    array = value.array
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return value
+    return Value(array / lax.optimization_barrier(jnp.ones((), array.dtype)), value.in_lanes)

@@ -1,0 +1,34 @@
+"""JAX's own switches are about the user's code. The solver's is exempt."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec
+
+import jax
+
+from .._method import control
+from .._objective.objective import Objective
+from .kernel import Output
+
+Arguments = ParamSpec("Arguments")
+
+
+@contextlib.contextmanager
+def solver_code(objective: Objective) -> Iterator[None]:
+    """For tracing a program. Its lanes broadcast, and the objective is traced already."""
+    with jax.numpy_rank_promotion("allow"), control.varying_over(objective.varying):
+        yield
+
+
+def with_own_nans(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """NaN marks unused rows and failed trials, which `jax_debug_nans` would take for faults."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        if not (jax.debug_nans.value or jax.debug_infs.value):
+            return function(*args, **kwargs)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return function(*args, **kwargs)
+
+    return call

@@ -1,0 +1,54 @@
+"""Loops and branches that also type-check inside a caller's `jax.shard_map`.
+
+There a value that differs between devices has another type than a constant, and a loop's carry or
+two branches must agree. So all that passes through here is cast to vary as the inputs do.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from .vectors import Tree
+
+_axes: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar(
+    "axes", default=frozenset()
+)  # noqa: B039
+
+
+def varying_axes(aval: Any) -> frozenset[Hashable]:
+    return aval.manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def varying_over(axes: frozenset[Hashable]) -> Iterator[None]:
+    token = _axes.set(axes)
+    try:
+        yield
+    finally:
+        _axes.reset(token)
+
+
+def vary(tree: Tree) -> Tree:
+    def cast(leaf: Array) -> Array:
+        missing = tuple(_axes.get() - varying_axes(jax.typeof(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if _axes.get() else tree
+
+
+def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    return lax.while_loop(going, lambda carry: vary(body(carry)), vary(first))
+
+
+def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
+    return lax.switch(index, [lambda *a, f=f: vary(f(*a)) for f in branches], *operands)
+
+
+def cond(
+    holds: Array, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: Any
+) -> Tree:
+    return lax.cond(holds, lambda *a: vary(if_true(*a)), lambda *a: vary(if_false(*a)), *operands)

@@ -1,0 +1,57 @@
+"""The search along a projected path, which bends wherever a variable meets its bound."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import box as boxes
+from .. import vectors
+from ..box import Box
+from ..vectors import Vector
+from .line import Line
+from .search import Sample, Search
+
+# A search that has not ended after this many trials goes to the first corner.
+TRIALS_BEFORE_CORNER = 2
+
+
+class Bend(NamedTuple):
+    """Where a trial lies on the path."""
+
+    bent: Array  # Some variable has met its bound.
+    corner: Array  # The step at which the first one does.
+    at_corner: Array
+    linear: Array  # The change in φ that the origin's gradient predicts for the true move.
+
+
+def measure(box: Box, line: Line, x: Vector, g: Vector, step: Array) -> tuple[Bend, Array]:
+    """The bend, and the slope gᵀd of the variables that still move."""
+    d = line.direction
+    moving = boxes.without(boxes.blocked(box, x, d), d)
+    stopped = vectors.subtract(d, moving)
+    s = vectors.divide(vectors.subtract(x, line.origin), line.scale)
+    pressure = boxes.pressure(box, line.origin, vectors.multiply(line.scale, d))
+    gd, gs, most, stop = vectors.measure(
+        [(g, moving), (line.grad, s)], [pressure, stopped], step.ndim
+    )
+    bent = vectors.once(stop > 0)
+    at_corner = vectors.once(bent & (step * most <= 1.001))
+    return Bend(bent, 1 / most, at_corner, gs / line.descent), gd
+
+
+def decreases(bend: Bend, sample: Sample, delta: Array) -> Array:
+    """Armijo's test for the move that was really made. A corner may be too near to show a fall."""
+    return (bend.linear < 0) & (sample.value <= delta * bend.linear) | bend.at_corner
+
+
+def levels_off(bend: Bend, sample: Sample, ratio: Array | float) -> Array:
+    """At a corner the slope jumps, so it need only have stopped falling steeply."""
+    return (sample.slope >= -ratio) | bend.at_corner
+
+
+def retry(bend: Bend, search: Search) -> Search:
+    """Interpolation cannot find a minimum that lies on a corner."""
+    between = (search.low.step < bend.corner) & (bend.corner < search.step)
+    lost = between & (search.high.step < jnp.inf) & (search.trials >= TRIALS_BEFORE_CORNER)
+    return search._replace(step=jnp.where(lost, bend.corner, search.step))

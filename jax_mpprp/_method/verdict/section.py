@@ -1,0 +1,100 @@
+"""What one probe of the survey shows of the line that it lies on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..run import Settings
+from ..vectors import once
+from ..watch import value_noise
+from . import probe as probes
+from .probe import MARGIN, Gauge, Site
+
+# A probe should move the gradient by this share of what the gauge did.
+LEAST_RESPONSE = 0.03
+# Along a curved valley, a probe longer than this share of x would meet the wall.
+LONGEST = 1e-2
+# The minimum must lie within this share of a probe. Across a kink it would seem to lie near half.
+NEAR, TOLERABLY_NEAR = 0.03, 0.25
+
+
+class Section(NamedTuple):
+    """The line through a probe s, with s as its unit of length."""
+
+    stretch: Array  # The length of s, as a multiple of the usual one.
+    rise: Array
+    slope: Array  # gᵀs
+    curvature: Array  # yᵀs
+    uncancelled: Array  # What the curvature would be without conjugation.
+    gauged: Array  # How much the slope changes with all of x, by the gauge...
+    felt: Array  # ...and by this probe.
+
+
+class Finding(NamedTuple):
+    resize: Array  # The factor on the probe's length that would measure it better, or 1.
+    resolved: Array  # The curvature stands out from its rounding errors.
+    passed: Array
+    tolerable: Array
+    flat: Array  # Even a move as large as x would show no curvature in f.
+    soft: Array  # It would show very little.
+    gain: Array  # How far f could fall. Infinite at a kink, where that is not known.
+    assumed: Array  # The curvature to take a Newton step with.
+
+
+def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Finding:
+    eps, tolerance = settings.x_eps, probes.x_tolerance(settings)
+    length, noise_in_f = probes.reach(settings) * line.stretch, value_noise(site.height, settings)
+    slope, bend = jnp.abs(line.slope), jnp.abs(line.curvature)
+
+    # Is the curvature measured? Rounding x moves the slope by eps times this leverage.
+    coupled = jnp.sqrt(gauge.stiffness) * jnp.sqrt(bend)
+    leverage = jnp.minimum(jnp.maximum(line.gauged, line.felt), coupled)
+    noise = MARGIN * (eps * leverage + settings.value_eps * slope)
+    resolved = once(bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled))
+    convex = once(resolved & (line.curvature > 0))
+    misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
+    error = noise_in_f + MARGIN * probes.rounding_in_value(site, gauge, settings)
+    too_long = once(~(misfit <= (bend + slope) / 8 + error))
+
+    # Is the minimum here? Either it lies inside the probe, or the slope is no more than the
+    # tolerance in the other variables causes, or the line is level, or f is 0 and can fall no more.
+    distance = jnp.where(convex, slope / bend * jnp.maximum(line.stretch, 1), 1)
+    rounding = 4 * settings.value_eps * jnp.sqrt(site.height) * jnp.sqrt(bend)
+    balanced = convex & (slope <= tolerance * leverage + rounding)
+    gain = jnp.where(convex, slope * (slope / bend) / 2, slope / jnp.minimum(length, 1))
+    level = gain <= probes.level(jnp.minimum(site.height, site.fall), settings)
+    # A sum of squares has a slope of at most √(2f) times the root of its curvature.
+    stiff = jnp.maximum(line.uncancelled, length**2 * gauge.stiffness)
+    most = 2 * jnp.sqrt(site.height) * jnp.sqrt(stiff) + length * tolerance * gauge.stiffness
+    at_zero = once(probes.at_zero(site, gauge, settings) & (slope <= most))
+    passed = once((distance <= NEAR) | balanced | ~convex & (at_zero | level))
+    unseen = gain <= jnp.where(convex, noise_in_f, probes.level(site.height, settings))
+
+    kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
+    gentle = bend <= length**2 * probes.reach(settings) * site.height
+    # Where the curvature is of no use, a step goes nowhere, or half as far as x is large.
+    assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
+    return Finding(
+        resize=_resize(line, noise, too_long, settings),
+        resolved=resolved,
+        passed=passed,
+        tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
+        flat=once(~resolved | (bend <= length**2 * noise_in_f)),
+        soft=(gentle | (bend <= probes.level(line.uncancelled, settings))) & ~at_zero,
+        gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
+        assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),
+    )
+
+
+def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) -> Array:
+    reach, bend = probes.reach(settings), jnp.abs(line.curvature)
+    length = reach * line.stretch
+    faint = LEAST_RESPONSE * reach * line.gauged / line.uncancelled
+    # Where conjugation has cancelled the curvature, the probe runs along a valley.
+    in_valley = line.uncancelled > 2 * bend
+    unclear = jnp.fmin(noise / bend, jnp.where(in_valley, LONGEST / length, jnp.inf))
+    growth = jnp.where(line.uncancelled > 0, jnp.maximum(faint, unclear), jnp.inf)
+    longer = jnp.minimum(3 * growth, settings.x_eps**-0.4)
+    shorter = jnp.where(length > MARGIN * settings.x_eps, 1 / MARGIN, 1)
+    return jnp.where(too_long, shorter, jnp.where((growth > 1) & (line.stretch >= 1), longer, 1))

@@ -1,0 +1,92 @@
+"""Reading the user's data as its owner means it, or refusing it by name."""
+
+import itertools
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._method.run import PyTree
+
+_INT32 = range(-(2**31), 2**31)
+
+
+class Refused(Exception):
+    """Says what is wrong with a leaf. The caller knows its name."""
+
+
+def read(leaf: Any, keep_frames: bool = False, as_floats: bool = False) -> Any:
+    """A leaf as JAX can take it. What is no array stays as it is."""
+    narrowed = not (as_floats or jax.enable_x64.value)
+    if narrowed and type(leaf) is int and leaf not in _INT32:
+        raise _too_large(leaf)
+    if isinstance(leaf, jax.Array | type) or not hasattr(leaf, "__array__"):
+        return leaf
+    if keep_frames and is_frame(leaf):
+        return leaf
+    if type(leaf) is not np.ndarray and np.ma.is_masked(leaf):
+        raise Refused(
+            "is a masked array, and JAX would read the masked entries as data. Pass only the "
+            "others: a.compressed(), and b[~a.mask] for an array b that goes with it. Or pass "
+            "a.filled(0) and the weights ~a.mask, and multiply each term by its weight."
+        )
+    array = leaf if isinstance(leaf, np.generic) else np.asarray(leaf)
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    if narrowed and array.dtype.kind in "iu" and array.itemsize == 8 and array.size:
+        limits = np.iinfo(array.dtype.kind + "4")
+        for extreme in (array.min(), array.max()):
+            if not limits.min <= extreme <= limits.max:
+                raise _too_large(extreme)
+    return array
+
+
+def check_alignment(**trees: PyTree) -> None:
+    """pandas pairs by label and JAX by position. Where that differs, only the owner can choose."""
+    if "pandas" not in sys.modules:
+        return
+    pandas = sys.modules["pandas"]
+    if not any(
+        isinstance(leaf, pandas.Series | pandas.DataFrame)
+        for leaf in jax.tree.leaves([*trees.values()])
+    ):
+        return
+    axes = [
+        (name, axis)
+        for name, leaf in named_leaves(**trees)
+        if isinstance(leaf, pandas.Series | pandas.DataFrame)
+        for axis in leaf.axes
+    ]
+    for (name, axis), (other_name, other) in itertools.combinations(axes, 2):
+        comparable = (
+            name != other_name and len(axis) == len(other) and axis.nlevels == other.nlevels
+        )
+        if comparable and not axis.equals(other) and axis.isin(other).any():
+            raise ValueError(
+                f"{name} and {other_name} have different indexes, and inside fun they would be "
+                "paired by position. Align them first, as in b.reindex(a.index), or pass "
+                ".to_numpy() if position is what you mean."
+            )
+
+
+def named_leaves(**trees: PyTree) -> Iterator[tuple[str, Any]]:
+    for name, tree in trees.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            yield name + jax.tree_util.keystr(path), leaf
+
+
+def is_frame(leaf: object) -> bool:
+    return "pandas" in sys.modules and isinstance(leaf, sys.modules["pandas"].DataFrame)
+
+
+def is_sparse(leaf: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(leaf)
+
+
+def _too_large(value: object) -> Refused:
+    return Refused(
+        f"holds the integer {value}, which does not fit JAX's 32 bits. Turn on jax_enable_x64, "
+        "or subtract an offset and pass floats."
+    )

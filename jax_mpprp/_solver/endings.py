@@ -1,0 +1,56 @@
+"""Runs that something outside them has ended: Ctrl-C, the clock, a callback or an error."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+from .._method.status import STATUS_BITS, Status
+from .result import Result
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run or a batch. Uncaught, it ends a script as any KeyboardInterrupt does.
+
+    Attributes:
+        result: What the call would have returned. A single run holds its best point. Runs that had
+            not ended have the status INTERRUPTED.
+
+    Examples:
+        >>> try:
+        ...     result = mp.multistart(jnp.cos, jnp.arange(1.0, 6.0))
+        ... except mp.Interrupted as interrupt:
+        ...     result = interrupt.result
+    """
+
+    __module__ = "jax_mpprp._batch.multistart"  # Where it was released.
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(
+            "The minimization was interrupted. What it has found is in this exception's .result "
+            "(at a prompt: sys.last_value.result)."
+        )
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result,)
+
+
+def with_result(error: Exception, result: Result, note: str) -> Exception:
+    error.result = result  # pyright: ignore[reportAttributeAccessIssue]
+    error.add_note(f"{note} is in this exception's .result (at a prompt: sys.last_value.result).")
+    return error
+
+
+def conclude(result: AnyResult, cut_short: int | None, error: Exception | None) -> AnyResult:
+    """Returns or raises the result of one run."""
+    if cut_short is not None and result.status == Status.RUNNING:
+        status, detail = jnp.int32(cut_short & STATUS_BITS), jnp.int32(cut_short & ~STATUS_BITS)
+        result = dataclasses.replace(result, status=status, _detail=detail)
+    if error is not None:
+        raise with_result(error, result, "fun raised this error. The best point before it")
+    if cut_short == Status.INTERRUPTED:
+        raise Interrupted(result)
+    return result
