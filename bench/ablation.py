@@ -31,6 +31,8 @@ KNOBS = {
     "NARROWING": scaling,
     "ZERO_SPREAD": scaling,
 }
+# The larger problems would take five times as long as all the rest.
+MOST_VARIABLES = 1000
 VARIANTS = {
     "the default": {},
     "θ = 0: no conjugacy": {"theta": 0},
@@ -50,6 +52,8 @@ def evaluations(name, memory):
     """Evaluations for each variant, 0 where it does not solve the objective."""
     jax.config.update("jax_enable_x64", True)
     fun, x0 = load(name)
+    if x0.size > MOST_VARIABLES:
+        return [0] * len(VARIANTS)
     settings, numbers = options.parse({"gtol": GTOL, "maxfev": BUDGET, "memory": memory})
     entry = cache.get_entry(
         fun, None, settings, inputs.split_start(x0, "x0"), inputs.split_data(())

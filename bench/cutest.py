@@ -7,13 +7,12 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-import optimistix as optx
 import pycgdescent
 import scipy.optimize
 
 import jax_mpprp as mp
 
-from . import peers, report
+from . import cutest_bounded, peers, report
 from .cutest_problems import BUDGET, GTOL, NAMES, in_processes, load, ratio
 
 
@@ -119,13 +118,6 @@ def optax_lbfgs(meter, x0):
     meter.drive(peers.optax_step(opt, meter.in_jax()), (x0, opt.init(x0)))
 
 
-def optimistix_cg(meter, x0):
-    solver, fun = optx.NonlinearCG(rtol=0.0, atol=0.0), meter.in_jax()
-    common = {"fn": lambda x, _: (fun(x), None), "args": None, "options": {}, "tags": frozenset()}
-    state = solver.init(y=x0, f_struct=jax.ShapeDtypeStruct((), float), aux_struct=None, **common)
-    meter.drive(lambda carry: solver.step(y=carry[0], state=carry[1], **common)[:2], (x0, state))
-
-
 SOLVERS = {
     "ours": ours(),
     "ours, memory=0": ours(memory=0),
@@ -133,10 +125,8 @@ SOLVERS = {
     "ours, the paper's algorithm": ours(method="mpprp-paper"),
     "CG_DESCENT, memory 0": metered(cg_descent(0)),
     "CG_DESCENT, memory 11": metered(cg_descent(11)),
-    "SciPy CG": metered(scipy_method("CG")),
     "SciPy L-BFGS-B": metered(scipy_method("L-BFGS-B", ftol=0)),
     "optax.lbfgs": metered(optax_lbfgs),
-    "optimistix NonlinearCG": metered(optimistix_cg),
 }
 
 
@@ -186,6 +176,7 @@ def main():
     machine = report.machine("scipy", "pycgdescent", "optax", "optimistix", "sif2jax")
     report.publish("benchmarks.md", "cutest", f"{report.table(header, rows)}\n\n{machine}")
     profiles(counts)
+    cutest_bounded.main()
 
 
 if __name__ == "__main__":

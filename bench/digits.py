@@ -46,8 +46,8 @@ def trainer(opt):
     return jax.jit(lambda params, batches: jax.lax.scan(step, (params, opt.init(params)), batches))
 
 
-def trial(train, seed):
-    """Held-out accuracy, evaluations and seconds."""
+def prepare(seed):
+    """The first parameters, the batches of all epochs, and the held-out images and labels."""
     rng = np.random.default_rng(seed)
     images, labels = load_digits(return_X_y=True)
     order = rng.permutation(len(labels))
@@ -55,15 +55,20 @@ def trial(train, seed):
     weights = [jnp.asarray(rng.normal(size=shape) / 8) for shape in [(64, 64), (64, 10)]]
     params = {"w": weights, "b": [jnp.zeros(64), jnp.zeros(10)]}
     rows = np.concatenate([rng.permutation(TRAIN) for _ in range(EPOCHS)]).reshape(-1, BATCH)
-    batches = jax.block_until_ready((images[rows], labels[rows]))
+    return params, (images[rows], labels[rows]), (images[TRAIN:], labels[TRAIN:])
+
+
+def accuracy(params, images, labels):
+    return np.mean(logits(params, images).argmax(axis=1) == labels)
+
+
+def trial(train, seed):
+    """Held-out accuracy, evaluations and seconds."""
+    params, batches, held_out = jax.block_until_ready(prepare(seed))
     began = time.perf_counter()
     (params, _), evaluations = jax.block_until_ready(train(params, batches))
     seconds = time.perf_counter() - began
-    return (
-        np.mean(logits(params, images[TRAIN:]).argmax(axis=1) == labels[TRAIN:]),
-        evaluations.sum(),
-        seconds,
-    )
+    return accuracy(params, *held_out), evaluations.sum(), seconds
 
 
 def main():
@@ -71,8 +76,8 @@ def main():
     for label, opt in OPTIMIZERS.items():
         train = trainer(opt)
         trial(train, 0)  # Compiles.
-        accuracy, evaluations, seconds = np.array([trial(train, seed) for seed in range(SEEDS)]).T
-        spread = f"{accuracy.mean():.1%} ({accuracy.min():.1%} to {accuracy.max():.1%})"
+        right, evaluations, seconds = np.array([trial(train, seed) for seed in range(SEEDS)]).T
+        spread = f"{right.mean():.1%} ({right.min():.1%} to {right.max():.1%})"
         rows.append(
             [label, spread, f"{evaluations.mean():,.0f}", f"{1e3 * np.median(seconds):.0f}"]
         )

@@ -11,7 +11,7 @@ import jax_mpprp as mp
 from . import report
 from .cutest_problems import BUDGET, NAMES, in_processes, load
 
-MEMORIES = ("auto", 0)
+MEMORIES = ("auto",)
 
 
 def solve(name):

@@ -10,7 +10,7 @@ import multiprocessing
 import matplotlib.pyplot as plt
 import numpy as np
 
-from . import report
+from . import bounds, report
 from .timing import measure
 from .workloads import HEADLINE, WORKLOADS
 
@@ -118,6 +118,7 @@ def main():
         text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"
         report.publish("benchmarks.md", "speed", text)
         chart({name: leads(record) for name, record in records.items()})
+        bounds.main()
 
 
 if __name__ == "__main__":

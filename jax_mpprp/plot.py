@@ -1,13 +1,14 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the Axes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from ._batch.minima import Minima, distinct_minima
+from ._method.run import PyTree
 from ._objective.inputs import as_tuple
+from ._objective.objective import Function
 from ._solver.result import History, Result
 
 try:
@@ -52,9 +53,7 @@ def convergence(
     return ax
 
 
-def path(
-    fun: Callable[..., Any], result: Result, ax: Axes | None = None, *, args: Any = ()
-) -> Axes:
+def path(fun: Function, result: Result, ax: Axes | None = None, *, args: PyTree = ()) -> Axes:
     """The iterates over the contours of a function of two variables.
 
     Args:
@@ -99,7 +98,7 @@ def path(
 
 
 def basins(
-    starts: Any, result: Result, ax: Axes | None = None, *, minima: Minima | None = None
+    starts: PyTree, result: Result, ax: Axes | None = None, *, minima: Minima | None = None
 ) -> Axes:
     """Each start in two variables, coloured by the minimum it reached; grey if it reached none.
 

@@ -13,7 +13,7 @@ from .._method.direction import Previous
 from .._method.run import PyTree
 from .._method.vectors import Tree
 from .._objective.layout import Layout
-from .._solver.options import DEFAULT_T, check_t
+from .._solver.options import DEFAULT_T, Number, check_t
 from .._stored import records
 
 # Directions this many times the gradient are rare on a smooth objective, and common under noise.
@@ -32,7 +32,7 @@ class ScaleByMPPRPState(NamedTuple):
         return records.load_optax(cls, *stored)
 
 
-def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
+def scale_by_mpprp(t: Number = DEFAULT_T) -> optax.GradientTransformation:
     """Replaces the gradient g with −d, where d is direction (2.5), so that gᵀ(−d) = ‖g‖².
 
     As with every `scale_by_*`, follow it with a learning rate, or with `optax.scale(-1)` and a line
@@ -50,12 +50,12 @@ def scale_by_mpprp(t: Any = DEFAULT_T) -> optax.GradientTransformation:
     """
     t = check_t(t)
 
-    def init(params: Any) -> ScaleByMPPRPState:
+    def init(params: PyTree) -> ScaleByMPPRPState:
         layout, leaves = layout_of(params)
         return unshared(ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves))))
 
     @switches.with_own_nans
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, PyTree]:
         if is_empty(updates):
             return updates, state
         layout, leaves = layout_of(updates, state.previous.gh.dtype)
@@ -80,7 +80,7 @@ def unshared(state: Tree) -> Tree:
     return jax.tree.map(jnp.copy, state)
 
 
-def layout_of(params: Any, dtype: Any = None) -> tuple[Layout, list[Array]]:
+def layout_of(params: PyTree, dtype: Any = None) -> tuple[Layout, list[Array]]:
     """The layout of optax parameters, and their leaves."""
     leaves = []
     for path, leaf in jax.tree.leaves_with_path(params):

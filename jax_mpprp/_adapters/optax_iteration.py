@@ -1,4 +1,4 @@
-"""One iteration of a method for the optax optimizer, whose caller may change anything between two."""
+"""One iteration for the optax optimizer, whose caller may change anything between two."""
 
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class Given(NamedTuple):
 
 
 class Caller:
-    """The caller's side of one update, as the method needs it. A point's aux is its raw gradient."""
+    """The caller's side of one update. The aux of a point is its raw gradient."""
 
     def __init__(
         self, objective: Objective, layout: Layout, given: Given, data: Data, tuning: Tuning
@@ -69,7 +69,7 @@ class Caller:
         return boxes.without(self._frozen, v)
 
     def updates_to(self, x: Vector) -> list[Array]:
-        """Updates that take the parameters to x, or as near as rounding allows inside the bounds."""
+        """Updates that reach x, or as near as rounding allows inside the bounds."""
         moves = self._layout.unpack(vectors.subtract(x, self.x))
         if self.task.box is None:
             return moves

@@ -21,9 +21,9 @@ from .._method.status import Status
 from .._objective.bounds import make_box
 from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._objective.layout import Layout
-from .._objective.objective import Data, Objective
+from .._objective.objective import Data, Function, Objective
 from .._objective.settings import complete_settings, complete_tuning
-from .._solver.options import DEFAULT_T, parse
+from .._solver.options import DEFAULT_T, Number, parse
 from .._stored import records
 from . import optax_iteration, optax_links, optax_state
 from .optax_direction import is_empty, layout_of, unshared
@@ -39,7 +39,7 @@ class MPPRPState(NamedTuple):
 
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     value: Array  # At the new parameters. Infinity marks an empty cache.
-    grad: Any
+    grad: PyTree
     learning_rate: Array
     num_linesearch_steps: Array
     status: Array
@@ -55,14 +55,14 @@ class MPPRPState(NamedTuple):
 
 
 def mpprp(
-    t: Any = DEFAULT_T,
+    t: Number = DEFAULT_T,
     *,
     method: str = "mpprp",
     memory: int | Literal["auto"] | None = None,
-    precondition: Callable[[Any, Any], Any] | None = None,
-    delta: Any = None,
-    rho: Any = None,
-    eps0: Any = None,
+    precondition: Callable[[PyTree, PyTree], PyTree] | None = None,
+    delta: Number = None,
+    rho: Number = None,
+    eps0: Number = None,
     lower: PyTree = None,
     upper: PyTree = None,
     autodiff: Literal["reverse", "forward"] = "reverse",
@@ -127,7 +127,9 @@ def mpprp(
         )
         return unshared(state)
 
-    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[Any, Any]:
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, PyTree]:
         needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
         if updates is not None and is_empty(updates):
             return updates, state
@@ -149,7 +151,7 @@ def mpprp(
         # What is the gradient itself has passed through no other link.
         linked = any(u is not g for u, g in zip(steer, slopes, strict=True))
         form = _Form(entry.objective, layout, linked, jax.debug_nans.value)
-        program = entry.programs.setdefault(("update", *form[2:], layout.joined), _program(form))
+        program = entry.program(("update", *form[2:], layout.joined), lambda: _program(form))
         inputs = Given(leaves, value, slopes, steer), state._replace(grad=None)
         tuning = complete_tuning(numbers, settings, layout)
         moves, state = switches.with_own_nans(program)(*inputs, entry.data([], [], box), tuning)
@@ -199,7 +201,7 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
     return update
 
 
-def _with_keywords(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Any], Any]:
+def _with_keywords(value_fn: Function, extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
     """Binds the keywords that `value_fn` names. The rest are meant for other links of the chain."""
     parameters = inspect.signature(value_fn).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):

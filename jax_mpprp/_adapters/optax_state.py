@@ -1,4 +1,4 @@
-"""A run as the flat leaves of the optax state. Checkpoints hold them, so their order is a format."""
+"""A run as the leaves of the optax state. Checkpoints hold them, so their order is a format."""
 
 import jax
 import jax.numpy as jnp

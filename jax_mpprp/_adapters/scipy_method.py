@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from .._engine.cache import Joined
+from .._method.run import PyTree
 from .._method.status import Status
+from .._objective.objective import Function
 from .._solver.minimize import minimize
 from .._solver.options import Options
 from .._solver.result import Result
@@ -22,16 +24,16 @@ _SYNONYMS = {"maxfun": "maxfev", "maxcor": "memory"}
 
 
 def scipy_method(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: Function,
+    x0: PyTree,
+    args: tuple[PyTree, ...] = (),
     *,
-    jac: Callable[..., Any] | None = None,
+    jac: Function | None = None,
     hess: Any = None,
     hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    callback: Function | None = None,
     tol: float | None = None,
     disp: bool = False,
     **options: Any,
@@ -40,8 +42,8 @@ def scipy_method(
 
     `tol` sets `gtol`, and `options` takes those of `minimize`. Without `jac`, autodiff gives the
     gradient. A callback, of either form, is called after each iteration and may raise
-    StopIteration. `bounds` are pairs or a `Bounds`; constraints are refused. As with SciPy's own methods, a Hessian or an
-    unknown option gets a warning.
+    StopIteration. `bounds` are pairs or a `Bounds`, and constraints are refused. As with
+    SciPy's own methods, a Hessian or an unknown option gets a warning.
 
     Examples:
         >>> from scipy.optimize import minimize
@@ -121,7 +123,7 @@ def _converted(result: Result) -> "OptimizeResult":
     )
 
 
-def _with_gradient(fun: Any, jac: Any) -> Callable[..., Any]:
+def _with_gradient(fun: Any, jac: PyTree) -> Function:
     """A function that returns both, and is the same to the solver's cache at every call."""
     # For jac=True SciPy wraps fun in a new NumPy cache each time, with jac as its method.
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":

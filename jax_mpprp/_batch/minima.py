@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import PyTree
+from .._method.run import Leaf, PyTree
 from .._method.status import Detail
 from .._objective.inputs import ARRAYS, is_traced
 from .._solver.printing import brief, hanging
@@ -35,7 +35,7 @@ class Minima:
         (1, [0, 0, 0])
     """
 
-    x: Any
+    x: PyTree
     fun: np.ndarray
     count: np.ndarray
     labels: np.ndarray
@@ -75,8 +75,8 @@ class Minima:
         lines += ["..."] * (len(self) > 10)
         if doubtful.any():
             lines.append(
-                f"? {doubtful.sum():,} may be a saddle or a maximum: only runs that never left their "
-                "start are there.\n  With gtol=None the solver checks."
+                f"? {doubtful.sum():,} may be a saddle or a maximum: only runs that never "
+                "left their start are there.\n  With gtol=None the solver checks."
             )
         if len(self) > SHARED_VALUE and np.sum(_same_values(self.fun)) >= len(self) / 2:
             lines.append('Many share one value. If a symmetry is the cause, group by="value".')
@@ -123,7 +123,7 @@ def distinct_minima(
 
     success, axes = np.asarray(result.success), result.success.ndim
 
-    def flat(leaf: Any) -> Any:
+    def flat(leaf: Leaf) -> Leaf:
         return (
             np.asarray(leaf).reshape(success.size, *leaf.shape[axes:])
             if isinstance(leaf, ARRAYS)
@@ -163,7 +163,7 @@ def _keys(x: PyTree, by: Callable[[PyTree], PyTree]) -> list[np.ndarray]:
     leaves, tree = jax.tree.flatten(x)
     arrays = [leaf if isinstance(leaf, ARRAYS) else None for leaf in leaves]
 
-    def key(row: list[Any]) -> list[Any]:
+    def key(row: list[Leaf]) -> list[Leaf]:
         whole = [leaf if part is None else part for leaf, part in zip(leaves, row, strict=True)]
         return jax.tree.leaves(by(tree.unflatten(whole)))
 
@@ -184,7 +184,7 @@ def _same_values(values: np.ndarray) -> np.ndarray:
     return np.diff(values) <= _radii(values[1:, None], "value", values.dtype == np.float64)
 
 
-def _coordinates(leaf: Any) -> np.ndarray:
+def _coordinates(leaf: Leaf) -> np.ndarray:
     rows = leaf.reshape(len(leaf), -1)
     return (np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
 
@@ -215,5 +215,5 @@ def _group(points: np.ndarray, radii: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _rows(tree: Any, index: Any) -> Any:
+def _rows(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index] if isinstance(leaf, ARRAYS) else leaf, tree)

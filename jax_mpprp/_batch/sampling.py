@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._method.run import PyTree
 from .._objective.inputs import is_traced, lists_to_arrays
 from .._objective.limits import MAX_BUDGET, check_bytes
 from .._solver.options import whole_number
 
 
 def sample_starts(
-    key: Any, lower: Any, upper: Any, n: int, method: Literal["sobol", "lhs"] = "sobol"
+    key: Any, lower: PyTree, upper: PyTree, n: int, method: Literal["sobol", "lhs"] = "sobol"
 ) -> Any:
     """`n` starts that fill the box between `lower` and `upper` evenly. Call it outside jit.
 
@@ -61,7 +62,7 @@ def sample_starts(
     )
 
 
-def _boxes(lower: Any, upper: Any) -> tuple[Any, list[tuple[np.ndarray, np.ndarray]]]:
+def _boxes(lower: PyTree, upper: PyTree) -> tuple[Any, list[tuple[np.ndarray, np.ndarray]]]:
     """The structure of the box, and the two corners of each leaf."""
     lower, upper = lists_to_arrays(lower, "lower"), lists_to_arrays(upper, "upper")
     tree = max(jax.tree.structure(lower), jax.tree.structure(upper), key=lambda t: t.num_nodes)

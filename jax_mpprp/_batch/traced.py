@@ -1,7 +1,6 @@
 """A whole batch as one JAX computation, for use under a caller's jit, vmap or grad."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from .._engine import devices, kernel, switches
 from .._engine.batch import Batch
 from .._engine.plan import Plan, without_kernel
 from .._engine.pool import Job, Pool, job_data
-from .._method.run import Run, Tuning
+from .._method.run import PyTree, Run, Tuning
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
 from .._solver import derivatives
@@ -36,7 +35,7 @@ def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[...
         run = kernel.unless_vmapped(run, engine(without_kernel(objective, plan)))
 
     @switches.solver_code(objective)
-    def solve(inputs: Any, data: Data, tuning: Tuning) -> Run[None]:
+    def solve(inputs: PyTree, data: Data, tuning: Tuning) -> Run[None]:
         def attach(outcome: Run[None], start: Vector, job: Job) -> Run[None]:
             return derivatives.attach(objective, outcome, start, job_data(data, job))
 
@@ -52,7 +51,7 @@ def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[...
 def _with_auto_axes(function: Callable[..., Run[None]]) -> Callable[..., Run[None]]:
     """Explicitly sharded types would want a placement spelled out for every index."""
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         for leaf in jax.tree.leaves(args):
             mesh = jax.typeof(leaf).sharding.mesh
             if mesh.explicit_axes:

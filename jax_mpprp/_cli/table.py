@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .. import problems
+from .._method.run import PyTree
 from .._method.status import Status
 from .._solver.stepping import Solver
 
@@ -58,7 +59,7 @@ def compute_row(name: str, n: int) -> Row:
     return Row(name, n, cells[:, :2], published, cells[:, 2] == Status.CONVERGED)
 
 
-def count(fun: Any, x0: Any, **options: Any) -> jax.Array:
+def count(fun: Any, x0: PyTree, **options: Any) -> jax.Array:
     """Iterations, evaluations as the paper counts them, and the status.
 
     The paper leaves out f(x₀) and the gradient probe of (2.7), and counts an accepted τ twice.
@@ -66,6 +67,7 @@ def count(fun: Any, x0: Any, **options: Any) -> jax.Array:
     """
     solver = Solver(fun, gtol=GTOL, maxiter=100_000, **options)
     end = solver.run(solver.init(x0))
+    assert end._run is not None
     return jax.numpy.stack([end.nit, end.nfev - 1 - end._run.state.rejected_taus, end.status])
 
 

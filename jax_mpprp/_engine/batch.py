@@ -1,10 +1,11 @@
 """The runs of one call: every start with every t."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._method.run import Leaf, PyTree
 from .._method.vectors import Vector
 from .pool import Job, Queue
 
@@ -13,15 +14,15 @@ class Batch(NamedTuple):
     """Run number k is start k // T with t-value k % T. Holds NumPy or JAX arrays."""
 
     starts: Vector
-    fixed: Any
-    rows: Any
-    t: Any
+    fixed: PyTree
+    rows: PyTree
+    t: Leaf
 
     @property
     def runs(self) -> int:
         return len(self.starts[0]) * len(self.t)
 
-    def jobs(self, numbers: Any) -> tuple[Vector, Job]:
+    def jobs(self, numbers: Leaf) -> tuple[Vector, Job]:
         start, which_t = divmod(numbers, len(self.t))
         x, fixed, rows = jax.tree.map(
             lambda leaf: leaf[start], (self.starts, self.fixed, self.rows)

@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.box import Box
-from .._method.run import Settings
+from .._method.run import Leaf, PyTree, Settings
 from .._objective import snapshot
 from .._objective.fingerprint import fingerprint, lift
 from .._objective.inputs import Split, Static, is_key, is_traced
 from .._objective.objective import Data, Function, Objective, Signature, trace_objective
+from .._objective.tracing import is_live
 from . import kernel
 from .kernel import Output
 
@@ -34,8 +35,13 @@ class Entry(NamedTuple):
     programs: dict[Hashable, Any]  # What the entry points have compiled for it.
     closures: Data
 
-    def data(self, fixed: Sequence[Any], args: Sequence[Any], box: Box | None = None) -> Data:
+    def data(self, fixed: Sequence[Leaf], args: Sequence[Leaf], box: Box | None = None) -> Data:
         return Data(*self.closures[:2], fixed, args, box)  # pyright: ignore[reportCallIssue]
+
+    def program(self, key: Hashable, build: Callable[[], Output]) -> Output:
+        if key not in self.programs:
+            self.programs[key] = build()
+        return self.programs[key]
 
     def call(
         self, name: str, on_cpu: bool, build: Callable[[bool], Callable[..., Output]], *inputs: Any
@@ -76,7 +82,7 @@ class Joined:
     def __init__(self, *parts: Function) -> None:
         self.parts = parts
 
-    def __call__(self, *args: Any) -> tuple[Any, ...]:
+    def __call__(self, *args: PyTree) -> tuple[Any, ...]:
         return tuple(part(*args) for part in self.parts)
 
 
@@ -99,7 +105,7 @@ def get_entry(
     key = (*map(id, owners), signature, context)
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
     look = snapshot.take((*owners, *statics))
-    live = jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+    live = is_live()
     with _lock:
         known = _traces.get(key)
         if known and look and not live and known.snapshot.holds_for(look):
@@ -122,7 +128,7 @@ def get_entry(
     return entry
 
 
-def spans_devices(array: Any) -> bool:
+def spans_devices(array: Leaf) -> bool:
     if isinstance(array, jax.core.Tracer):
         mesh = jax.typeof(array).sharding.mesh
         return mesh.size > 1 and not mesh.are_all_axes_manual
@@ -171,14 +177,14 @@ def _keep(store: collections.OrderedDict[Hashable, Any], key: Hashable, value: o
             store.popitem(last=False)
 
 
-def _own_copy(constant: Any) -> jax.Array:
+def _own_copy(constant: Leaf) -> jax.Array:
     """JAX remembers how it converted a NumPy array, changed or not, while the result lives."""
     if isinstance(constant, jax.Array) or is_key(constant):
         return constant
     return jnp.asarray(np.array(constant))
 
 
-def _row_type(batch: Any) -> Any:
+def _row_type(batch: Leaf) -> Leaf:
     row = jax.core.ShapedArray(batch.shape[1:], batch.dtype)
     if batch.manual_axis_type.varying:
         return batch.update(shape=row.shape, sharding=batch.sharding.update(spec=jax.P()))

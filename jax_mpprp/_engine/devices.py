@@ -1,17 +1,14 @@
 """Spreading a batch over a mesh. Each device has a pool of its own, and none waits for another."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .._method.run import Run, Tuning
+from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Tree, Vector
 from .._objective.inputs import is_key
-from .._objective.objective import Data
+from .._objective.objective import Data, Function
 from .pool import Job, Pool
 
 
@@ -32,10 +29,10 @@ def replicated(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
-def on_each_device(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+def on_each_device(function: Function, mesh: Mesh) -> Function:
     """Maps `function(own, shared)` over the leading axis of `own`, which has a row per device."""
 
-    def local(own: Any, shared: Any) -> Any:
+    def local(own: PyTree, shared: PyTree) -> PyTree:
         output = function(jax.tree.map(lambda leaf: leaf[0], own), shared)
         return jax.tree.map(lambda leaf: leaf[None], output)
 
@@ -62,7 +59,7 @@ def solve_all(
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], outcome)
 
 
-def to_host(array: Any) -> Any:
+def to_host(array: Leaf) -> Leaf:
     """The whole array in NumPy, on every process."""
     if isinstance(array, jax.Array):
         if is_key(array):
@@ -72,7 +69,7 @@ def to_host(array: Any) -> Any:
     return np.asarray(array)
 
 
-def to_mesh(array: Any, sharding: NamedSharding) -> jax.Array:
+def to_mesh(array: Leaf, sharding: NamedSharding) -> jax.Array:
     """Each process supplies the shards of its own devices, with no communication."""
     array = to_host(array)
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])

@@ -19,9 +19,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .._method import vectors
+from .._method.run import Leaf, PyTree
 from .._objective.cost import shapes
 from .._objective.inputs import is_key
 from .._objective.objective import Objective
+from .._objective.tracing import is_live
 
 Output = TypeVar("Output")
 
@@ -60,7 +62,7 @@ COMPILER_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimi
 def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
     """`function` as one kernel. Call it under jit."""
 
-    def call(*args: Any) -> Output:
+    def call(*args: PyTree) -> Output:
         leaves, treedef = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
 
         def body(*filled: Any) -> Output:
@@ -85,7 +87,7 @@ def unless_vmapped(
     function = jax.custom_batching.custom_vmap(fast)
 
     @function.def_vmap
-    def _(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: Any, *args: PyTree) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         outputs = jax.vmap(plain, axes, axis_size=size)(*args)
         return outputs, jax.tree.map(lambda _: True, outputs)
@@ -110,18 +112,18 @@ def attempt(build: Callable[[bool], Output], use_kernel: bool) -> Output:
         return build(False)
 
 
-def _read_all(arrays: Sequence[Any]) -> list[Any]:
+def _read_all(arrays: Sequence[Leaf]) -> list[Leaf]:
     """The same arrays, with the integer scalars (budgets, which steer the loop) tied to all.
 
     XLA aborts the process if a kernel has a parameter that nothing reads.
     """
 
-    def nonzero(array: Any) -> Any:
+    def nonzero(array: Leaf) -> Leaf:
         if is_key(array):
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 
-    always = vectors.once(sum(map(nonzero, arrays)) >= 0)
+    always = vectors.once(sum(map(nonzero, arrays), jnp.int32(0)) >= 0)
     return [
         jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
     ]
@@ -188,9 +190,9 @@ def inlined(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield from [equation] if inner is None else inlined(getattr(inner, "jaxpr", inner))
 
 
-def runs_on_cpu(arrays: Any) -> bool:
+def runs_on_cpu(arrays: PyTree) -> bool:
     """Whether a call with these arrays would be compiled for one CPU device."""
-    if jax.sharding.get_abstract_mesh().size > 1 or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    if jax.sharding.get_abstract_mesh().size > 1 or is_live():
         return False
     for array in jax.tree.leaves(arrays):
         if isinstance(array, jax.core.Tracer):

@@ -1,11 +1,12 @@
 """Choosing the engine and the number of lanes, from the size of the objective."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax.sharding import Mesh
 
-from .._objective.cost import LAPACK
+from .._method.run import PyTree
+from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
 from . import kernel
 
@@ -29,7 +30,7 @@ class Plan(NamedTuple):
     on_cpu: bool = True
 
 
-def choose(objective: Objective, engine: str, mesh: Mesh | None, arrays: Any) -> Plan:
+def choose(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree) -> Plan:
     """The plan does not depend on the batch size, so that a new one compiles nothing."""
     if objective.function.live:  # vmap would hand it tracers.
         return Plan(False, 1, threaded=False)
@@ -59,7 +60,7 @@ def _cpu_lanes(objective: Objective) -> Plan:
     lanes = lanes if lanes >= FEWEST_LANES else 1
     # A batched LAPACK call blocks XLA's threads as it waits for them: two at once can deadlock.
     calls = [e for e in objective.equations() if e.primitive.name in LAPACK]
-    batched = any(lanes > 1 or call.invars[0].aval.ndim > 2 for call in calls)
+    batched = any(lanes > 1 or len(shapes(call.invars)[0]) > 2 for call in calls)
     return Plan(False, lanes, threaded=not batched)
 
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._method import control, vectors
-from .._method.run import Run, Task, Tuning
+from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Tree, Vector
-from .._objective.objective import Data, Objective
+from .._objective.objective import Data, Function, Objective
 from . import kernel, loop, rewrite
 from .plan import Plan
 
 # Lanes are refilled once this share of them has finished: a refill costs about two passes.
 REFILL_SHARE = 4
-# Outside a kernel a verdict costs all lanes several evaluations, so more of them should wait for it.
+# Outside a kernel a verdict costs every lane its evaluations, so more of them wait for it.
 VERDICT_SHARE = 2
 IDLE = -1
 
@@ -28,10 +28,10 @@ IDLE = -1
 class Job(NamedTuple):
     """What differs from run to run, besides the start."""
 
-    number: Any
-    t: Any
-    fixed: Any
-    rows: Any  # The leaves of `batched_args`.
+    number: Leaf
+    t: Leaf
+    fixed: PyTree
+    rows: PyTree  # The leaves of `batched_args`.
 
 
 class Queue(NamedTuple):
@@ -39,9 +39,9 @@ class Queue(NamedTuple):
 
     starts: Vector
     jobs: Job
-    taken: Any
-    end: Any
-    last: Any  # No other queue follows, so the lanes are to be emptied.
+    taken: Leaf
+    end: Leaf
+    last: Leaf  # No other queue follows, so the lanes are to be emptied.
 
 
 class Lanes(NamedTuple):
@@ -52,16 +52,16 @@ class Lanes(NamedTuple):
 class Finished(NamedTuple):
     """Outcomes in the order of finishing. The first `filled` rows are valid."""
 
-    numbers: Any
+    numbers: Leaf
     outcomes: Run[None]
-    filled: Any
+    filled: Leaf
 
 
 class Progress(NamedTuple):
     lanes: Lanes
     finished: Finished
-    taken: Any
-    passes_left: Any
+    taken: Leaf
+    passes_left: Leaf
 
 
 def job_data(shared: Data, job: Job) -> Data:
@@ -80,14 +80,14 @@ class Pool:
         return lanes._replace(job=lanes.job._replace(number=first + IDLE))
 
     def work(
-        self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Any
+        self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Leaf
     ) -> Progress:
         """Works until the queue is used up, or for the given number of passes."""
         run = kernel.as_kernel(self._work) if self.plan.kernel else self._work
         return run(lanes, queue, shared, tuning, passes)
 
     def solve_all(
-        self, starts: Vector, jobs: Job, end: Any, shared: Data, tuning: Tuning
+        self, starts: Vector, jobs: Job, end: Leaf, shared: Data, tuning: Tuning
     ) -> Run[None]:
         """The outcomes of the first `end` jobs, in order. The other rows are zero."""
         count = len(jobs.number)
@@ -102,7 +102,7 @@ class Pool:
         )
 
     def _work(
-        self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Any
+        self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Leaf
     ) -> Progress:
         def task(job: Job) -> Task:
             function = rewrite.function(self.objective, self.plan.kernel)
@@ -127,7 +127,7 @@ class Pool:
         finished = Finished(jnp.full(rows, IDLE, jnp.int32), outcomes, jnp.int32(0))
         return control.while_loop(wanted, round_, Progress(lanes, finished, queue.taken, passes))
 
-    def _each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _each(self, function: Function) -> Function:
         """Maps over the lanes. Their axis is the last. A single lane does without vmap."""
         if self.plan.lanes > 1:
             return jax.vmap(function, -1, -1)
@@ -247,14 +247,14 @@ def _rank(mask: Array) -> Array:
     return jnp.cumsum(ones, dtype=jnp.int32) - ones
 
 
-def _append_at_once(stored: Any, new: Any, done: Array, filled: Array) -> Any:
+def _append_at_once(stored: PyTree, new: PyTree, done: Array, filled: Array) -> PyTree:
     rows = jnp.where(done, filled + _rank(done), len(stored[0]))
     return jax.tree.map(
         lambda old, values: old.at[rows].set(jnp.moveaxis(values, -1, 0), mode="drop"), stored, new
     )
 
 
-def _append_one_by_one(stored: Any, new: Any, done: Array, filled: Array) -> Any:
+def _append_one_by_one(stored: PyTree, new: PyTree, done: Array, filled: Array) -> PyTree:
     """The same without a scatter, which a kernel cannot take."""
 
     def append(lane: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:

@@ -8,7 +8,7 @@ None of these changes alters more than the rounding:
 
 import collections
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,10 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .._method import vectors
+from .._method.run import Leaf
 from .._objective.cost import TRANSCENDENTAL
-from .._objective.objective import Objective
+from .._objective.inputs import is_key
+from .._objective.objective import Function, Objective
 from . import waves
 from .kernel import LIBRARY_SIZE, REDUCTIONS, inner_call
 
@@ -36,7 +38,7 @@ _NEVER_REPEATED = TRANSCENDENTAL | {"div", "rem", "rsqrt", "sqrt"}
 
 
 class Value(NamedTuple):
-    array: Any
+    array: Leaf
     in_lanes: bool = False  # Its last axis is that of the lanes.
     chain: int = 0  # Cheap operations that XLA would repeat to compute it.
 
@@ -100,10 +102,7 @@ class Rewriter:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
         name, p, lanes = equation.primitive.name, equation.params, self.lanes
         array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
-        if not all(
-            jnp.issubdtype(jnp.result_type(v.array), jnp.number) or jnp.result_type(v.array) == bool
-            for v in inputs
-        ):
+        if any(is_key(value.array) for value in inputs):
             return None
         if name in _ELEMENTWISE:
             return _bind(equation, *(self._filled(value, shape) for value in inputs))
@@ -131,7 +130,7 @@ class Rewriter:
 
 def function(
     objective: Objective, in_kernel: bool, lanes: int = 0, in_lanes: Sequence[bool] = ()
-) -> Callable[..., Any]:
+) -> Function:
     """The objective's function. With `lanes`, the marked leaves and all outputs have that axis."""
     traced, rewriter = objective.function, Rewriter(lanes, in_kernel)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._method.run import Run, Tuning
+from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.status import Status
 from .._objective.cost import LAPACK
 from .._objective.inputs import is_key
@@ -66,20 +66,20 @@ class Program:
         lowered = jax.jit(function).lower((*own, passes), self.share((shared, tuning)))
         self.call = lowered.compile(kernel.COMPILER_OPTIONS if pool.plan.kernel else None)
 
-    def place(self, trees: list[Any]) -> Any:
+    def place(self, trees: list[Leaf]) -> Any:
         """One input from a tree for each device."""
         if self.mesh is None:
             return trees[0]
         sharding = devices.by_row(self.mesh)
         return jax.tree.map(lambda *rows: devices.to_mesh(np.stack(rows), sharding), *trees)
 
-    def share(self, tree: Any) -> Any:
+    def share(self, tree: PyTree) -> PyTree:
         if self.mesh is None:  # Scalars cost less to pass with each call than to place.
             return jax.tree.map(lambda a: jax.device_put(a) if np.ndim(a) else a, tree)
         sharding = devices.replicated(self.mesh)
         return jax.tree.map(lambda leaf: devices.to_mesh(leaf, sharding), tree)
 
-    def fetch(self, tree: Any) -> list[Any]:
+    def fetch(self, tree: PyTree) -> list[Leaf]:
         """One output as a tree for each device."""
         tree = jax.tree.map(devices.to_host, tree)
         if self.mesh is None:
@@ -101,7 +101,7 @@ class Stream:
         self._lock, self._stop = threading.Lock(), threading.Event()
 
     def run(self, threads: int, progress: bool | None, time_limit: float | None = None) -> None:
-        """Returns when all runs have ended or the time is up. Raises KeyboardInterrupt at Ctrl-C."""
+        """Returns when all runs have ended or time is up. Ctrl-C raises KeyboardInterrupt."""
         if time_limit is not None:
             self._deadline = time.perf_counter() + time_limit
             self.outcomes.status[:] = Status.TIME_LIMIT
@@ -198,7 +198,7 @@ def available_cores() -> int:
 def _unfinished(like: Run[None], batch: Batch) -> Run[None]:
     """What a run reports if it never ends: its start, and NaN for the rest."""
 
-    def blank(spec: Any) -> np.ndarray:
+    def blank(spec: Leaf) -> np.ndarray:
         fill = np.nan if jnp.issubdtype(spec.dtype, np.inexact) else 0
         return np.full((batch.runs, *spec.shape[:-1]), fill, spec.dtype)
 
@@ -209,9 +209,9 @@ def _unfinished(like: Run[None], batch: Batch) -> Run[None]:
     return outcomes
 
 
-def _zeros(spec: Any) -> Any:
+def _zeros(spec: Leaf) -> Leaf:
     return (jnp if is_key(spec) else np).zeros(spec.shape, spec.dtype)
 
 
-def _bytes(tree: Any) -> int:
+def _bytes(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

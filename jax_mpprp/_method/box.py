@@ -21,7 +21,7 @@ def project(box: Box | None, x: Vector) -> Vector:
 
 
 def walk(box: Box | None, origin: Vector, move: Vector) -> Vector:
-    """origin + move on the projected path. What is within rounding of the bound ahead lands on it."""
+    """origin + move, projected. What ends within rounding of the bound ahead lands on it."""
 
     def block(x: Array, move: Array, lower: Array, upper: Array) -> Array:
         end, slack = x + move, 4 * jnp.finfo(x.dtype).eps * jnp.abs(x + move)
@@ -62,7 +62,7 @@ def projected_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
     """x − clip(x − g), in a form that loses no digits of a small g."""
     if box is None:
         return grad
-    return jax.tree.map(lambda x, g, lower, upper: jnp.clip(g, x - upper, x - lower), x, grad, *box)
+    return jax.tree.map(lambda x, g, low, high: jnp.clip(g, x - high, x - low), x, grad, *box)
 
 
 def pressure(box: Box, x: Vector, move: Vector) -> Vector:

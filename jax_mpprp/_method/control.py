@@ -16,7 +16,7 @@ from .vectors import Tree
 
 _axes: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar(
     "axes", default=frozenset()
-)  # noqa: B039
+)
 
 
 def varying_axes(aval: Any) -> frozenset[Hashable]:

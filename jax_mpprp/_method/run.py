@@ -15,6 +15,9 @@ from .vectors import Vector
 PyTree = Any
 """Arrays in a structure that the user chooses."""
 
+Leaf = Any
+"""An array of NumPy or JAX, a tracer, or the shape and dtype of one."""
+
 Evaluate = Callable[[Vector], tuple[Array, Vector, PyTree]]
 """x -> (value, gradient, aux)."""
 

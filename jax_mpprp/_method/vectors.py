@@ -106,6 +106,10 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def only_if(condition: Array, *arrays: Array) -> tuple[Array, ...]:
+    return tuple(jnp.where(condition, array, 0) for array in arrays)
+
+
 def once(condition: Array) -> Array:
     """The same condition, computed one time only.
 

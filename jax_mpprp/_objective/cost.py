@@ -1,9 +1,9 @@
 """What an objective costs, read from its jaxpr. No clock is asked, so results repeat."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 LAPACK = frozenset(
     """
@@ -35,7 +35,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def shapes(variables: list) -> list[tuple[int, ...]]:
+def shapes(variables: Sequence[Var | Literal]) -> list[tuple[int, ...]]:
     return [getattr(variable.aval, "shape", ()) for variable in variables]
 
 
@@ -45,7 +45,7 @@ def work(jaxpr: Jaxpr) -> float:
 
 
 def _work(equation: JaxprEqn) -> float:
-    name, inputs = equation.primitive.name, shapes(list(equation.invars))
+    name, inputs = equation.primitive.name, shapes(equation.invars)
     if inner := list(jaxprs_in_params(equation.params)):
         trips = equation.params.get("length", ASSUMED_TRIPS if name == "while" else 1)
         return trips * sum(map(work, inner)) + math.prod(inputs[-1] if inputs else ())

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._method.run import PyTree
+from .._method.run import Leaf, PyTree
 
 _INT32 = range(-(2**31), 2**31)
 
@@ -17,7 +17,7 @@ class Refused(Exception):
     """Says what is wrong with a leaf. The caller knows its name."""
 
 
-def read(leaf: Any, keep_frames: bool = False, as_floats: bool = False) -> Any:
+def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf:
     """A leaf as JAX can take it. What is no array stays as it is."""
     narrowed = not (as_floats or jax.enable_x64.value)
     if narrowed and type(leaf) is int and leaf not in _INT32:

@@ -67,7 +67,7 @@ def _of(value: object, known: dict[int, Hashable]) -> Hashable:
     """A parameter of an operation, by content."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if id(value) not in known:
-            inner = _of_jaxpr(getattr(value, "jaxpr", value), known)
+            inner = _of_jaxpr(value if isinstance(value, Jaxpr) else value.jaxpr, known)
             known[id(value)] = inner, _of(list(getattr(value, "consts", ())), known)
         return known[id(value)]
     if isinstance(value, dict):

@@ -10,7 +10,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import PyTree
+from .._method.run import Leaf, PyTree
 from .data import Refused, named_leaves, read
 
 ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
@@ -42,18 +42,18 @@ class Skeleton(NamedTuple):
     treedef: Any
     roles: tuple[Any, ...]
 
-    def fill(self, variables: Sequence[Any] = (), data: Sequence[Any] = ()) -> Any:
+    def fill(self, variables: Sequence[Leaf] = (), data: Sequence[Leaf] = ()) -> Any:
         sources = {VARIABLE: iter(variables), DATA: iter(data)}
         return self.treedef.unflatten(
             role.value if isinstance(role, Static) else next(sources[role]) for role in self.roles
         )
 
-    def variables(self, tree: Any) -> list[Any]:
+    def variables(self, tree: PyTree) -> list[Leaf]:
         """The leaves of a tree like this one that stand where its variables do."""
         leaves = self.treedef.flatten_up_to(tree)
         return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role == VARIABLE]
 
-    def gradient(self, variables: Sequence[Any]) -> Any:
+    def gradient(self, variables: Sequence[Leaf]) -> Any:
         """A tree like this one with None for all but the variables."""
         source = iter(variables)
         return self.treedef.unflatten(
@@ -63,11 +63,11 @@ class Skeleton(NamedTuple):
 
 class Split(NamedTuple):
     skeleton: Skeleton
-    variables: list[Any]
-    data: list[Any]
+    variables: list[Leaf]
+    data: list[Leaf]
 
 
-def as_tuple(args: Any) -> tuple[Any, ...]:
+def as_tuple(args: PyTree) -> tuple[Any, ...]:
     """As in SciPy, anything but a plain tuple is one argument."""
     return args if type(args) is tuple else (args,)
 
@@ -81,7 +81,7 @@ def split_data(tree: PyTree, name: str = "args") -> Split:
     return Split(Skeleton(treedef, roles), [], data)
 
 
-def split_start(x: Any, name: str) -> Split:
+def split_start(x: PyTree, name: str) -> Split:
     """Finds the variables in a start, or in a batch of starts."""
     if isinstance(x, ARRAYS) and x.dtype.kind == "f" and x.size and _is_plain(x):
         return Split(_ONE_ARRAY, [x], [])
@@ -115,10 +115,10 @@ def join(shared: Split, rows: Split) -> Split:
     )
 
 
-def lists_to_arrays(tree: Any, name: str, dtype: Any = None) -> Any:
+def lists_to_arrays(tree: PyTree, name: str, dtype: Any = None) -> PyTree:
     """Makes one array of each list of numbers, or list of such lists. Leaves models alone."""
 
-    def convert(node: Any) -> Any:
+    def convert(node: PyTree) -> PyTree:
         if not _is_number_list(node):
             return node
         try:
@@ -127,25 +127,25 @@ def lists_to_arrays(tree: Any, name: str, dtype: Any = None) -> Any:
             raise ValueError(f"{name} is ragged: give all of its rows the same length.") from error
         return array if dtype is None else array.astype(np.result_type(array, dtype))
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: PyTree) -> bool:
         return _is_number_list(node) or not isinstance(node, dict | list | tuple)
 
     return jax.tree.map(convert, tree, is_leaf=is_leaf)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: Leaf) -> bool:
     """Whether this is a typed random key, or the shape of one. Those have no NumPy form."""
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 _ONE_ARRAY = Skeleton(jax.tree.structure(0), (VARIABLE,))
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: PyTree) -> bool:
     return (
         type(node) in (list, tuple)
         and len(node) > 0
@@ -153,12 +153,12 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def _is_plain(array: Any) -> bool:
+def _is_plain(array: Leaf) -> bool:
     return isinstance(array, jax.Array) or (type(array) is np.ndarray and array.dtype.isnative)
 
 
-def _read(leaves: list[Any], tree: PyTree, name: str) -> list[Any]:
-    """In `args` a DataFrame stays one. Elsewhere it is a matrix. Integers that are no data are floats."""
+def _read(leaves: list[Leaf], tree: PyTree, name: str) -> list[Leaf]:
+    """Only in `args` is a DataFrame more than a matrix. Integers that are no data are floats."""
     done = []
     try:
         for leaf in leaves:
@@ -173,17 +173,17 @@ def _read(leaves: list[Any], tree: PyTree, name: str) -> list[Any]:
     return done
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: Leaf) -> bool:
     if isinstance(leaf, ARRAYS):
         return isinstance(leaf, jax.Array) or leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
-def _is_float_array(leaf: Any) -> bool:
+def _is_float_array(leaf: Leaf) -> bool:
     return isinstance(leaf, ARRAYS) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _inside_object(tree: Any, path: tuple[Any, ...]) -> bool:
+def _inside_object(tree: PyTree, path: tuple[Any, ...]) -> bool:
     """Whether the path leads through a model, rather than through dicts, lists and tuples."""
     for key in path:
         if not isinstance(tree, dict | list | tuple):
@@ -195,7 +195,7 @@ def _inside_object(tree: Any, path: tuple[Any, ...]) -> bool:
     return False
 
 
-def _as_float(leaf: Any, name: str, beside_floats: bool) -> Any:
+def _as_float(leaf: Leaf, name: str, beside_floats: bool) -> Leaf:
     leaf = leaf if isinstance(leaf, ARRAYS) else np.asarray(leaf)
     if _is_float_array(leaf):
         return leaf

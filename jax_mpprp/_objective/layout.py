@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._method.run import Leaf
 from .._method.vectors import Vector, is_sharded
 
 # A leaf this large stays a block of its own: joining it would cost a copy, or gather its shards.
@@ -37,7 +38,7 @@ class Layout:
         dtype = dtype or working_dtype([leaf.dtype for leaf in leaves])
         return cls(leaves, dtype, joined=not any(map(is_sharded, arrays)))
 
-    def pack(self, leaves: Sequence[Any], lane_axes: int = 0) -> Vector:
+    def pack(self, leaves: Sequence[Leaf], lane_axes: int = 0) -> Vector:
         xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
         batch, lanes = _around(leaves[0].shape, self.leaves[0].ndim, lane_axes)
 
@@ -53,7 +54,7 @@ class Layout:
 
         return tuple(block(group) for group in self._groups)
 
-    def unpack(self, blocks: Sequence[Any], lane_axes: int = 0) -> list[Any]:
+    def unpack(self, blocks: Sequence[Leaf], lane_axes: int = 0) -> list[Leaf]:
         first = self._groups[0]
         rank = self.leaves[first[0]].ndim if len(first) == 1 else 1
         batch, lanes = _around(blocks[0].shape, rank, lane_axes)
@@ -88,15 +89,15 @@ def _around(shape: tuple[int, ...], rank: int, lane_axes: int) -> tuple[tuple[in
     return shape[: end - rank], shape[end:]
 
 
-def cast(array: Any, dtype: Any) -> Any:
+def cast(array: Leaf, dtype: Any) -> Leaf:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-def working_dtype(dtypes: Sequence[Any]) -> np.dtype:
+def working_dtype(dtypes: Sequence[Leaf]) -> np.dtype:
     """float64 if anything has that precision, else float32: half precision is too coarse."""
     return np.dtype(np.float64 if any(jnp.finfo(d).bits == 64 for d in dtypes) else np.float32)
 
 
-def conjugate(v: Sequence[Any]) -> Vector:
+def conjugate(v: Sequence[Leaf]) -> Vector:
     """Turns JAX's complex gradient into the direction of steepest ascent, and back."""
     return tuple(block.conj() if block.dtype.kind == "c" else block for block in v)

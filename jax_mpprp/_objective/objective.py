@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from .._method import control
 from .._method.box import Box
-from .._method.run import PyTree, Settings, Task, Tuning
+from .._method.run import Leaf, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
 from . import cost, frames, tracing
 from .bounds import make_box
@@ -41,10 +41,10 @@ class Signature(NamedTuple):
 class Data(NamedTuple):
     """The arrays that the objective reads besides the variables."""
 
-    closure: Sequence[Any]
-    precondition_closure: Sequence[Any]
-    fixed: Sequence[Any]  # Integer arrays inside x.
-    args: Sequence[Any]
+    closure: Sequence[Leaf]
+    precondition_closure: Sequence[Leaf]
+    fixed: Sequence[Leaf]  # Integer arrays inside x.
+    args: Sequence[Leaf]
     box: Box | None = None
 
 
@@ -134,7 +134,7 @@ class Objective:
 
 
 def trace_objective(
-    fun: Function, precondition: Function | None, signature: Signature, sample: Sequence[Any] = ()
+    fun: Function, precondition: Function | None, signature: Signature, sample: Sequence[Leaf] = ()
 ) -> tuple[Objective, Data]:
     """The objective, and the values that the user's functions close over.
 
@@ -150,10 +150,10 @@ def trace_objective(
         arrays = iter(sample)
         specs = [[next(arrays) for _ in group] for group in specs]
 
-    def attempt(args: Skeleton) -> tuple[Traced, list[Any]]:
+    def attempt(args: Skeleton) -> tuple[Traced, list[Leaf]]:
         return trace(tracing.value_and_gradient(fun, x, args, signature.settings), *specs)
 
-    def apply(at: list[Any], fixed: list[Any], g: list[Any]) -> list[Any]:
+    def apply(at: list[Leaf], fixed: list[Leaf], g: list[Leaf]) -> list[Leaf]:
         assert precondition is not None
         h = precondition(x.fill(at, fixed), x.gradient(g))
         return tracing.like_variables(h, x, at, "The result of precondition")
@@ -171,8 +171,8 @@ def trace_objective(
 
 
 def _first_that_works(
-    attempt: Callable[[Skeleton], tuple[Traced, list[Any]]], args: Skeleton
-) -> tuple[Traced, list[Any]]:
+    attempt: Callable[[Skeleton], tuple[Traced, list[Leaf]]], args: Skeleton
+) -> tuple[Traced, list[Leaf]]:
     """Tries each way of reading the DataFrames in `args`. If none works, the first error stands."""
     tables = [
         role.value for role in args.roles if isinstance(role, Static) and is_frame(role.value)
@@ -194,20 +194,20 @@ def _first_that_works(
     raise errors[0]
 
 
-def _varying_like(variables: list[Any], function: Traced) -> list[Any]:
+def _varying_like(variables: list[Leaf], function: Traced) -> list[Leaf]:
     """Inside shard_map, variables will differ between devices wherever the value does."""
     avals = [v.aval for v in function.jaxpr.outvars[:1]]
     if not avals or not control.varying_axes(avals[0]):
         return variables
     mesh = jax.sharding.get_abstract_mesh()
-    sharding, varies = jax.NamedSharding(mesh, jax.P()), avals[0].manual_axis_type
+    sharding, varies = jax.NamedSharding(mesh, jax.P()), avals[0].manual_axis_type  # pyright: ignore[reportAttributeAccessIssue]
     return [
         jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=sharding, manual_axis_type=varies)
         for v in variables
     ]
 
 
-def _specs(types: Sequence[Any], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
+def _specs(types: Sequence[Leaf], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
     def spec(t: Any) -> jax.ShapeDtypeStruct:
         sharding = t.sharding if t.sharding.mesh.explicit_axes or control.varying_axes(t) else None
         return jax.ShapeDtypeStruct(

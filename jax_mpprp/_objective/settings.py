@@ -49,7 +49,9 @@ def complete_settings(
         elif work >= n * n * next((w for most, w in DENSE_WORK.items() if n <= most), math.nan):
             memory = "dense"
         else:
-            memory = PAIRS if n >= FEWEST_FOR_PAIRS and work >= WORK_PER_VARIABLE * n else 0
+            # Bends spoil the plain method's predictions, and with them its saving.
+            costly = work >= WORK_PER_VARIABLE * n or settings.bounded
+            memory = PAIRS if n >= FEWEST_FOR_PAIRS and costly else 0
     settings = settings._replace(
         memory=memory,
         scaled=scaled,

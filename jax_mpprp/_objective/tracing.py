@@ -10,7 +10,7 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
-from .._method.run import PyTree, Settings
+from .._method.run import Leaf, PyTree, Settings
 from .data import is_sparse, named_leaves
 from .inputs import Skeleton
 
@@ -22,14 +22,14 @@ class Traced(NamedTuple):
     outputs: PyTree  # Shapes and dtypes.
     live: Callable[..., PyTree] | None = None  # Under `jax.disable_jit`, the function itself.
 
-    def __call__(self, closure: Sequence[Any], *args: PyTree) -> PyTree:
+    def __call__(self, closure: Sequence[Leaf], *args: PyTree) -> PyTree:
         if self.live is not None:
             return self.live(*args)
         flat = jax.core.eval_jaxpr(self.jaxpr, [], *closure, *jax.tree.leaves(args))
         return jax.tree.structure(self.outputs).unflatten(flat)
 
 
-def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list[Any]]:
+def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list[Leaf]]:
     """The traced function, and the values that it closes over."""
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*specs)
     jaxpr, closure = closed.jaxpr, list(closed.consts)
@@ -40,7 +40,12 @@ def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list
     return Traced(jaxpr, outputs), closure
 
 
-def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, list[Any]]:
+def is_live() -> bool:
+    """Whether the user has switched jit off, to see numbers inside the objective."""
+    return jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, list[Leaf]]:
     """As `trace`, but the function only ever sees numbers."""
     output = function(*jax.tree.map(jnp.asarray, sample))
     outputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), output)
@@ -48,7 +53,7 @@ def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, 
 
 
 @contextlib.contextmanager
-def explaining(name: str, args: Skeleton, types: Sequence[Any]) -> Iterator[None]:
+def explaining(name: str, args: Skeleton, types: Sequence[Leaf]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -57,7 +62,7 @@ def explaining(name: str, args: Skeleton, types: Sequence[Any]) -> Iterator[None
         raise clearer from error
 
 
-def _explained(error: Exception, name: str, args: Skeleton, types: Sequence[Any]) -> Exception:
+def _explained(error: Exception, name: str, args: Skeleton, types: Sequence[Leaf]) -> Exception:
     """An error from tracing, with its cause and remedy if it is a common one."""
     text, errors = str(error), jax.errors
     tree = args.fill(data=types)
@@ -96,18 +101,20 @@ def _explained(error: Exception, name: str, args: Skeleton, types: Sequence[Any]
 
 
 def value_and_gradient(
-    fun: Callable[..., Any], x: Skeleton, args: Skeleton, settings: Settings
-) -> Callable[..., Any]:
+    fun: Callable[..., PyTree], x: Skeleton, args: Skeleton, settings: Settings
+) -> Callable[..., PyTree]:
     """(variables, data in x, data in args) -> (value, gradient leaves, aux)."""
 
-    def split(output: Any) -> tuple[Any, Any]:
+    def split(output: PyTree) -> tuple[PyTree, PyTree]:
         if not settings.has_aux:
             return _scalar(output), None
         value, aux = _pair(output, "has_aux=True", "(value, aux)")
         return _scalar(value), aux
 
-    def evaluate(variables: list[Any], fixed: list[Any], data: list[Any]) -> tuple[Any, Any, Any]:
-        def call(variables: list[Any]) -> Any:
+    def evaluate(
+        variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]
+    ) -> tuple[PyTree, PyTree, PyTree]:
+        def call(variables: list[Leaf]) -> Any:
             return fun(x.fill(variables, fixed), *args.fill(data=data))
 
         if settings.value_and_grad:
@@ -122,7 +129,7 @@ def value_and_gradient(
     return evaluate
 
 
-def like_variables(tree: Any, x: Skeleton, variables: list[Any], what: str) -> list[Any]:
+def like_variables(tree: PyTree, x: Skeleton, variables: list[Leaf], what: str) -> list[Leaf]:
     """The leaves of a gradient or the like, checked against the variables."""
     try:
         leaves = [jnp.asarray(leaf) for leaf in x.variables(tree)]
@@ -151,7 +158,7 @@ def _forward_value_and_grad(
     return both
 
 
-def _pair(output: Any, option: str, form: str) -> Sequence[Any]:
+def _pair(output: PyTree, option: str, form: str) -> Sequence[Leaf]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"With {option}, fun must return {form}.")
     return output

@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 
 from .._method import box as boxes
 from .._method import vectors
-from .._method.run import Run
+from .._method.run import Leaf, PyTree, Run
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
 from .result import public_status, succeeded
@@ -24,7 +24,7 @@ from .result import public_status, succeeded
 UNCERTAINTY = 1e-2
 
 
-def detach(tree: Any) -> Any:
+def detach(tree: PyTree) -> PyTree:
     """Hides the inputs from autodiff, which must not look into the iteration."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if _is_float(leaf) else leaf, tree)
 
@@ -37,12 +37,12 @@ def attach(objective: Objective, outcome: Run[None], start: Vector, data: Data) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(objective: Objective, found: Any, ok: Array, start: Vector, data: Data) -> Any:
+def _solution(objective: Objective, found: PyTree, ok: Array, start: Vector, data: Data) -> PyTree:
     return found
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     _, ok, _, data = primals
     found = _solution(objective, *primals)  # Through the rule again, for higher derivatives.
     x = found[0]
@@ -52,10 +52,10 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
     # A failed run may sit on NaN, which must not reach the other runs of its batch.
     dp = jax.tree.map(lambda t: jnp.where(ok, t, 0), moving)
 
-    def with_leaves(p: dict[int, Any]) -> Data:
+    def with_leaves(p: dict[int, Leaf]) -> Data:
         return treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves))
 
-    def evaluate(x: Vector, p: dict[int, Any]) -> Any:
+    def evaluate(x: Vector, p: dict[int, Leaf]) -> Any:
         return objective.evaluate(x, with_leaves(p))
 
     box, active, dx = with_leaves(p).box, None, vectors.zeros_like(x)
@@ -77,7 +77,7 @@ def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[An
     inputs = [t for t in jax.tree.leaves(tangents[2:]) if _is_nonzero(t)]
     total = sum((_generic_sum(t).astype(dvalue.dtype) for t in inputs), jnp.zeros_like(dvalue))
 
-    def flag(tangent: Any) -> Any:
+    def flag(tangent: Leaf) -> Leaf:
         if not _is_float(tangent):
             return tangent
         spread = jnp.broadcast_to(total.astype(tangent.dtype), tangent.shape)
@@ -156,9 +156,9 @@ def _generic_sum(tangent: Array) -> Array:
     return jnp.sum(parts * vectors.irregular(parts))
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: Leaf) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
-def _is_nonzero(tangent: Any) -> bool:
+def _is_nonzero(tangent: Leaf) -> bool:
     return not isinstance(tangent, jax.custom_derivatives.SymbolicZero) and _is_float(tangent)

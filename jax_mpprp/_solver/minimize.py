@@ -2,18 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 
 from .._engine import kernel, loop, rewrite, switches
 from .._engine.cache import get_entry
-from .._method.run import PyTree, Run, Tuning
+from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Vector
 from .._objective.data import check_alignment
 from .._objective.inputs import as_tuple, is_traced, split_data, split_start
 from .._objective.objective import Data, Function, Objective
-from . import derivatives, watching
+from . import derivatives, slices
 from .endings import conclude
 from .options import Options, check_watching, parse, refuse_under_trace
 from .result import Result, precision_note, restore, unpack
@@ -72,14 +72,14 @@ def minimize(
         return restore(result, x.skeleton, x.data, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
-    if asked or (not is_traced(inputs[2]) and watching.may_be_long(objective, inputs[2])):
-        if not watching.under_trace(inputs):
-            watcher = watching.Watcher(
+    if asked or (not is_traced(inputs[2]) and slices.may_be_long(objective, inputs[2])):
+        if not slices.under_trace(inputs):
+            oversight = slices.Oversight(
                 progress, time_limit, callback and (lambda r: callback(restored(r)))
             )
-            run = watching.start(entry, x.variables)
-            result, _, cut_short, error = watching.finish(
-                entry, run, *inputs[1:], watcher, own=True
+            run = slices.start(entry, x.variables)
+            result, _, cut_short, error = slices.finish(
+                entry, run, *inputs[1:], oversight, own=True
             )
             return conclude(restored(result), cut_short, error)
         refuse_under_trace(callback=callback, time_limit=time_limit)
@@ -99,7 +99,7 @@ def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
 
     @jax.jit
     @switches.solver_code(objective)
-    def program(variables: list[Any], data: Data, tuning: Tuning) -> Result:
+    def program(variables: list[Leaf], data: Data, tuning: Tuning) -> Result:
         x = objective.layout.pack(variables)
         outcome = solve(*derivatives.detach((x, data, tuning)))
         return unpack(objective, derivatives.attach(objective, outcome, x, data))

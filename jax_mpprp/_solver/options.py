@@ -18,28 +18,32 @@ METHODS = ("mpprp", "mpprp-paper", "mprp")
 DEFAULT_T = 0.4
 
 
+Number = Any
+"""A real number of Python, NumPy or JAX, which may be traced. None asks for the default."""
+
+
 class Options(TypedDict, total=False):
     """The keywords of `minimize`, `multistart`, `sweep_t` and `Solver`."""
 
     method: Literal["mpprp", "mpprp-paper", "mprp"]
-    t: Any
-    gtol: Any
-    ftol: Any
+    t: Number
+    gtol: Number
+    ftol: Number
     lower: PyTree
     upper: PyTree
     norm: float | str | None
-    maxiter: Any
-    maxfev: Any
+    maxiter: Number
+    maxfev: Number
     has_aux: bool
     value_and_grad: bool
     autodiff: Literal["reverse", "forward"]
     memory: int | Literal["auto"]
-    precondition: Callable[[Any, Any], Any] | None
+    precondition: Callable[[PyTree, PyTree], PyTree] | None
     history: int
     history_x: bool
-    delta: Any
-    rho: Any
-    eps0: Any
+    delta: Number
+    rho: Number
+    eps0: Number
 
 
 _NOT_FOR = {
@@ -108,7 +112,7 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
     return settings, numbers
 
 
-def check_watching(progress: object, time_limit: Any, callback: object = None) -> float | None:
+def check_watching(progress: object, time_limit: Number, callback: object = None) -> float | None:
     """Returns the time limit."""
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, got {progress!r}.")
@@ -128,7 +132,7 @@ def refuse_under_trace(**options: object) -> None:
             )
 
 
-def check_t(t: Any, *, many: bool = False) -> Any:
+def check_t(t: Number, *, many: bool = False) -> Number:
     if not many or t is None:
         return _real("t", t, DEFAULT_T, 1, closed=True)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(t)):
@@ -142,7 +146,7 @@ def check_t(t: Any, *, many: bool = False) -> Any:
     return t
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
+def whole_number(name: str, value: Number, least: int, most: int) -> int:
     if type(value) is not int:
         if isinstance(value, jax.core.Tracer):
             raise TypeError(f"{name} sets array shapes, so it must be a Python int, not traced.")
@@ -163,7 +167,7 @@ def _check_names(options: Mapping[str, Any]) -> None:
             raise TypeError(f"Unknown option {name!r}.{hint} The options are: {', '.join(known)}.")
 
 
-def _memory(memory: Any, method: str) -> int | Literal["auto"]:
+def _memory(memory: Number, method: str) -> int | Literal["auto"]:
     if not isinstance(memory, str):
         return whole_number("memory", memory, 0, MAX_MEMORY)
     if memory != "auto":
@@ -178,14 +182,16 @@ def _flag(options: Mapping[str, Any], name: str) -> bool:
     return bool(value)
 
 
-def _budget(name: str, value: Any, least: int) -> Any:
+def _budget(name: str, value: Number, least: int) -> Number:
     if value is None or (isinstance(value, jax.core.Tracer) and value.shape == ()):
         return value
     unlimited = isinstance(value, float) and value == math.inf
     return MAX_BUDGET if unlimited else whole_number(name, value, least, MAX_BUDGET)
 
 
-def _real(name: str, value: Any, default: Any, upper: float, *, closed: bool = False) -> Any:
+def _real(
+    name: str, value: Number, default: Number, upper: float, *, closed: bool = False
+) -> Number:
     """A number between 0 and `upper`. Of a traced one, only the shape can be checked."""
     if value is None:
         return default

@@ -44,5 +44,7 @@ def brief(x: PyTree) -> str:
 def _numbers(leaf: np.ndarray) -> str:
     if leaf.size > MOST_NUMBERS or is_key(leaf):
         return f"{leaf.dtype}{list(leaf.shape)}"
-    text = np.array2string(np.asarray(leaf), formatter={"all": lambda v: f"{v.item():.6g}"})
+    text = np.array2string(
+        np.asarray(leaf), formatter={"all": lambda v: f"{np.asarray(v).item():.6g}"}
+    )
     return " ".join(text.split())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._method.run import Run
+from .._method.run import Leaf, PyTree, Run
 from .._method.status import STATUS_BITS, Detail, Status, explain
 from .._method.watch import ROUNDINGS
 from .._objective.inputs import ARRAYS, Skeleton, is_key, is_traced
@@ -39,7 +39,7 @@ class History(NamedTuple):
     fun: Array
     grad_norm: Array
     step: Array
-    x: Any
+    x: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -66,15 +66,15 @@ class Result:
         (True, 3.0)
     """
 
-    x: Any
+    x: PyTree
     fun: Array
-    jac: Any
+    jac: PyTree
     grad_norm: Array
     nit: Array
     nfev: Array
     status: Array
     success: Array
-    aux: Any
+    aux: PyTree
     history: History | None
     _note: str = dataclasses.field(default="", metadata={"static": True})
     _detail: Array | None = None  # The bits of `Detail`.
@@ -137,7 +137,7 @@ class Result:
             self.status, "is_fully_addressable", True
         )
 
-        def take(leaf: Any) -> Any:
+        def take(leaf: Leaf) -> Leaf:
             if not isinstance(leaf, ARRAYS):
                 return leaf
             if on_host and is_key(leaf):
@@ -187,7 +187,7 @@ def details(result: Result) -> np.ndarray:
     return np.zeros(np.shape(result.status), np.int32) if given is None else np.asarray(given)
 
 
-def public_status(code: Any, objective: Objective) -> Any:
+def public_status(code: Leaf, objective: Objective) -> Leaf:
     status = code & STATUS_BITS
     if objective.settings.automatic_gtol:
         return status
@@ -196,7 +196,7 @@ def public_status(code: Any, objective: Objective) -> Any:
     return status + excused * (Status.PRECISION_LIMIT - Status.STALLED)
 
 
-def succeeded(status: Any, objective: Objective) -> Any:
+def succeeded(status: Leaf, objective: Objective) -> Leaf:
     resolved = (status == Status.PRECISION_LIMIT) & objective.settings.automatic_gtol
     return (status == Status.CONVERGED) | (status == Status.SMALL_DECREASE) | resolved
 
@@ -226,7 +226,7 @@ def unpack(objective: Objective, outcome: Run[None]) -> Result:
     )
 
 
-def restore(result: Result, x: Skeleton, fixed: Sequence[Any], note: str = "") -> Result:
+def restore(result: Result, x: Skeleton, fixed: Sequence[Leaf], note: str = "") -> Result:
     """Gives `x` the user's structure. It may hold leaves that cannot pass through jit."""
     history = result.history
     if history is not None and history.x is not None:

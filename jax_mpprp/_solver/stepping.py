@@ -1,7 +1,6 @@
 """A minimization in the caller's own loop."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
@@ -14,8 +13,9 @@ from .._method.safeguarded.state import SafeguardedState
 from .._objective.data import check_alignment
 from .._objective.inputs import split_data, split_start
 from .._objective.limits import MAX_BUDGET
+from .._objective.objective import Function
 from .._stored.records import from_plain, to_plain
-from . import watching
+from . import slices
 from .endings import conclude
 from .options import Options, parse
 from .result import Result, restore
@@ -62,25 +62,25 @@ class Solver:
         True
     """
 
-    def __init__(self, fun: Callable[..., Any], **options: Unpack[Options]) -> None:
+    def __init__(self, fun: Function, **options: Unpack[Options]) -> None:
         self._functions = fun, options.get("precondition")
         self._settings, self._numbers = parse(options)
 
-    def init(self, x0: Any, *args: Any) -> State:
+    def init(self, x0: PyTree, *args: PyTree) -> State:
         """Evaluates the start."""
         return self._advance(x0, None, args, 0)
 
-    def step(self, state: State, *args: Any) -> State:
+    def step(self, state: State, *args: PyTree) -> State:
         """Makes one iteration, line search included. A state that has ended stays as it is."""
         return self._advance(_checked(state).x, state._run, args, 1)
 
-    def run(self, state: State, *args: Any) -> State:
+    def run(self, state: State, *args: PyTree) -> State:
         """Iterates until the run ends. It shows progress and takes Ctrl-C as `minimize` does."""
         return self._advance(_checked(state).x, state._run, args, MAX_BUDGET)
 
     @switches.with_own_nans
     def _advance(
-        self, at: PyTree, run: Run | None, args: tuple[Any, ...], iterations: int
+        self, at: PyTree, run: Run | None, args: tuple[PyTree, ...], iterations: int
     ) -> State:
         check_alignment(x0=at, args=args)
         x, arguments = split_start(at, "x0"), split_data(args)
@@ -88,11 +88,11 @@ class Solver:
         objective = entry.objective
         data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
         tuning = objective.tuning(self._numbers)
-        run = watching.start(entry, x.variables) if run is None else run
-        if iterations == MAX_BUDGET and not watching.under_trace(run, data, tuning):
-            end = watching.finish(entry, run, data, tuning, watching.Watcher(), own=False)
+        run = slices.start(entry, x.variables) if run is None else run
+        if iterations == MAX_BUDGET and not slices.under_trace(run, data, tuning):
+            end = slices.finish(entry, run, data, tuning, slices.Oversight(), own=False)
         else:
-            end = watching.End(*watching.proceed(entry, run, data, tuning, iterations))
+            end = slices.End(*slices.proceed(entry, run, data, tuning, iterations))
         state = State(**vars(restore(end.result, x.skeleton, x.data)), _run=end.run)
         return conclude(state, end.cut_short, end.error)
 

@@ -1,5 +1,6 @@
 """The BFGS estimate of the inverse Hessian, as a whole matrix."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,15 +56,15 @@ class Dense(NamedTuple):
         sufficient = jnp.minimum((sy - known) / guessed, MOST_SUFFICIENT_GROWTH)
         growth = jnp.clip(jnp.fmax(ratio, sufficient), 1, MOST_GROWTH)
         growth = jnp.where(keep, jnp.where(blank, ratio, growth), 1)
-        rho, sf, sg = vectors.select(keep, (1 / sy, sf, sg), (0, 0, 0))
+        rho, sf, sg = vectors.only_if(keep, 1 / sy, sf, sg)
 
         # M ← (I − ρsyᵀ)·γM·(I − ρysᵀ) = γM + s·wᵀ + w·sᵀ, and the last part gains ρssᵀ.
-        h, updated = 0, []
+        h, updated = jnp.zeros_like(gf), []
         for i, (part, (my, mg)) in enumerate(zip(parts, products, strict=True)):
             gamma, (ymy, ymg) = growth if i == 0 else 1, forms[2 * i : 2 * i + 2]
             along = (gamma * rho * ymy + (i == len(parts) - 1)) / 2
-            w, wg = vectors.select(
-                keep, (rho * (along * sf - gamma * my), rho * (along * sg - gamma * ymg)), (0, 0)
+            w, wg = vectors.only_if(
+                keep, rho * (along * sf - gamma * my), rho * (along * sg - gamma * ymg)
             )
             updated.append(gamma * part + (vectors.outer(sf, w) + vectors.outer(w, sf)))
             h = h + gamma * mg + sf * wg + w * sg
@@ -71,7 +72,7 @@ class Dense(NamedTuple):
         return Dense(updated[0], measured, stored + keep.astype(jnp.int32)), vectors.unflatten(h, g)
 
     def apply(self, g: Vector, initial: Initial) -> Vector:
-        flat, whole = vectors.flatten(g), sum(self._parts(self.stored == 0))
+        flat, whole = vectors.flatten(g), functools.reduce(jnp.add, self._parts(self.stored == 0))
         return vectors.unflatten(vectors.matrix_product(whole, flat), g)
 
     def _parts(self, blank: Array) -> list[Array]:

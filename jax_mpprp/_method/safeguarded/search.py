@@ -75,7 +75,7 @@ def jumps(trial: Sample) -> Array:
 
 
 def leaps(search: Search, trial: Sample, noise: Array) -> Array:
-    """Whether a lower trial shows signs of having leapt over a minimum. It then counts as too far."""
+    """Whether a lower trial seems to have leapt over a minimum. It then counts as too far."""
     low, high = search.low, search.high
     width = trial.step - low.step
     fall = low.value - trial.value - noise
@@ -84,14 +84,14 @@ def leaps(search: Search, trial: Sample, noise: Array) -> Array:
     flat = jnp.abs(trial.slope) * width < PLATEAU_SLOPE * fall
     exploring = (high.step == jnp.inf) | _on_plateau(high)
     plateau = flat & exploring & (jnp.abs(fall - expected) > fall / 4 + noise)
-    # Where the line was levelling off, or is still as steep, any more than the slopes allow will do.
+    # Where the line was levelling off, or is still as steep, any excess over the slopes will do.
     margin = jnp.where((low.slope > -1) | (trial.slope < -0.9), 1, POLE_FALL)
     pole = (low.slope >= -1) & (fall > -margin * width * jnp.minimum(low.slope, trial.slope))
     return (plateau | pole) & (search.trials < LEAP_TRIALS)
 
 
 def contradicts(search: Search, trial: Sample, noise: Array) -> Array:
-    """Whether φ rises in proportion to the step, as noise does not, while its slope says it falls."""
+    """Whether φ rises in proportion to the step, as noise does not, against its slope."""
     high = search.high
     steady = (jnp.abs(trial.slope + 1) < 0.5) & (trial.value > noise)
     rate, last_rate = trial.value * high.step, high.value * trial.step

@@ -54,13 +54,13 @@ class Judgement(NamedTuple):
 
 
 def read(
-    point: tuple[Vector, Array, Vector, PyTree],
+    evaluated: tuple[Vector, Array, Vector, PyTree],
     state: SafeguardedState,
     first: Array,
     task: Task,
 ) -> Trial:
-    """The trial at (x, value, gradient, aux), with the products that the pass needs in one sweep."""
-    x, value, grad, aux = point
+    """The trial of (x, value, gradient, aux). One sweep takes all that the pass needs."""
+    x, value, grad, aux = evaluated
     line, step, fresh = state.line, state.search.step, state.fresh
     settings, lanes = task.settings, value.ndim
     g = line.scaled(grad)

@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import box as boxes
 from .. import control, vectors
-from ..run import Point, Task, make_point
+from ..run import Point, PyTree, Task, make_point
 from ..vectors import Vector
 from . import krylov, plateau, survey
 from . import probe as probes
@@ -45,7 +45,7 @@ class _Inquiry(NamedTuple):
     stage: Array
     move: Vector  # The next probe.
     gauge: Gauge
-    measured: survey.Survey | krylov.Solve
+    measured: PyTree  # A `Survey` or a `Solve`.
     plateau: Plateau
 
 

@@ -115,7 +115,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
         _left(solve.residual, solve.response, 1, settings) == 0
     )
     level = solve.left <= probes.level(site.height, settings)
-    nothing_left = probes.at_zero(site, gauge, settings) & (
+    nothing_left = probes.at_zero(site, gauge.stiffness, settings) & (
         whole <= MARGIN * probes.x_tolerance(settings) * gauge.stiffness
     )
     # Across a kink the gradient jumps by about its own size, which makes a step near `reach`.

@@ -58,7 +58,9 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
     wanted = (concave | bowl.has_flat | dwindling) & (vectors.max_norm(direction) > 0)
     zero, no = jnp.zeros_like(slope), jnp.bool(False)
     # Beside a penalty that is switched off, a slope remains that is only the tolerance in x.
-    gentlest = jnp.where((slope > 0) & ~probes.at_zero(site, gauge, settings), slope, jnp.inf)
+    gentlest = jnp.where(
+        (slope > 0) & ~probes.at_zero(site, gauge.stiffness, settings), slope, jnp.inf
+    )
     return Plateau(
         direction,
         concave,

@@ -136,9 +136,9 @@ def rounding_in_value(site: Site, gauge: Gauge, settings: Settings) -> Array:
     return settings.value_eps * site.height + root * (jnp.sqrt(site.height) + root)
 
 
-def at_zero(site: Site, gauge: Gauge, settings: Settings) -> Array:
+def at_zero(site: Site, stiffness: Array, settings: Settings) -> Array:
     """Whether f is 0, as nearly as the tolerance in x allows."""
-    return site.height <= (4 * x_tolerance(settings)) ** 2 * gauge.stiffness
+    return site.height <= (4 * x_tolerance(settings)) ** 2 * stiffness
 
 
 def level(height: Array, settings: Settings) -> Array:

@@ -23,6 +23,7 @@ class Section(NamedTuple):
     """The line through a probe s, with s as its unit of length."""
 
     stretch: Array  # The length of s, as a multiple of the usual one.
+    most_bend: Array  # The most curvature at the usual length that shorter probes allow.
     rise: Array
     slope: Array  # gᵀs
     curvature: Array  # yᵀs
@@ -33,6 +34,7 @@ class Section(NamedTuple):
 
 class Finding(NamedTuple):
     resize: Array  # The factor on the probe's length that would measure it better, or 1.
+    most_bend: Array  # For the next probe of this line. Negative once a probe has been too long.
     resolved: Array  # The curvature stands out from its rounding errors.
     passed: Array
     tolerable: Array
@@ -51,11 +53,20 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     coupled = jnp.sqrt(gauge.stiffness) * jnp.sqrt(bend)
     leverage = jnp.minimum(jnp.maximum(line.gauged, line.felt), coupled)
     noise = MARGIN * (eps * leverage + settings.value_eps * slope)
-    resolved = once(bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled))
-    convex = once(resolved & (line.curvature > 0))
+    resolved = bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled)
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
-    error = noise_in_f + MARGIN * probes.rounding_in_value(site, gauge, settings)
-    too_long = once(~(misfit <= (bend + slope) / 8 + error))
+    # A lengthened probe may have met a wall, whose curvature would excuse any slope.
+    long = line.stretch > 1
+    error = noise_in_f + jnp.where(
+        long, 0, MARGIN * probes.rounding_in_value(site, gauge, settings)
+    )
+    walled = long & (bend > 4 * jnp.abs(line.most_bend) * line.stretch**2)
+    too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
+    most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
+    most_bend = jnp.minimum(jnp.abs(line.most_bend), most_bend)
+    most_bend = jnp.where(too_long | (line.most_bend < 0), -most_bend, most_bend)
+    resolved = once(resolved & ~(long & too_long))
+    convex = once(resolved & (line.curvature > 0))
 
     # Is the minimum here? Either it lies inside the probe, or the slope is no more than the
     # tolerance in the other variables causes, or the line is level, or f is 0 and can fall no more.
@@ -67,7 +78,9 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     # A sum of squares has a slope of at most √(2f) times the root of its curvature.
     stiff = jnp.maximum(line.uncancelled, length**2 * gauge.stiffness)
     most = 2 * jnp.sqrt(site.height) * jnp.sqrt(stiff) + length * tolerance * gauge.stiffness
-    at_zero = once(probes.at_zero(site, gauge, settings) & (slope <= most))
+    # The gauge too may have met a wall, so the line must bear it out.
+    stiffness = jnp.minimum(gauge.stiffness, 1e4 * line.uncancelled / length**2)
+    at_zero = once(probes.at_zero(site, stiffness, settings) & (slope <= most))
     passed = once((distance <= NEAR) | balanced | ~convex & (at_zero | level))
     unseen = gain <= jnp.where(convex, noise_in_f, probes.level(site.height, settings))
 
@@ -77,6 +90,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
     return Finding(
         resize=_resize(line, noise, too_long, settings),
+        most_bend=most_bend,
         resolved=resolved,
         passed=passed,
         tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
@@ -97,4 +111,4 @@ def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) ->
     growth = jnp.where(line.uncancelled > 0, jnp.maximum(faint, unclear), jnp.inf)
     longer = jnp.minimum(3 * growth, settings.x_eps**-0.4)
     shorter = jnp.where(length > MARGIN * settings.x_eps, 1 / MARGIN, 1)
-    return jnp.where(too_long, shorter, jnp.where((growth > 1) & (line.stretch >= 1), longer, 1))
+    return jnp.where(too_long, shorter, jnp.where((growth > 1) & (line.most_bend > 0), longer, 1))

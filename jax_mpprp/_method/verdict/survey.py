@@ -23,11 +23,12 @@ RETRIES = 4
 
 
 class Survey(NamedTuple):
-    directions: Array  # One in each column. Those from `index` on are still to be probed.
+    directions: Array  # One in each column. Those from `column` on are still to be probed.
     cancelled: Array  # The curvature that conjugation has taken from each.
     sizes: Array
-    index: Array
+    column: Array
     stretch: Array  # The length of the next probe, as a multiple of the usual one.
+    most_bend: Array
     retries: Array
     bowl: Bowl  # So far, in flat vectors.
 
@@ -41,11 +42,13 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         ~no, ~no, zero, (zeros,), (journey,), no, zero, zero, (zeros,), no, no, no, None, inverse
     )
     directions = jnp.where(jnp.eye(len(sizes), dtype=bool), sizes, 0)
-    return Survey(directions, zeros, sizes, jnp.int32(0), zero + 1, jnp.int32(0), bowl)
+    return Survey(
+        directions, zeros, sizes, jnp.int32(0), zero + 1, zero + jnp.inf, jnp.int32(0), bowl
+    )
 
 
 def is_complete(survey: Survey, site: Site, settings: Settings) -> Array:
-    return survey.index >= len(survey.sizes)
+    return survey.column >= len(survey.sizes)
 
 
 def next_move(survey: Survey, site: Site, settings: Settings) -> Vector:
@@ -70,18 +73,20 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     pairs = [(g, s), (y, s), (jnp.abs(s), response), (jnp.abs(y), _flat_sizes(site.sizes, site.x))]
     slope, curvature, *leverages = vectors.measure([((u,), (v,)) for u, v in pairs])
     factor = _direction(survey, settings)[1]
-    uncancelled = jnp.abs(curvature) + factor * (factor * _entry(survey.cancelled, survey.index))
-    line = Section(survey.stretch, probe.rise, slope, curvature, uncancelled, *leverages)
+    uncancelled = jnp.abs(curvature) + factor * (factor * _entry(survey.cancelled, survey.column))
+    line = Section(
+        survey.stretch, survey.most_bend, probe.rise, slope, curvature, uncancelled, *leverages
+    )
     found = section.judge(line, site, gauge, settings)
-    held = site.held is not None and _entry(vectors.flatten(site.held), survey.index)
+    held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
     retry = (found.resize != 1) & (survey.retries < RETRIES) & jnp.logical_not(held)
     retry, finite = vectors.once(retry), jnp.isfinite(curvature)
-    s, y = vectors.select(finite, (s, y), (0, 0))
+    s, y = vectors.only_if(finite, s, y)
 
     couplings = vectors.matrix_product(survey.directions, y)
     weights = jnp.where(found.resolved & ~retry, couplings / curvature, 0)
     # A variable that needed a longer probe is larger than it looked.
-    grown = (jnp.arange(len(s)) == survey.index) & ~found.flat & ~retry
+    grown = (jnp.arange(len(s)) == survey.column) & ~found.flat & ~retry
     measured = _with_line(survey, s, y, line, found, held, site)
     concave = found.resolved & (curvature < 0) & ~survey.bowl.has_concave
     whole_size = s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
@@ -94,8 +99,9 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
         directions=survey.directions - vectors.outer(s, weights),
         cancelled=survey.cancelled + jnp.abs(weights * couplings),
         sizes=jnp.maximum(survey.sizes, jnp.where(grown, jnp.abs(s) / probes.reach(settings), 0)),
-        index=jnp.where(retry, survey.index, survey.index + 1),
+        column=jnp.where(retry, survey.column, survey.column + 1),
         stretch=jnp.where(retry, survey.stretch * found.resize, 1),
+        most_bend=jnp.where(retry, found.most_bend, jnp.inf),
         retries=jnp.where(retry, survey.retries + 1, 0),
         bowl=bowl,
     )
@@ -115,7 +121,7 @@ def _with_line(
     inverse_root = jnp.where(found.assumed > 0, lax.rsqrt(found.assumed), 0)
     newton = jnp.where(inverse_root > 0, line.slope * inverse_root * inverse_root, 0)
     # A held variable may come free, and must then have a place in the metric.
-    root = jnp.where(held, 1e-2 * (jnp.arange(len(s)) == survey.index), inverse_root * s / sizes)
+    root = jnp.where(held, 1e-2 * (jnp.arange(len(s)) == survey.column), inverse_root * s / sizes)
     along = jnp.sum(bowl.flat[0] * y)
     part = jnp.where(found.flat, 0, along / line.curvature)
     shares = jnp.square(s / (line.stretch * survey.sizes))
@@ -145,7 +151,7 @@ def report(survey: Survey, site: Site, gauge: Gauge, settings: Settings) -> Bowl
 
 def _direction(survey: Survey, settings: Settings) -> tuple[Array, Array]:
     """The direction to probe, and the factor that makes it the right length."""
-    direction = lax.dynamic_index_in_dim(survey.directions, survey.index, 1, keepdims=False)
+    direction = lax.dynamic_index_in_dim(survey.directions, survey.column, 1, keepdims=False)
     length = probes.reach(settings) * survey.stretch
     return direction, length / jnp.max(jnp.abs(direction) / survey.sizes)
 

@@ -11,9 +11,9 @@ import pytest
 import reference
 from flax import nnx
 from helpers import START, bowl, compilations, rosenbrock
-from sklearn.datasets import load_digits
 
 import jax_mpprp as mp
+from bench import digits
 from jax_mpprp import Status
 
 
@@ -291,32 +291,5 @@ def test_orbax_checkpoint_resumes_to_the_same_result(tmp_path):
 
 
 def test_minibatches_on_digits():
-    images, labels = load_digits(return_X_y=True)
-    rng = np.random.default_rng(0)
-    order = rng.permutation(len(labels))
-    images, labels = images[order].astype("float32") / 16, labels[order]
-    weights = [rng.normal(size=shape).astype("float32") / 8 for shape in [(64, 64), (64, 10)]]
-    params = {"w": weights, "b": [jnp.zeros(64), jnp.zeros(10)]}
-
-    def logits(p, x):
-        return jnp.tanh(x @ p["w"][0] + p["b"][0]) @ p["w"][1] + p["b"][1]
-
-    def loss(p, x, y):
-        fit = optax.softmax_cross_entropy_with_integer_labels(logits(p, x), y).mean()
-        return fit + 1e-4 * optax.tree.norm(p["w"], squared=True)
-
-    opt = mp.mpprp()
-
-    @jax.jit
-    def step(params, state, x, y):
-        value, grad = jax.value_and_grad(loss)(params, x, y)
-        updates, state = opt.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss, x=x, y=y
-        )
-        return optax.apply_updates(params, updates), state
-
-    state = opt.init(params)
-    for _ in range(30):
-        for batch in rng.permutation(1408).reshape(-1, 128):
-            params, state = step(params, state, images[batch], labels[batch])
-    assert np.mean(logits(params, images[1408:]).argmax(axis=1) == labels[1408:]) >= 0.97
+    accuracy, _, _ = digits.trial(digits.trainer(mp.mpprp()), seed=0)
+    assert accuracy >= 0.97

@@ -1,4 +1,4 @@
-"""Random objectives through every entry point: `python tests/generated.py FIRST_SEED COUNT`.
+"""Random objectives through every entry point: `python tests/engine/generated.py FIRST_SEED COUNT`.
 
 XLA aborts the process on some kernels, so this is a script of its own. Each answer is compared
 with that of `engine="lanes"`, and each first value and gradient with JAX's own.

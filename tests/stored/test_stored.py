@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from stored.write import SOLVERS, STEPS, loss, optimizers, start, train
+from write import SOLVERS, STEPS, loss, optimizers, start, train
 
 import jax_mpprp as mp
 
-FORMATS = sorted((pathlib.Path(__file__).parent / "stored").glob("format*"))
+FORMATS = sorted((pathlib.Path(__file__).parent).glob("format*"))
 each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
 
 

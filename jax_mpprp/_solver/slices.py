@@ -28,7 +28,7 @@ BRIEF_WORK = 4e9
 PASS_WORK, LEAST_WORK = 40, 1000
 
 
-class Watcher(NamedTuple):
+class Oversight(NamedTuple):
     progress: bool | None = None
     time_limit: float | None = None
     callback: Callable[[Result], object] | None = None
@@ -74,14 +74,16 @@ def proceed(
     return entry.call(f"proceed {donate}", on_cpu, build, run, data, tuning, *limits)
 
 
-def finish(entry: Entry, run: Run, data: Data, tuning: Tuning, watcher: Watcher, own: bool) -> End:
+def finish(
+    entry: Entry, run: Run, data: Data, tuning: Tuning, oversight: Oversight, own: bool
+) -> End:
     """Runs to the end, unless something intervenes. A run that is our `own` may be overwritten."""
     objective, passes, deadline = entry.objective, 1.0, None
     # A second copy of a large run might not fit. But an error needs the last one to go back to.
     donate = own and objective.layout.size > MOST_VARIABLES and not objective.may_raise
-    iterations, result, nit, nfev = 1 if watcher.callback else MAX_BUDGET, None, *_counts(run)
+    iterations, result, nit, nfev = 1 if oversight.callback else MAX_BUDGET, None, *_counts(run)
     error = None
-    with pacing.deferred_interrupt() as pressed, pacing.bar(watcher.progress) as show:
+    with pacing.deferred_interrupt() as pressed, pacing.bar(oversight.progress) as show:
         while True:
             began, result = time.perf_counter(), None if donate else result
             try:
@@ -102,11 +104,11 @@ def finish(entry: Entry, run: Run, data: Data, tuning: Tuning, watcher: Watcher,
             now, (last_nit, last_nfev), (nit, nfev) = time.perf_counter(), (nit, nfev), _counts(run)
             # The clock starts after the first evaluation, which compiles.
             deadline = deadline or now + (
-                math.inf if watcher.time_limit is None else watcher.time_limit
+                math.inf if oversight.time_limit is None else oversight.time_limit
             )
             show(nit, f"fun={float(result.fun):.8g}, grad_norm={float(result.grad_norm):.2g}")
 
-            if watcher.callback and nit > last_nit and _asks_to_stop(watcher.callback, result):
+            if oversight.callback and nit > last_nit and _asks_to_stop(oversight.callback, result):
                 return End(result, run, Status.STOPPED)
             if int(result.status) != Status.RUNNING:
                 return End(result, run, Status.INTERRUPTED if pressed else None)
