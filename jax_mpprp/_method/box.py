@@ -46,7 +46,7 @@ def blocked(box: Box, x: Vector, move: Vector) -> Vector:
 
 
 def held(box: Box, x: Vector, grad: Vector) -> Vector:
-    """The active set: the variables that are fixed, or that the gradient presses against a bound."""
+    """The active set: variables that are fixed, or that the gradient presses against a bound."""
     return blocked(box, x, tuple(-block for block in grad))
 
 

@@ -1,4 +1,4 @@
-"""What earlier releases stored opens, whole, and goes on. `stored/write.py` wrote the files."""
+"""What earlier releases stored opens, whole, and goes on. `write.py` wrote the files."""
 
 import io
 import pathlib
@@ -53,8 +53,8 @@ def test_optax_runs_go_on(folder):
 @each_format
 def test_states_go_on(folder):
     states = load(folder, "states")
-    for name, options in SOLVERS.items():
-        solver, state = mp.Solver(loss, **options), states[name]
+    for name in sorted(states.keys() - {"ended", "batch"}):
+        solver, state = mp.Solver(loss, **SOLVERS[name]), states[name]
         assert (state.nit, state.status) == (STEPS, mp.Status.RUNNING)
         end = solver.run(state)
         assert end.success and end.nfev > state.nfev

@@ -24,6 +24,9 @@ OPTIONS = {
     "mprp": {"method": "mprp"},
 }
 SOLVERS = OPTIONS | {"history": {"history": 8, "history_x": True, "gtol": 1e-3}}
+if hasattr(mp.Status, "SMALL_DECREASE"):  # From format 2 on.
+    OPTIONS["auto"] = {"memory": "auto"}
+    SOLVERS["bounded"] = {"lower": -2, "ftol": 1e-6}
 
 
 def loss(p):
