@@ -97,10 +97,11 @@ def get_entry(
     """The entry for these inputs. `rows` marks the arrays that carry a leading batch axis."""
     signature = _signature(settings, x, args, rows)
     owners = _owners(fun) if precondition is None else _owners(fun) + _owners(precondition)
+    mesh = jax.sharding.get_abstract_mesh()
     context = (
         jax.enable_x64.value,
         jax.default_matmul_precision.value,
-        jax.sharding.get_abstract_mesh(),
+        mesh if mesh.manual_axes else None,
     )
     key = (*map(id, owners), signature, context)
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]

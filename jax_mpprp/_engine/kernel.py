@@ -164,6 +164,7 @@ def most_lanes(objective: Objective) -> int:
         if any(dtype in ("bfloat16", "float16") for dtype in dtypes):
             return 0
         flexible = name in REDUCTIONS and not out_of_reach[id(equation)] and dtypes[0].kind == "f"  # pyright: ignore[reportOptionalMemberAccess]
+        flexible &= settings.method == "mpprp"
         if name.startswith(("reduce", "arg", "dot")) and not flexible:
             rigid = max(rigid, size)
         largest = max(largest, size)

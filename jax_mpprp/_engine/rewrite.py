@@ -145,10 +145,14 @@ def function(
 
 
 def applies(objective: Objective) -> bool:
-    """Not to a function that is called as it is, or whose arrays have a placement to keep."""
+    """Not where arrays have a placement to keep, or the paper's counts hang on the rounding."""
     types = [v.aval for v in objective.function.jaxpr.invars]
     placed = any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
-    return objective.layout.joined and not (placed or objective.varying or objective.function.live)
+    return (
+        objective.layout.joined
+        and objective.settings.method == "mpprp"
+        and not (placed or objective.varying or objective.function.live)
+    )
 
 
 def _bind(equation: JaxprEqn, *arrays: Any) -> Any:

@@ -17,7 +17,11 @@ Arguments = ParamSpec("Arguments")
 @contextlib.contextmanager
 def solver_code(objective: Objective) -> Iterator[None]:
     """For tracing a program. Its lanes broadcast, and the objective is traced already."""
-    with jax.numpy_rank_promotion("allow"), control.varying_over(objective.varying):
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        control.varying_over(objective.varying),
+    ):
         yield
 
 

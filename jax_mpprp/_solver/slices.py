@@ -69,7 +69,8 @@ def proceed(
 ) -> tuple[Result, Run]:
     """Goes on for so many iterations or evaluations, whichever come first."""
     build = functools.partial(_program, entry.objective, donate)
-    on_cpu = kernel.runs_on_cpu((run.point.x, data))
+    # A kernel rounds differently, which would change the counts of the published methods.
+    on_cpu = kernel.runs_on_cpu((run.point.x, data)) and entry.objective.settings.method == "mpprp"
     limits = np.int32(iterations), np.int32(evaluations)
     return entry.call(f"proceed {donate}", on_cpu, build, run, data, tuning, *limits)
 
@@ -132,6 +133,8 @@ def _asks_to_stop(callback: Callable[[Result], object], result: Result) -> bool:
 
 
 def _starter(objective: Objective) -> Callable[..., Run]:
+    objective.check_history(1)
+
     @jax.jit
     @switches.solver_code(objective)
     def start(variables: list[Array]) -> Run:
@@ -143,8 +146,6 @@ def _starter(objective: Objective) -> Callable[..., Run]:
 def _program(
     objective: Objective, donate: bool, use_kernel: bool
 ) -> Callable[..., tuple[Result, Run]]:
-    objective.check_history(1)
-
     def iterate(in_kernel: bool, run: Run, data: Data, tuning: Tuning, *limits: Array) -> Run:
         task = objective.task(data, tuning, rewrite.function(objective, in_kernel))
         return loop.iterate(objective, run, task, run.nit + limits[0], run.nfev + limits[1])

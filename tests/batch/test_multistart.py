@@ -32,7 +32,7 @@ def compiled_text():
 )
 def test_engines_agree_with_each_other_and_with_minimize(x64, options):
     # Over few iterations, rounding has no time to part the runs.
-    options = options | {"maxiter": 5}
+    options = options | {"maxiter": 5, "gtol": 1e-9}
     expected = jax.vmap(lambda x: mp.minimize(rosenbrock, x, **options))(STARTS)
     for engine in ("kernel", "lanes"):
         result = mp.multistart(rosenbrock, STARTS, engine=engine, **options)
@@ -60,7 +60,7 @@ def test_each_start_gets_its_own_row_and_each_t(engine, wrap):
 
 def test_a_list_of_vectors_is_a_list_of_starts():
     assert mp.multistart(bowl, list(STARTS[:5])).x.shape == (5, 2)
-    pytree = mp.multistart(lambda p: bowl(p[0] + p[1]), [STARTS, STARTS]).x
+    pytree = mp.multistart(lambda p: bowl(p[0] + p[1]), [STARTS, STARTS], gtol=1).x
     assert [leaf.shape for leaf in pytree] == [(700, 2)] * 2
 
 
@@ -101,7 +101,9 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
     fun, starts = AWKWARD[name], np.random.default_rng(0).normal(size=(9, 3))
-    many, one = jax.jit(lambda x: (mp.multistart(fun, x), mp.minimize(fun, x[0])))(starts)
+    many, one = jax.jit(
+        lambda x: (mp.multistart(fun, x, gtol=1e-4), mp.minimize(fun, x[0], gtol=1e-4))
+    )(starts)
     assert many.success.all() and one.success
     np.testing.assert_allclose(many.x, 0, atol=1e-3)
 
@@ -157,7 +159,9 @@ def test_every_listed_operation_compiles_in_a_kernel(dtype):
         return sum(jnp.sum(f(x)) for f in unary)
 
     starts = np.random.default_rng(0).uniform(0.2, 0.8, (5, 3))
-    call = jax.jit(lambda x, unused: mp.multistart(fun, x, (unused,), engine="kernel", maxiter=0))
+    call = jax.jit(
+        lambda x, unused: mp.multistart(fun, x, (unused,), engine="kernel", maxiter=0, gtol=0)
+    )
     result = call(starts, (np.ones(3), np.zeros(0), jax.random.key(0)))
     np.testing.assert_allclose(result.fun, jax.jit(jax.vmap(fun))(starts, None), rtol=1e-5)
 
@@ -176,7 +180,9 @@ def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch):
 
 def test_asking_for_an_impossible_kernel_warns():
     with pytest.warns(UserWarning, match="lanes"):
-        assert mp.multistart(AWKWARD["sort"], np.ones((2, 3)), engine="kernel").success.all()
+        assert mp.multistart(
+            AWKWARD["sort"], np.ones((2, 3)), engine="kernel", gtol=1e-4
+        ).success.all()
 
 
 def test_new_batch_size_data_and_t_compile_nothing():
@@ -194,7 +200,7 @@ def test_new_batch_size_data_and_t_compile_nothing():
 
 def test_constant_starts_inside_jit_and_vmap_over_args():
     def lowest(a):
-        return mp.multistart(lambda x, a: bowl(x - a), STARTS[:5], a).best().x
+        return mp.multistart(lambda x, a: bowl(x - a), STARTS[:5], a, gtol=1e-5).best().x
 
     np.testing.assert_allclose(jax.jit(lambda: lowest(1.0))(), [1, 1], rtol=1e-4)
     np.testing.assert_allclose(jax.vmap(lowest)(jnp.array([1.0, 2]))[1], [2, 2], rtol=1e-4)
@@ -203,7 +209,9 @@ def test_constant_starts_inside_jit_and_vmap_over_args():
 def test_vmap_over_a_kernel_with_a_product():
     def lowest(a):
         return (
-            mp.multistart(lambda x, a: jnp.sum((MATRIX @ (x - a)) ** 2), np.zeros((3, 3)), a)
+            mp.multistart(
+                lambda x, a: jnp.sum((MATRIX @ (x - a)) ** 2), np.zeros((3, 3)), a, gtol=1e-5
+            )
             .best()
             .x
         )
@@ -338,5 +346,7 @@ def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
     monkeypatch.setattr(stream.Stream, "run", lambda self, count, *rest: threads.append(count))
     for shape in [(3, 3), (64, 64), (2, 64, 64)]:
         matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)
-        mp.multistart(lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)), [1.0], (matrix,))
+        mp.multistart(
+            lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)), [1.0], (matrix,), gtol=0
+        )
     assert threads == [1, 4, 1]

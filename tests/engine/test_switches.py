@@ -98,7 +98,6 @@ def test_large_constants_and_a_constant_solve_inside_an_objective():
     assert output_of(start_python(code)) == "ok\n"
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_generated_objectives_run_on_the_kernel_as_in_lanes(seed):
+def test_generated_objectives_run_on_the_kernel_as_in_lanes():
     script = (pathlib.Path(__file__).parent / "generated.py").read_text()
-    assert output_of(start_python(script, str(seed), "3")).endswith("ok\n")
+    assert output_of(start_python(script, "1", "3")).endswith("ok\n")

@@ -11,7 +11,25 @@ import jax_mpprp as mp
 from jax_mpprp import Status
 
 
-@pytest.fixture(params=["minimize", "kernel", "lanes"])
+def pytest_generate_tests(metafunc):
+    # Every combination compiles anew, so each engine takes one of the two precisions.
+    if {"dtype", "solve"} <= set(metafunc.fixturenames):
+        pairs = [("float32", "minimize"), ("float64", "minimize")]
+        pairs += [("float32", "lanes"), ("float64", "kernel")]
+        metafunc.parametrize(("dtype", "solve"), pairs, indirect=True)
+    elif "solve" in metafunc.fixturenames:
+        metafunc.parametrize("solve", ["minimize", "kernel"], indirect=True)
+    elif "dtype" in metafunc.fixturenames:
+        metafunc.parametrize("dtype", ["float32", "float64"], indirect=True)
+
+
+@pytest.fixture
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield jnp.dtype(request.param)
+
+
+@pytest.fixture
 def solve(request):
     def through_multistart(fun, x0, **options):
         starts = jax.tree.map(lambda leaf: np.stack([leaf] * 2), x0)

@@ -162,16 +162,18 @@ def test_separable_classes_run_away(dtype):
 
 
 def test_flat_minima_are_successes(dtype):
-    for fun, x0, lowest in [
-        (lambda x: (jnp.sum(x) - 3) ** 2 + 1, [0.5, 0.25, 1], 1),
-        (lambda x: (x[0] * x[1] - 3) ** 2, [1, 2], 0),
-        (lambda x: (x[0] - 1) ** 2, [3, 2], 0),
-        (lambda x: jnp.sum(jax.nn.relu(x - 1) ** 2), [3, 2], 0),
-        (lambda x: jnp.sum(x**4), [3, 2], 0),
-        (mp.problems.lennard_jones, np.eye(4, 3), -6),
-    ]:
-        result = mp.minimize(fun, x0)
+    funs = [
+        lambda x: (jnp.sum(x) - 3) ** 2 + 1,
+        lambda x: (x[0] * x[1] - 3) ** 2,
+        lambda x: (x[0] - 1) ** 2,
+        lambda x: jnp.sum(jax.nn.relu(x - 1) ** 2),
+        lambda x: jnp.sum(x**4),
+    ]
+    for which, lowest in enumerate([1, 0, 0, 0, 0]):
+        result = mp.minimize(lambda x, i: jax.lax.switch(i, funs, x), [3, 2, 0.5], which)
         assert result.success and abs(result.fun - lowest) < 1e-5, result
+    cluster = mp.minimize(mp.problems.lennard_jones, np.eye(4, 3))
+    assert cluster.success and abs(cluster.fun + 6) < 1e-5
 
 
 def test_a_start_on_a_plateau_is_no_success(dtype):
@@ -196,11 +198,12 @@ def test_a_network_in_float32_is_not_blamed_on_its_gradient():
 
 def test_advice_is_not_already_taken():
     def message(memory):
-        kinked = mp.minimize(
-            lambda x: 100 * jnp.abs(x[1] - x[0] ** 2) + abs(x[0] + 9) ** 0.5, START, memory=memory
+        stuck = mp.minimize(lambda x: rosenbrock(0.7 * x) + x[0], START, memory=memory, gtol=0)
+        spent = mp.minimize(
+            lambda x: rosenbrock(0.7 * x) + x[0], START, memory=memory, gtol=0, maxiter=1
         )
-        assert kinked.status == Status.STALLED
-        return kinked.message + mp.minimize(rosenbrock, START, memory=memory, maxiter=1).message
+        assert (stuck.status, spent.status) == (Status.PRECISION_LIMIT, Status.MAXITER)
+        return stuck.message + spent.message
 
     assert "float64" in message(0) and "memory=10" in message(0)
     with jax.enable_x64(True):

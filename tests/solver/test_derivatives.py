@@ -38,11 +38,13 @@ def test_through_args_closure_aux_and_solver(dtype):
         return solver.run(solver.init(0.0)).x
 
     for solution in [
-        lambda p: mp.minimize(lambda x, p: (x - p**2) ** 2, 0.0, (p,)).x,
-        jax.jit(lambda p: mp.minimize(lambda x: (x - p**2) ** 2, 0.0).x),
-        lambda p: mp.minimize(lambda x: ((x - p) ** 2, x * p), 0.0, has_aux=True).aux,
+        lambda p: mp.minimize(lambda x, p: (x - p**2) ** 2, 0.0, (p,), gtol=1e-5).x,
+        jax.jit(lambda p: mp.minimize(lambda x: (x - p**2) ** 2, 0.0, gtol=1e-5).x),
+        lambda p: mp.minimize(lambda x: ((x - p) ** 2, x * p), 0.0, has_aux=True, gtol=1e-5).aux,
         lambda p: (
-            mp.minimize(lambda x: ((x - p**2) ** 2, 2 * (x - p**2)), 0.0, value_and_grad=True).x
+            mp.minimize(
+                lambda x: ((x - p**2) ** 2, 2 * (x - p**2)), 0.0, value_and_grad=True, gtol=1e-5
+            ).x
         ),
         by_solver,
     ]:
@@ -81,7 +83,7 @@ def test_the_start_has_no_influence_unless_the_run_failed(x64):
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_not_converged_gives_nan(derivative):
     def solve(p):
-        result = mp.minimize(lambda x: rosenbrock(x - p), START, maxiter=2)
+        result = mp.minimize(lambda x: rosenbrock(x - p), START, maxiter=2, gtol=0)
         return result.x[0], result.fun
 
     assert np.isnan(derivative(solve)(0.1)).all()

@@ -23,7 +23,7 @@ def distance(x, a):
     ids=repr,
 )
 def test_starts_as_people_type_them(x0):
-    result = mp.minimize(distance, x0, 3.0)
+    result = mp.minimize(distance, x0, 3.0, gtol=1e-5)
     assert result.x.shape == np.shape(x0) and result.x.dtype == "float32"
     np.testing.assert_allclose(result.x, 3, rtol=1e-5)
 
@@ -76,7 +76,9 @@ def test_equinox_model_keeps_what_is_no_float_array():
     np.testing.assert_allclose(result.x.weight, [0, np.arcsinh(0.5)], atol=1e-5)
     assert (result.x.activation, result.x.repeats, result.x.rate) == (jnp.sinh, 3, 0.5)
     assert (
-        result.x.order.tolist() == [1, 0] and result.x.shape == (2, 1) and "Model" in repr(result)
+        result.x.order.tolist() == [1, 0]
+        and result.x.shape == (2, 1)
+        and "weight=[" in repr(result)
     )
 
 

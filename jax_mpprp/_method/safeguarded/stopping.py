@@ -65,7 +65,8 @@ def _may_be_done(
     distance = ahead + jnp.abs(1 - 1 / judged.ratio) * state.move
     size = jnp.maximum(trial.size, ZERO_SHARE * state.watch.size)
     # Once a short step has misled, only a step near rounding counts.
-    tolerance = jnp.where(evidence.verdicts > 0, 8 * settings.x_eps, x_tolerance(settings))
+    tolerance = x_tolerance(settings)
+    tolerance = jnp.where(evidence.verdicts > 0, min(8 * settings.x_eps, tolerance), tolerance)
     shrinking = judged.accepted | (state.search.high.step < jnp.inf)
     settled = shrinking & trial.finite & (distance <= tolerance * size)
     cornered = (settled | judged.failed & ~old.predicted) & ~evidence.contradicted

@@ -118,6 +118,8 @@ def examine(
     )
 
     bowl = curvature.report(end.measured, site, end.gauge, settings)
+    if scale is not None and not settings.surveyed:
+        bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))  # pyright: ignore[reportArgumentType]
     complete, runaway = end.stage == DONE, plateau.runs_away(end.plateau)
     featureless = ~bowl.responded & (site.height > 0) & ~end.plateau.one_sided
     if task.box is not None and site.held is not None:

@@ -23,6 +23,9 @@ TOLERABLE_REMAINDER = 3e-3
 # Variables are probed as if they had at least this share of the largest one's size, in the run's
 # scale. Those that are small by chance would otherwise slow the solve.
 LEAST_SIZE = 3e-2
+# The probes are rough, so the run's scale stands unless they differ from it by this many decades
+# (a standard deviation).
+WIDE_SPREAD = 0.6
 
 
 class Solve(NamedTuple):
@@ -160,6 +163,14 @@ def _negligible(solve: Solve, site: Site, settings: Settings) -> Array:
 
 def _cancelled(solve: Solve, site: Site, settings: Settings) -> Array:
     return solve.left <= settings.value_eps * jnp.minimum(site.height, site.fall)
+
+
+def better_scale(old: Vector, new: Vector) -> Vector:
+    decades = tuple(jnp.log10(block) for block in vectors.divide(new, old))
+    ones = tuple(jnp.ones_like(block) for block in decades)
+    count, total, squares = vectors.measure([(ones, ones), (ones, decades), (decades, decades)])
+    wide = squares / count - (total / count) ** 2 > WIDE_SPREAD**2
+    return vectors.select(wide, new, old)
 
 
 def _balanced(solve: Solve, site: Site) -> Vector:

@@ -71,8 +71,11 @@ class Bowl(NamedTuple):
 
 
 def x_tolerance(settings: Settings) -> float:
-    """The share of its size within which a run tries to place each variable."""
-    return max(1e-10, 8 * settings.x_eps)
+    """The share of its size within which a run tries to place each variable.
+
+    That is a few roundings in float32. Half precision has none to spare.
+    """
+    return max(1e-10, min(8 * settings.x_eps, max(1e-6, settings.x_eps / 4)))
 
 
 def reach(settings: Settings) -> float:
