@@ -1,6 +1,10 @@
-"""Evaluations and reliability on 114 CUTEst problems: `python -m bench.cutest`."""
+"""Evaluations and reliability on 114 CUTEst problems: `python -m bench.cutest`.
+
+With `--all-peers` it takes three times as long.
+"""
 
 import contextlib
+import sys
 import warnings
 
 import jax
@@ -121,13 +125,16 @@ def optax_lbfgs(meter, x0):
 SOLVERS = {
     "ours": ours(),
     "ours, memory=0": ours(memory=0),
-    "ours, memory=10": ours(memory=10),
-    "ours, the paper's algorithm": ours(method="mpprp-paper"),
-    "CG_DESCENT, memory 0": metered(cg_descent(0)),
     "CG_DESCENT, memory 11": metered(cg_descent(11)),
-    "SciPy L-BFGS-B": metered(scipy_method("L-BFGS-B", ftol=0)),
-    "optax.lbfgs": metered(optax_lbfgs),
 }
+if "--all-peers" in sys.argv:
+    SOLVERS |= {
+        "ours, the paper's algorithm": ours(method="mpprp-paper"),
+        "CG_DESCENT, memory 0": metered(cg_descent(0)),
+        "SciPy CG": metered(scipy_method("CG")),
+        "SciPy L-BFGS-B": metered(scipy_method("L-BFGS-B", ftol=0)),
+        "optax.lbfgs": metered(optax_lbfgs),
+    }
 
 
 def evaluations(name):

@@ -20,7 +20,11 @@ def test_usage(capsys, argv, code):
     assert stop.value.code == code and "usage: python -m jax_mpprp" in "".join(capsys.readouterr())
 
 
-@pytest.mark.parametrize(("name", "n"), table.PUBLISHED)
+# Rows that match the paper, and two that do not. The notebook of Table 1 runs them all.
+ROWS = [("P2", 2), ("P5", 2), ("P28", 6), ("P30", 100), ("P30", 1000), ("P14", 4), ("P26", 100)]
+
+
+@pytest.mark.parametrize(("name", "n"), ROWS)
 def test_table_row(x64, name, n):
     row = table.compute_row(name, n)
     assert row.converged.all()
@@ -45,7 +49,11 @@ def test_values_at_the_standard_starts(x64, name, value):
     assert problem.fun(problem.x0) == pytest.approx(value)
 
 
-@pytest.mark.parametrize(("name", "n"), [("P3", None), ("P1", 4), ("P22", 6)])
+# Rows that match the paper, and two that do not. The notebook of Table 1 runs them all.
+ROWS = [("P2", 2), ("P5", 2), ("P28", 6), ("P30", 100), ("P30", 1000), ("P14", 4), ("P26", 100)]
+
+
+@pytest.mark.parametrize(("name", "n"), ROWS)
 def test_unknown_problems(name, n):
     with pytest.raises(ValueError, match="name must|n = 2 only|multiple of 4"):
         mp.problems.get(name, n)

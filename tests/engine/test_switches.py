@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 from helpers import bowl, output_of, start_python
 
 import jax_mpprp as mp
