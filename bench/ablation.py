@@ -31,8 +31,8 @@ KNOBS = {
     "NARROWING": scaling,
     "ZERO_SPREAD": scaling,
 }
-# The larger problems would take five times as long as all the rest.
-MOST_VARIABLES = 1000
+# The larger problems would take ten times as long as all the rest.
+MOST_VARIABLES = 32
 VARIANTS = {
     "the default": {},
     "θ = 0: no conjugacy": {"theta": 0},

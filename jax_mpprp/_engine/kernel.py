@@ -123,7 +123,7 @@ def _read_all(arrays: Sequence[Leaf]) -> list[Leaf]:
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 
-    always = vectors.once(sum(map(nonzero, arrays), jnp.int32(0)) >= 0)
+    always = vectors.once(jnp.asarray(sum(map(nonzero, arrays)) >= 0))
     return [
         jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
     ]
