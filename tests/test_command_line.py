@@ -49,11 +49,7 @@ def test_values_at_the_standard_starts(x64, name, value):
     assert problem.fun(problem.x0) == pytest.approx(value)
 
 
-# Rows that match the paper, and two that do not. The notebook of Table 1 runs them all.
-ROWS = [("P2", 2), ("P5", 2), ("P28", 6), ("P30", 100), ("P30", 1000), ("P14", 4), ("P26", 100)]
-
-
-@pytest.mark.parametrize(("name", "n"), ROWS)
+@pytest.mark.parametrize(("name", "n"), [("P3", None), ("P1", 4), ("P22", 6)])
 def test_unknown_problems(name, n):
     with pytest.raises(ValueError, match="name must|n = 2 only|multiple of 4"):
         mp.problems.get(name, n)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import START, rosenbrock
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -197,11 +196,11 @@ def test_a_network_in_float32_is_not_blamed_on_its_gradient():
 
 
 def test_advice_is_not_already_taken():
+    def kinked(x):
+        return jnp.where(x[0] > 0.3, 2 * x[0] - 0.6, 0.3 - x[0]) + 1
+
     def message(memory):
-        stuck = mp.minimize(lambda x: rosenbrock(0.7 * x) + x[0], START, memory=memory, gtol=0)
-        spent = mp.minimize(
-            lambda x: rosenbrock(0.7 * x) + x[0], START, memory=memory, gtol=0, maxiter=1
-        )
+        stuck, spent = (mp.minimize(kinked, [1], memory=memory, gtol=0, maxiter=n) for n in (99, 0))
         assert (stuck.status, spent.status) == (Status.PRECISION_LIMIT, Status.MAXITER)
         return stuck.message + spent.message
 
