@@ -57,18 +57,18 @@ def _may_be_done(
     run: SafeguardedRun, trial: Trial, judged: Judgement, old: Line, settings: Settings
 ) -> Array:
     state, evidence = run.state, run.state.evidence
-    # The next step: that of the metric, or in proportion to the last.
+    # The next step: that of the metric, or in proportion to the last. In a search, the whole
+    # bracket counts, since after a steep wall the next trial is tiny wherever the minimum is.
     alpha = trial.sample.step * judged.ratio
     if state.metric is not None:
         alpha = jnp.where(state.metric.stored > 0, 1, alpha)
-    ahead = jnp.where(judged.accepted, alpha, state.search.step) * jnp.sqrt(state.line.dd)
+    ahead = jnp.where(judged.accepted, alpha, state.search.high.step) * jnp.sqrt(state.line.dd)
     distance = ahead + jnp.abs(1 - 1 / judged.ratio) * state.move
     size = jnp.maximum(trial.size, ZERO_SHARE * state.watch.size)
     # Once a short step has misled, only a step near rounding counts.
     tolerance = x_tolerance(settings)
     tolerance = jnp.where(evidence.verdicts > 0, min(8 * settings.x_eps, tolerance), tolerance)
-    shrinking = judged.accepted | (state.search.high.step < jnp.inf)
-    settled = shrinking & trial.finite & (distance <= tolerance * size)
+    settled = trial.finite & (distance <= tolerance * size)
     cornered = (settled | judged.failed & ~old.predicted) & ~evidence.contradicted
 
     fall = state.watch.first_value - run.point.value
