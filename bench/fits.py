@@ -20,15 +20,11 @@ from . import peers, report
 from .cutest_problems import in_processes, module
 
 # The module and class in sif2jax, NIST's two starts, and its certified sum of squares.
+# Its ENSO is left out, as it does not reach the certified value.
 NIST = {
     "bennett.BENNETT5LS": ([-2000, 50, 0.8], [-1500, 45, 0.85], 5.2404744073e-4),
     "boxbodls.BOXBODLS": ([1, 1], [100, 0.75], 1168.0088766),
     "eckerle4ls.ECKERLE4LS": ([1, 10, 500], [1.5, 5, 450], 1.4635887487e-3),
-    "ensols.ENSOLS": (
-        [11, 3, 0.5, 40, -0.7, -1.3, 25, -0.3, 1.4],
-        [10, 3, 0.5, 44, -1.5, 0.5, 26, -0.1, 1.5],
-        788.53978668,
-    ),
     "kirby.KIRBY2LS": (
         [2, -0.1, 3e-3, -1e-3, 1e-5],
         [1.5, -0.15, 25e-4, -15e-4, 2e-5],
@@ -174,7 +170,7 @@ def measure(number, name):
             x = np.asarray(x, float) / unit
             right = both(x)[0] <= least * (1 + RIGHT)
             rows[i, j, k] = right, success, success and not right and can_fall(both, x), count
-    print(name, rows[0, :, :, [0, 3]].astype(int).ravel(), flush=True)
+    print(name, rows[0, :, :, 3].ravel(), "false:", rows[[0, -1], :, :, 2].ravel(), flush=True)
     return rows
 
 
