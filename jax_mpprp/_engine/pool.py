@@ -18,7 +18,7 @@ from .._objective.objective import Data, Function, Objective
 from . import kernel, loop, rewrite
 from .plan import Plan
 
-# Lanes are refilled once this share of them has finished: a refill costs about two passes.
+# Lanes are refilled once this share of them has finished: a refill costs more than a pass.
 REFILL_SHARE = 4
 # Outside a kernel a verdict costs every lane its evaluations, so more of them wait for it.
 VERDICT_SHARE = 2
@@ -215,7 +215,7 @@ class Pool:
             new = settle(*_lane((run, lanes.job), lane))
             return jax.tree.map(lambda old, v: _put(old, v, lane, old.ndim - 1), run, new)
 
-        # In a kernel one lane at a time wastes no probes, and compiles in a fifth of the time.
+        # In a kernel one lane at a time wastes no probes, and compiles sooner.
         if self.plan.kernel:
             return lanes._replace(run=_for_lanes(due, settle_lane, lanes.run))
         return lanes._replace(
