@@ -28,7 +28,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page):
     # A page is one script, in a Python of its own because it may change JAX's settings.
     assert output_of(start_python("\n".join(examples(page)) + "\nprint('end')")).endswith("end\n")

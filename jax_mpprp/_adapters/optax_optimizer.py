@@ -178,11 +178,11 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
         given: Given, state: MPPRPState, data: Data, tuning: Tuning
     ) -> tuple[list[Array], MPPRPState]:
         caller = Caller(objective, layout, given, data, tuning)
-        if form.linked:
-            grad = caller.here.grad
-            optax_links.warn_of_added_terms(caller.x, grad, caller.steer, settings.x_eps)
         stored = optax_state.from_leaves(state.run, optax_state.blank(settings, caller.x))
         run, previous, stepped = optax_iteration.iterate(stored, state.previous, caller)
+        if form.linked:
+            grad = caller.here.grad
+            stepped &= optax_links.warn_of_added_terms(caller.x, grad, caller.steer, settings.x_eps)
         known = (run.status != Status.NONFINITE) & caller.inside
         state = MPPRPState(
             count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from .._method import vectors
+from .._method import compiler
+from .._method.compiler import once
 from .._method.run import Leaf, PyTree
 from .._objective.cost import shapes
 from .._objective.inputs import is_key
@@ -70,7 +71,8 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
             full = (
                 next(source) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
             )
-            return function(*treedef.unflatten(full))
+            with compiler.tracing_kernel():
+                return function(*treedef.unflatten(full))
 
         # XLA would move constants into the call, and abort on large ones or on what is left.
         operands = jax.lax.optimization_barrier([leaf for leaf in leaves if leaf.size])
@@ -96,10 +98,7 @@ def unless_vmapped(
 
 
 def either(function: Callable[..., Output], use_kernel: bool) -> Callable[..., Output]:
-    """`function(in_kernel, *args)` as a function of `args`, and as a kernel where it can be."""
-    plain = functools.partial(function, False)
-    fast = as_kernel(functools.partial(function, True)) if use_kernel else None
-    return unless_vmapped(fast, lambda *args: plain(*args)) if fast else plain
+    return unless_vmapped(as_kernel(function), function) if use_kernel else function
 
 
 def attempt(build: Callable[[bool], Output], use_kernel: bool) -> Output:
@@ -123,7 +122,7 @@ def _read_all(arrays: Sequence[Leaf]) -> list[Leaf]:
             array = jax.random.key_data(array)
         return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 
-    always = vectors.once(jnp.asarray(sum(map(nonzero, arrays)) >= 0))
+    always = once(jnp.asarray(sum(map(nonzero, arrays)) >= 0))
     return [
         jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
     ]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._method import control, vectors
+from .._method.compiler import once
 from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Tree, Vector
 from .._objective.objective import Data, Function, Objective
@@ -105,7 +106,7 @@ class Pool:
         self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Leaf
     ) -> Progress:
         def task(job: Job) -> Task:
-            function = rewrite.function(self.objective, self.plan.kernel)
+            function = rewrite.function(self.objective)
             return self.objective.task(job_data(shared, job), tuning._replace(t=job.t), function)
 
         def wanted(progress: Progress) -> Array:
@@ -145,7 +146,7 @@ class Pool:
     def _refill(self, lanes: Lanes, queue: Queue, taken: Array) -> tuple[Lanes, Array]:
         idle = lanes.job.number == IDLE
         rows = taken + _rank(idle)
-        loading = vectors.once(idle & (rows < queue.end))
+        loading = once(idle & (rows < queue.end))
         lanes = vectors.select(loading, self._fetch(queue, rows), lanes)
         return lanes, taken + jnp.sum(loading, dtype=jnp.int32)
 
@@ -174,7 +175,7 @@ class Pool:
                 return new
             if not self.objective.method.doubts(self.objective.settings):
                 old = old._replace(state=new.state)  # That of a finished run is never read again.
-            return vectors.select(vectors.once(loop.active(old, tuning)), new, old)
+            return vectors.select(once(loop.active(old, tuning)), new, old)
 
         def wanted(state: tuple[Run, Array]) -> Array:
             working = jnp.sum(busy & loop.active(state[0], tuning), dtype=jnp.int32)
@@ -197,7 +198,7 @@ class Pool:
         own = len(objective.layout.leaves) + len(job.fixed)
         marks = [False] * len(data.closure) + [True] * own
         marks += [False] * len(shared.args) + [True] * len(job.rows)
-        function = rewrite.function(objective, self.plan.kernel, self.plan.lanes, marks)
+        function = rewrite.function(objective, self.plan.lanes, marks)
         return task._replace(evaluate=lambda x: objective.evaluate(x, data, function, 1), box=box)
 
     def _settle(self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning) -> Lanes:

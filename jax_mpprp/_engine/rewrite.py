@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .._method import vectors
-from .._method.run import Leaf
+from .._method import compiler
+from .._method.run import Leaf, PyTree
 from .._objective.cost import TRANSCENDENTAL
 from .._objective.inputs import is_key
 from .._objective.objective import Function, Objective
@@ -44,8 +45,8 @@ class Value(NamedTuple):
 
 
 class Rewriter:
-    def __init__(self, lanes: int, in_kernel: bool) -> None:
-        self.lanes, self.in_kernel = lanes, in_kernel
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.in_kernel = lanes, compiler.in_kernel()
 
     def run(self, jaxpr: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
         """`inputs` are the jaxpr's constants, then its arguments."""
@@ -61,7 +62,7 @@ class Rewriter:
             outputs = self._apply(equation, [read(atom) for atom in equation.invars])
             for variable, value in zip(equation.outvars, outputs, strict=True):
                 repeated = readers[variable] > 1 and value.chain > LONGEST_REPEATED
-                known[variable] = _computed_once(value) if repeated else value
+                known[variable] = _stored(value) if repeated else value
         return [read(atom) for atom in jaxpr.outvars]
 
     def spread(self, value: Value) -> Array:
@@ -79,7 +80,7 @@ class Rewriter:
         in_lanes = any(value.in_lanes for value in inputs)
         arrays = [value.array for value in inputs]
         if name in REDUCTIONS:
-            outputs = self._reduce(equation, arrays[0])
+            outputs = self._reduce(equation, inputs[0])
         elif name in ("sin", "cos") and self.in_kernel and waves.suits(arrays[0]):
             outputs = waves.wave(name, arrays[0])
         elif not in_lanes:
@@ -92,11 +93,15 @@ class Rewriter:
         outputs = outputs if equation.primitive.multiple_results else [outputs]
         return [Value(array, in_lanes, chain) for array in outputs]
 
-    def _reduce(self, equation: JaxprEqn, array: Array) -> Array:
-        if not self.in_kernel or array.size < LIBRARY_SIZE or array.dtype.kind != "f":
-            return _bind(equation, array)
+    def _reduce(self, equation: JaxprEqn, value: Value) -> Array:
+        array, axes = value.array, equation.params["axes"]
         join, neutral = REDUCTIONS[equation.primitive.name]
-        return vectors.long_reduction(array, join, neutral, equation.params["axes"])
+        if self.in_kernel and array.dtype.kind == "f" and array.size:
+            if value.in_lanes:
+                return compiler.lanewise_reduction(array, join, axes)
+            if array.size >= LIBRARY_SIZE:
+                return compiler.long_reduction(array, join, neutral, axes)
+        return _bind(equation, array)
 
     def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> Any:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
@@ -117,10 +122,24 @@ class Rewriter:
             strides = p["strides"] and (*p["strides"], 1)
             return lax.slice(array, (*p["start_indices"], 0), (*p["limit_indices"], lanes), strides)
         if name == "pad" and not inputs[1].in_lanes:
-            return lax.pad(array, inputs[1].array, (*p["padding_config"], (0, 0, 0)))
+            return self._pad(array, inputs[1].array, p["padding_config"], shape)
         if name in ("concatenate", "rev", "split", "stack", "unstack"):  # They name one axis.
             return _bind(equation, *map(self.spread, inputs))
         return None
+
+    def _pad(
+        self, array: Array, fill: Leaf, widths: Sequence[Any], shape: tuple[int, ...]
+    ) -> Array:
+        """A kernel leaves a pad scalar, and the gradient of every slice is one."""
+        if not self.in_kernel or any(low < 0 or high < 0 or gap for low, high, gap in widths):
+            return lax.pad(array, fill, (*widths, (0, 0, 0)))
+        corner = [low for low, _, _ in widths]
+        padding = lax.full((*shape, self.lanes), fill, array.dtype)
+        if array.size > self.lanes or not array.size:
+            return lax.dynamic_update_slice(padding, array, (*corner, 0))
+        inside = np.zeros((*shape, 1), bool)
+        inside[*corner] = True
+        return jnp.where(inside, array, padding)
 
     def _filled(self, value: Value, shape: tuple[int, ...]) -> Array:
         array = self.spread(value)
@@ -128,18 +147,17 @@ class Rewriter:
         return lax.broadcast_in_dim(array, (*shape, self.lanes), axes)
 
 
-def function(
-    objective: Objective, in_kernel: bool, lanes: int = 0, in_lanes: Sequence[bool] = ()
-) -> Function:
+def function(objective: Objective, lanes: int = 0, in_lanes: Sequence[bool] = ()) -> Function:
     """The objective's function. With `lanes`, the marked leaves and all outputs have that axis."""
-    traced, rewriter = objective.function, Rewriter(lanes, in_kernel)
+    traced = objective.function
 
-    def call(*arguments: Any) -> Any:
-        leaves = jax.tree.leaves(arguments)
+    def call(*arguments: PyTree) -> PyTree:
+        leaves, rewriter = jax.tree.leaves(arguments), Rewriter(lanes)
         marks = in_lanes or [False] * len(leaves)
         outputs = rewriter.run(traced.jaxpr, [Value(*p) for p in zip(leaves, marks, strict=True)])
-        arrays = [rewriter.spread(value) if lanes else value.array for value in outputs]
-        return jax.tree.structure(traced.outputs).unflatten(arrays)
+        if lanes:
+            outputs = [_stored(Value(rewriter.spread(value))) for value in outputs]
+        return jax.tree.structure(traced.outputs).unflatten(value.array for value in outputs)
 
     return call if applies(objective) else traced
 
@@ -161,9 +179,5 @@ def _bind(equation: JaxprEqn, *arrays: Any) -> Any:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
 
-def _computed_once(value: Value) -> Value:
-    """XLA never repeats a division, and cannot see that this one is by 1."""
-    array = value.array
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return value
-    return Value(array / lax.optimization_barrier(jnp.ones((), array.dtype)), value.in_lanes)
+def _stored(value: Value) -> Value:
+    return Value(compiler.stored(jnp.asarray(value.array)), value.in_lanes)

@@ -11,6 +11,7 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,9 +29,9 @@ from .batch import Batch
 from .pool import IDLE, Lanes, Pool, Progress, Queue
 
 # A chunk's starts and outcomes stay within the CPU's cache...
-CHUNK_BYTES, CHUNK_RUNS = 2**20, 4096
+CHUNK_BYTES, CHUNK_RUNS = 2**21, 8192
 # ...and chunks shrink towards the end, so that all workers finish together, but not below this.
-CHUNK_SECONDS = 0.005
+CHUNK_SECONDS = 0.02
 
 
 class Program:
@@ -59,7 +60,7 @@ class Program:
         idle = jax.tree.map(_zeros, idle)
         idle = idle._replace(job=idle.job._replace(number=np.full(self.lanes, IDLE, np.int32)))
         self.width = 1 if mesh is None else mesh.size
-        self.idle = self.place([idle] * self.width)
+        self.idle = self.place([jax.device_put(idle) if mesh is None else idle] * self.width)
         own = self.idle, self.place([batch.queue(0, 1, self.capacity, last=False)] * self.width)
         function = work if mesh is None else devices.on_each_device(work, mesh)
         passes = self.place([np.float32(1)] * self.width)
@@ -106,12 +107,18 @@ class Stream:
             self._deadline = time.perf_counter() + time_limit
             self.outcomes.status[:] = Status.TIME_LIMIT
         threads = min(threads, math.ceil(self.batch.runs / self.program.lanes))
+        workers = threads * self.program.width
         # Thread-local settings matter to a compiled call only where it takes in NumPy arrays.
         x64, device = jax.enable_x64.value, jax.default_device.value
 
-        def worker() -> None:
+        def helper() -> None:
             with jax.enable_x64(x64), jax.default_device(device):
-                switches.with_own_nans(self._work)(threads * self.program.width)
+                switches.with_own_nans(self._work)(workers, lambda: None)
+
+        def look_up() -> None:
+            show(self._finished)
+            if pressed:
+                raise KeyboardInterrupt
 
         with contextlib.ExitStack() as stack:
             pressed = stack.enter_context(pacing.deferred_interrupt())
@@ -122,12 +129,13 @@ class Stream:
                 concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp")
             )
             stack.callback(self._stop.set)
-            pending = {executor.submit(worker) for _ in range(threads)}
-            while pending and not pressed:
+            pending = {executor.submit(helper) for _ in range(threads - 1)}
+            self._work(workers, look_up)
+            while pending:
                 done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")
                 for future in done:
                     future.result()
-                show(self._finished)
+                look_up()
         if pressed:
             raise KeyboardInterrupt
 
@@ -150,9 +158,11 @@ class Stream:
             size = max((runs - begin) // (2 * workers), int(program.rate * CHUNK_SECONDS))
             size = min(max(size, program.lanes), program.capacity, math.ceil(runs / workers))
             end = self._next = min(begin + size, runs)
-        return self.batch.queue(begin, end, program.capacity, last=end == runs)
+        # If the others will take what is left, the lanes may as well be emptied in the same call.
+        last = runs - end <= size * (workers - 1) * (program.mesh is None)
+        return self.batch.queue(begin, end, program.capacity, last=last)
 
-    def _work(self, workers: int) -> None:
+    def _work(self, workers: int, after_slice: Callable[[], None]) -> None:
         program = self.program
         lanes, queues = program.idle, [self._take(workers) for _ in range(program.width)]
         while not self._stop.is_set():
@@ -170,13 +180,15 @@ class Stream:
                     finished.numbers[: int(finished.filled)].astype(np.intp), finished.outcomes
                 )
                 queues[i] = queue = queues[i]._replace(taken=taken)
-                over &= bool(queue.last and taken == queue.end and (numbers == IDLE).all())
-                if taken == queue.end and not queue.last:
+                emptied = taken == queue.end and (numbers == IDLE).all()
+                over &= bool(emptied and self._next == self.batch.runs)
+                if taken == queue.end and (not queue.last or emptied and not over):
                     queues[i] = self._take(workers)
             if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
                 program.rate = float(reports[0][0].filled) / seconds
             made = passes - min(float(report[2]) for report in reports)
             program.passes = pacing.next_slice(passes, made, seconds)
+            after_slice()
             if over:
                 return
             if time.perf_counter() >= self._deadline:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import vectors
+from .._method.compiler import long_reduction
 
 # Up to here, a multiple of π/2 times each of its parts below is exact.
 LARGEST = 1e5
@@ -26,7 +26,7 @@ def wave(name: str, x: Array) -> Array:
     """`name` is "sin" or "cos"."""
     exact, near = getattr(lax, name), _shifted_sine(x, quarters=int(name == "cos"))
     far = ~(jnp.abs(x) <= LARGEST)
-    any_far = vectors.long_reduction(far.astype(x.dtype), lax.max, 0, range(x.ndim)) > 0
+    any_far = long_reduction(far.astype(x.dtype), lax.max, 0, range(x.ndim)) > 0
     return lax.cond(any_far, lambda: jnp.where(far, exact(x), near), lambda: near)
 
 

@@ -1,6 +1,7 @@
 """Arithmetic on vectors, each stored as a tuple of real or complex blocks."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -8,6 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from . import compiler
+from .compiler import Join
 
 Vector = tuple[Array, ...]
 Tree = TypeVar("Tree")
@@ -67,24 +71,13 @@ def unflatten(flat: Array, like: Vector) -> Vector:
     return tuple(lax.complex(take(b), take(b)) if jnp.iscomplexobj(b) else take(b) for b in like)
 
 
-def matrix_products(matrix: Array, u: Array, v: Array) -> tuple[Array, Array]:
+def matrix_products(matrix: Array, u: Array, v: Array) -> Sequence[Array]:
     """Mᵀu and Mᵀv for flat vectors, in one sweep."""
-    zero = jnp.zeros((), matrix.dtype)
-    terms = matrix * u[:, None], matrix * v[:, None]
-    return lax.reduce(terms, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return _reduce([matrix * u[:, None], matrix * v[:, None]], [lax.add] * 2, (0,), u.ndim - 1)
 
 
 def matrix_product(matrix: Array, u: Array) -> Array:
-    return long_reduction(matrix * u[:, None], lax.add, 0, (0,))
-
-
-def long_reduction(
-    array: Array, join: Callable[[Array, Array], Array], neutral: float, axes: Sequence[int]
-) -> Array:
-    """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
-    first = jnp.asarray(neutral, array.dtype)
-    operands = array, jnp.full_like(array, neutral)
-    return join(*lax.reduce(operands, (first, first), lambda a, b: tuple(map(join, a, b)), axes))
+    return compiler.long_reduction(matrix * u[:, None], lax.add, 0, (0,))
 
 
 def outer(u: Array, v: Array) -> Array:
@@ -110,15 +103,6 @@ def only_if(condition: Array, *arrays: Array) -> tuple[Array, ...]:
     return tuple(jnp.where(condition, array, 0) for array in arrays)
 
 
-def once(condition: Array) -> Array:
-    """The same condition, computed one time only.
-
-    XLA repeats cheap operations in every result that uses them, so a decision that steers thirty
-    fields would be made thirty times. It never repeats a square root.
-    """
-    return jnp.sqrt(condition.astype(jnp.float32)) > 0.5
-
-
 def equal(u: Vector, v: Vector) -> Array:
     return functools.reduce(jnp.logical_and, [jnp.all(a == b) for a, b in zip(u, v, strict=True)])
 
@@ -132,21 +116,36 @@ def measure(
     """
     joins = [lax.add] * len(pairs) + [lax.max] * len(peaks)
 
-    def join(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
-        return tuple(op(a, b) for op, a, b in zip(joins, left, right, strict=True))
-
     def reduce_block(i: int) -> Sequence[Array]:
         products = [jnp.real(jnp.conj(u[i]) * v[i]) for u, v in pairs]
         sizes = [jnp.abs(v[i]) for v in peaks]
         terms = (*products, *sizes)
         axes = tuple(range(terms[0].ndim - lane_axes))
-        if terms[0].size >= JOINT_REDUCTION_SIZE or is_sharded(terms[0]):
-            return [*(jnp.sum(p, axes) for p in products), *(jnp.max(s, axes) for s in sizes)]
-        zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
-        return lax.reduce(terms, zeros, join, axes)
+        threaded = terms[0].size >= JOINT_REDUCTION_SIZE and not compiler.in_kernel()
+        if not (threaded or is_sharded(terms[0])):
+            return _reduce(terms, joins, axes, lane_axes)
+        return [*(jnp.sum(p, axes) for p in products), *(jnp.max(s, axes) for s in sizes)]
 
-    blocks = len(pairs[0][0] if pairs else peaks[0])
-    return list(functools.reduce(join, map(reduce_block, range(blocks))))
+    blocks = map(reduce_block, range(len(pairs[0][0] if pairs else peaks[0])))
+    return list(functools.reduce(functools.partial(_join, joins), blocks))
+
+
+def _reduce(
+    terms: Sequence[Array], joins: Sequence[Join], axes: Sequence[int], lane_axes: int
+) -> Sequence[Array]:
+    """Several reductions of arrays of one shape, each from 0."""
+    shape, dtype = terms[0].shape, terms[0].dtype
+    long = math.prod(shape[axis] for axis in axes) > compiler.UNROLLED_TERMS
+    if compiler.in_kernel() and lane_axes and long:
+        return [compiler.lanewise_reduction(*pair, axes) for pair in zip(terms, joins, strict=True)]
+    if compiler.in_kernel() and len(terms) == 1 and terms[0].size >= JOINT_REDUCTION_SIZE:
+        return [compiler.long_reduction(terms[0], joins[0], 0, axes)]
+    zeros = [jnp.zeros((), dtype)] * len(terms)
+    return lax.reduce(list(terms), zeros, functools.partial(_join, joins), axes)
+
+
+def _join(joins: Sequence[Join], left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
 
 
 def dot(u: Vector, v: Vector) -> Array:

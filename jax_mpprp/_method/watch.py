@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import vectors
+from .compiler import once
 from .run import Point, Settings
 
 # Values that differ by this many rounding errors count as equal.
@@ -45,7 +46,7 @@ def observe(
     rounding = ROUNDINGS * settings.value_eps * jnp.abs(point.value)
     lower = point.value + rounding < watch.lowest_value
     flatter = point.grad_norm < FLATTER * watch.lowest_grad_norm
-    progress = vectors.once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
+    progress = once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
     # A fall this far beyond anything that the start suggests has no bottom.
     expected = 1 + jnp.abs(point.value) + point.grad_norm * jnp.maximum(watch.size, 1)
     floor = -expected * min(settings.value_eps, 2.0**-23) ** -1.5

@@ -10,6 +10,8 @@ import numpy as np
 
 from .._method.run import Leaf, PyTree
 
+Pandas = Any  # pandas is not a dependency.
+
 _INT32 = range(-(2**31), 2**31)
 
 
@@ -53,22 +55,33 @@ def check_alignment(**trees: PyTree) -> None:
         for leaf in jax.tree.leaves([*trees.values()])
     ):
         return
-    axes = [
-        (name, axis)
+    tables = [
+        (name, leaf)
         for name, leaf in named_leaves(**trees)
         if isinstance(leaf, pandas.Series | pandas.DataFrame)
-        for axis in leaf.axes
     ]
-    for (name, axis), (other_name, other) in itertools.combinations(axes, 2):
-        comparable = (
-            name != other_name and len(axis) == len(other) and axis.nlevels == other.nlevels
-        )
-        if comparable and not axis.equals(other) and axis.isin(other).any():
+    for (name, table), (other_name, other) in itertools.combinations(tables, 2):
+        differ = any(_disagree(*axes) for axes in itertools.product(table.axes, other.axes))
+        if differ and not (_lags(table, other) or _lags(other, table)):
             raise ValueError(
                 f"{name} and {other_name} have different indexes, and inside fun they would be "
                 "paired by position. Align them first, as in b.reindex(a.index), or pass "
                 ".to_numpy() if position is what you mean."
             )
+
+
+def _disagree(axis: Pandas, other: Pandas) -> bool:
+    comparable = len(axis) == len(other) and axis.nlevels == other.nlevels
+    return comparable and not axis.equals(other) and axis.isin(other).any()
+
+
+def _lags(early: Pandas, late: Pandas) -> bool:
+    """Whether they are y[:-k] and y[k:] of one column, which are only ever paired by position."""
+    lag = len(early) - early.index.isin(late.index).sum()
+    if not 0 < lag < len(early) or not early.index[lag:].equals(late.index[:-lag]):
+        return False
+    ours, theirs = (np.asarray(t).reshape(len(t), -1).T for t in (early, late))
+    return any(np.array_equal(a[lag:], b[:-lag]) for a in ours for b in theirs)
 
 
 def named_leaves(**trees: PyTree) -> Iterator[tuple[str, Any]]:

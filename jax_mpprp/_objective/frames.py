@@ -8,23 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .data import read
-
-Frame = Any  # pandas is not a dependency.
+from .data import Pandas, read
 
 
-def readings(frames: list[Frame]) -> list[Callable[[Frame], Any]]:
+def readings(frames: list[Pandas]) -> list[Callable[[Pandas], Any]]:
     """With numbers for column names, frame[0] could be either, and is a row of the matrix."""
     by_name = [lambda frame: frame.copy(), _with_array_columns]
     named = all(frame.columns.dtype.kind not in "iu" for frame in frames)
     return [*by_name, _matrix] if named else [_matrix, *by_name]
 
 
-def _matrix(frame: Frame) -> jax.Array:
+def _matrix(frame: Pandas) -> jax.Array:
     return jnp.asarray(read(frame))
 
 
-def _with_array_columns(frame: Frame) -> Frame:
+def _with_array_columns(frame: Pandas) -> Pandas:
     """pandas cannot hold a traced value, so a column that meets one must be an array."""
     return _frame_class()(frame.copy())
 

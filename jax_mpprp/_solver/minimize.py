@@ -90,10 +90,8 @@ def minimize(
 def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
     objective.check_history(1)
 
-    def solve(in_kernel: bool, x: Vector, data: Data, tuning: Tuning) -> Run[None]:
-        return loop.solve(
-            objective, x, objective.task(data, tuning, rewrite.function(objective, in_kernel))
-        )
+    def solve(x: Vector, data: Data, tuning: Tuning) -> Run[None]:
+        return loop.solve(objective, x, objective.task(data, tuning, rewrite.function(objective)))
 
     solve = kernel.either(solve, use_kernel)
 

@@ -146,8 +146,8 @@ def _starter(objective: Objective) -> Callable[..., Run]:
 def _program(
     objective: Objective, donate: bool, use_kernel: bool
 ) -> Callable[..., tuple[Result, Run]]:
-    def iterate(in_kernel: bool, run: Run, data: Data, tuning: Tuning, *limits: Array) -> Run:
-        task = objective.task(data, tuning, rewrite.function(objective, in_kernel))
+    def iterate(run: Run, data: Data, tuning: Tuning, *limits: Array) -> Run:
+        task = objective.task(data, tuning, rewrite.function(objective))
         return loop.iterate(objective, run, task, run.nit + limits[0], run.nfev + limits[1])
 
     @switches.solver_code(objective)

@@ -47,7 +47,8 @@ class Solver:
     """`minimize` in pieces. Each method returns a `State`, and works under jit, scan and vmap.
 
     Budgets count from `init`, so a solver with larger ones resumes a state that ran out. Pass
-    the same `args` throughout; for new data, call `init(state.x, *new_args)`.
+    the same `args` throughout; for new data, call `init(state.x, *new_args)`. A state keeps the
+    metric that it began with.
 
     Args:
         fun: The objective, `fun(x, *args)`.
@@ -98,15 +99,18 @@ class Solver:
 
 
 def _continuing(settings: Settings, run: Run | None) -> Settings:
-    """With memory="auto", a run goes on in the metric that it has."""
-    if settings.memory != "auto" or run is None or not isinstance(run.state, SafeguardedState):
+    """A run goes on in the metric that it has, where the memory is or was the default."""
+    if run is None or not isinstance(run.state, SafeguardedState):
+        return settings
+    scaled = run.state.line.scale is not None
+    if settings.memory not in (("auto", 0) if scaled else ("auto",)):
         return settings
     metric = run.state.metric
     if isinstance(metric, Dense):
         memory = "dense"
     else:
         memory = 0 if metric is None else metric.ring.inverse_sy.shape[-1]
-    return settings._replace(memory=memory, scaled=run.state.line.scale is not None)
+    return settings._replace(memory=memory, scaled=scaled)
 
 
 def _checked(state: Any) -> State:

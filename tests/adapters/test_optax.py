@@ -198,6 +198,17 @@ def test_an_added_term_is_not_dropped_in_silence():
             jax.effects_barrier()
 
 
+def test_a_chain_can_be_exported_and_vmapped():
+    opt, params = optax.chain(optax.add_decayed_weights(1.0), mp.mpprp()), jnp.array([0.0, 1.0])
+    step = stepper(opt, lambda w: jnp.sum((w - 3) ** 2) / 2)
+    first = jax.jit(lambda params: step(params, opt.init(params))[0])
+    exported = jax.export.export(first)(params).call(params + 2.5)
+    with pytest.warns(UserWarning, match="into the loss"):
+        batched = jax.vmap(first)(jnp.stack([params, params + 2.5]))
+        jax.effects_barrier()
+    np.testing.assert_allclose(exported, batched[1], rtol=1e-5)
+
+
 def test_an_empty_group_and_a_donated_state():
     for ours in (mp.mpprp(), mp.scale_by_mpprp()):
         opt, params = optax.partition({"ours": ours, "sgd": optax.sgd(1.0)}, ["sgd"]), [jnp.ones(2)]

@@ -245,9 +245,9 @@ def test_best_prefers_low_values_then_success():
 def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
     workers, work = [], stream.Stream._work
 
-    def spy(self, count):
+    def spy(self, *args):
         workers.append(threading.get_ident())
-        work(self, count)
+        work(self, *args)
 
     monkeypatch.setattr(stream.Stream, "_work", spy)
     with jax.enable_x64(True):

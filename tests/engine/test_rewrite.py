@@ -1,12 +1,16 @@
 """The rewritten objective computes what the user wrote."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jax_mpprp._engine import rewrite, waves
+from jax_mpprp._engine import kernel, rewrite, waves
+from jax_mpprp._method import compiler
 
 STEPS = [
     jnp.tanh,
@@ -14,6 +18,7 @@ STEPS = [
     jax.nn.softplus,
     lambda m: m[::-1] + m[:1],
     lambda m: jnp.pad(m, 1)[::2],
+    lambda m: m[0, -1] * m[-1:] + jnp.tile(m, 7).sum(1, keepdims=True),
     lambda m: jnp.concatenate([m, 2 * jnp.ones_like(m)], 1),
     lambda m: m.reshape(-1, 1) * np.array([1.0, 2.0]),
     lambda m: jnp.where(m > 0.3, m, jnp.max(m, 0)) - jnp.sum(m, 1, keepdims=True),
@@ -24,8 +29,8 @@ STEPS = [
 
 
 @settings(max_examples=15)
-@given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=4))
-def test_lanes_on_the_last_axis_agree_with_vmap(steps):
+@given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=4), st.booleans())
+def test_lanes_on_the_last_axis_agree_with_vmap(steps, in_kernel):
     def fun(m, weight):
         for step in steps:
             m = step(m)
@@ -41,12 +46,34 @@ def test_lanes_on_the_last_axis_agree_with_vmap(steps):
             rewrite.Value(points, True),
             rewrite.Value(2.0),
         ]
-        rewriter = rewrite.Rewriter(5, in_kernel=False)
-        return [rewriter.spread(value) for value in rewriter.run(traced.jaxpr, inputs)]
+        with compiler.tracing_kernel() if in_kernel else contextlib.nullcontext():
+            rewriter = rewrite.Rewriter(5)
+            return [rewriter.spread(value) for value in rewriter.run(traced.jaxpr, inputs)]
 
     expected = jax.jit(jax.vmap(both, (-1, None), -1))(points, 2.0)
     for ours, theirs in zip(jax.jit(rewritten)(points), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [((1,), (0,)), ((47,), (0,)), ((700,), (0,)), ((5, 233), (1,)), ((9, 8), (0, 1))],
+)
+def test_lanewise_reductions_in_a_kernel_agree_with_numpy(shape, axes, dtype):
+    terms = np.random.default_rng(0).normal(size=(*shape, 32)).astype(dtype)
+
+    def both(terms):
+        return [compiler.lanewise_reduction(terms, op, axes) for op in (jax.lax.add, jax.lax.max)]
+
+    sums, peaks = jax.jit(kernel.as_kernel(both))(terms)
+    np.testing.assert_allclose(sums, terms.sum(axes), atol=1000 * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(peaks, terms.max(axes))
+
+
+def test_stored_changes_no_number(dtype):
+    info = np.finfo(dtype)
+    numbers = np.array([0, -0.0, 1 / 3, info.tiny, info.max, -np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(jax.jit(compiler.stored)(numbers), numbers)
 
 
 def test_waves_are_right_to_rounding(x64):

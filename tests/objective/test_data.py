@@ -97,3 +97,13 @@ def test_a_dataframe_changed_in_place():
     for value in (1.0, 7.0):
         frame["y"] = value
         np.testing.assert_allclose(solve(fun, frame, memory=0), value, atol=1e-3)
+
+
+def test_a_lagged_pair_of_series_is_paired_by_position():
+    def squares(rate, before, after):
+        return jnp.sum((rate * before - after) ** 2)
+
+    y = pd.Series(0.5 ** np.arange(6))
+    assert mp.minimize(squares, 1.0, (y[:-2], y[2:]), gtol=1e-6).x == pytest.approx(0.25)
+    with pytest.raises(ValueError, match="different indexes"):
+        mp.minimize(squares, 1.0, (y[:-2], 3 * y[2:]))

@@ -277,6 +277,11 @@ def test_solver_refuses_a_foreign_state():
         mp.Solver(bowl, memory=2).run(mp.Solver(bowl).init([1, 1]))
 
 
+def test_the_former_default_continues_a_state_of_the_present_one():
+    end = mp.Solver(bowl, memory=0, gtol=1e-5).run(mp.Solver(bowl, gtol=1e-5).init([1, 1]))
+    assert end.success and np.abs(end.x).max() < 1e-5
+
+
 def test_import_changes_no_setting():
     code = """
         import os, jax, optax

@@ -8,6 +8,7 @@ from jax import Array
 from .. import box as boxes
 from .. import vectors
 from ..box import Box
+from ..compiler import once
 from ..vectors import Vector
 from .line import Line
 from .search import Sample, Search
@@ -35,8 +36,8 @@ def measure(box: Box, line: Line, x: Vector, g: Vector, step: Array) -> tuple[Be
     gd, gs, most, stop = vectors.measure(
         [(g, moving), (line.grad, s)], [pressure, stopped], step.ndim
     )
-    bent = vectors.once(stop > 0)
-    at_corner = vectors.once(bent & (step * most <= 1.001))
+    bent = once(stop > 0)
+    at_corner = once(bent & (step * most <= 1.001))
     return Bend(bent, 1 / most, at_corner, gs / line.descent), gd
 
 

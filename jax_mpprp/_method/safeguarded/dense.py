@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import vectors
+from ..compiler import once, stored
 from ..vectors import Vector
 from .pairs import Initial
 
@@ -42,9 +43,9 @@ class Dense(NamedTuple):
         self, s: Vector, y: Vector, g: Vector, initial: Initial, *, step: Array, reset: Array
     ) -> tuple["Dense", Vector]:
         """The estimate after a `step` s or a `reset`, and its product with g."""
-        lanes, stored = self.stored.ndim, self.forget(reset).stored
+        lanes, count = self.stored.ndim, self.forget(reset).stored
         sf, yf, gf = (vectors.flatten(v, lanes) for v in (s, y, g))
-        blank = vectors.once(stored == 0)
+        blank = once(count == 0)
         parts = self._parts(blank)
         products = [vectors.matrix_products(part, yf, gf) for part in parts]
         pairs = [(sf, yf), (sf, gf), *((my, v) for my, _ in products for v in (yf, gf))]
@@ -52,11 +53,12 @@ class Dense(NamedTuple):
 
         guessed, known = forms[0], sum(forms[2::2])
         ratio = sy / (guessed + known)
-        keep = vectors.once(step & (sy > 0) & (ratio > 0) & jnp.isfinite(ratio / sy))
+        keep = once(step & (sy > 0) & (ratio > 0) & jnp.isfinite(ratio / sy))
         sufficient = jnp.minimum((sy - known) / guessed, MOST_SUFFICIENT_GROWTH)
         growth = jnp.clip(jnp.fmax(ratio, sufficient), 1, MOST_GROWTH)
         growth = jnp.where(keep, jnp.where(blank, ratio, growth), 1)
         rho, sf, sg = vectors.only_if(keep, 1 / sy, sf, sg)
+        sf = stored(sf)
 
         # M ← (I − ρsyᵀ)·γM·(I − ρysᵀ) = γM + s·wᵀ + w·sᵀ, and the last part gains ρssᵀ.
         h, updated = jnp.zeros_like(gf), []
@@ -66,10 +68,11 @@ class Dense(NamedTuple):
             w, wg = vectors.only_if(
                 keep, rho * (along * sf - gamma * my), rho * (along * sg - gamma * ymg)
             )
+            w = stored(w)
             updated.append(gamma * part + (vectors.outer(sf, w) + vectors.outer(w, sf)))
             h = h + gamma * mg + sf * wg + w * sg
         measured = None if self.measured is None else updated[1]
-        return Dense(updated[0], measured, stored + keep.astype(jnp.int32)), vectors.unflatten(h, g)
+        return Dense(updated[0], measured, count + keep.astype(jnp.int32)), vectors.unflatten(h, g)
 
     def apply(self, g: Vector, initial: Initial) -> Vector:
         flat, whole = vectors.flatten(g), functools.reduce(jnp.add, self._parts(self.stored == 0))

@@ -9,6 +9,7 @@ from jax import Array
 from .. import box as boxes
 from .. import direction, vectors
 from ..box import Box
+from ..compiler import once
 from ..run import Task
 from ..vectors import Vector
 from .dense import Dense
@@ -109,7 +110,7 @@ def turn(
     products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
     lost = jnp.abs(gh - hy) > POWELL_THRESHOLD * gh if metric is None else theta < LEAST_THETA
-    restart = vectors.once(fresh | lost | ~jnp.isfinite(theta))
+    restart = once(fresh | lost | ~jnp.isfinite(theta))
     d = vectors.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
 
     if plain:  # The two parts of (2.5) are orthogonal.

@@ -11,8 +11,9 @@ from jax import Array
 
 from .. import box as boxes
 from .. import watch as watching
+from ..compiler import once
 from ..run import Point, Task
-from ..vectors import once, select
+from ..vectors import select
 from . import line as lines
 from . import stopping
 from . import trial as trials

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..vectors import once, select
+from ..compiler import once
+from ..vectors import select
 
 # Where rounding hides the change in f, a slope this much smaller counts as a decrease.
 FLAT_SLOPE = 0.9

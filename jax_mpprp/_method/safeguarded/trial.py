@@ -7,8 +7,9 @@ from jax import Array
 
 from .. import box as boxes
 from .. import vectors
+from ..compiler import once
 from ..run import Point, PyTree, Task, gradient_norm
-from ..vectors import Vector, once
+from ..vectors import Vector
 from ..watch import value_noise
 from . import bend as bends
 from . import search

@@ -14,6 +14,7 @@ from jax import Array
 from .. import box as boxes
 from .. import vectors
 from ..box import Box
+from ..compiler import once
 from ..run import Settings
 from ..vectors import Vector
 from ..watch import value_noise
@@ -48,7 +49,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
     # Where f dwindles to nothing, every direction may have curvature, and x still run away.
     dwindling = ~bowl.tolerable & _has_vanished(site, settings)
     way = vectors.select(bowl.has_flat & ~dwindling, bowl.flat, site.journey)
-    concave = vectors.once(bowl.has_concave & ~dwindling)
+    concave = once(bowl.has_concave & ~dwindling)
     direction = vectors.select(concave, bowl.concave, way)
     slope = jnp.abs(vectors.dot(site.grad, direction))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
@@ -99,7 +100,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
         lowest <= jnp.maximum(plateau.visible, jnp.minimum(allowed, FLAT_SHARE * highest))
     )
     one_sided = jnp.where(count == 2, one_sided, plateau.one_sided)
-    one_sided, lower, high = map(vectors.once, (one_sided, lower, rise > climbs))
+    one_sided, lower, high = map(once, (one_sided, lower, rise > climbs))
     high_end = jnp.where(count == 2, jnp.where(rise >= plateau.ahead, -1, 1), plateau.high_end)
     bisecting = count > 2
     finite = jnp.isfinite(slope) & jnp.isfinite(rise)

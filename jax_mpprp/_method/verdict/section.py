@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..compiler import once
 from ..run import Settings
-from ..vectors import once
 from ..watch import value_noise
 from . import probe as probes
 from .probe import MARGIN, Gauge, Site

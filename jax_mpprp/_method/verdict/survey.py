@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .. import box as boxes
 from .. import vectors
+from ..compiler import once
 from ..run import Settings
 from ..vectors import Vector
 from . import probe as probes
@@ -80,7 +81,7 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     found = section.judge(line, site, gauge, settings)
     held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
     retry = (found.resize != 1) & (survey.retries < RETRIES) & jnp.logical_not(held)
-    retry, finite = vectors.once(retry), jnp.isfinite(curvature)
+    retry, finite = once(retry), jnp.isfinite(curvature)
     s, y = vectors.only_if(finite, s, y)
 
     couplings = vectors.matrix_product(survey.directions, y)

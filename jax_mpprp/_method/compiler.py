@@ -1,0 +1,88 @@
+"""Plain operations in the forms that XLA compiles well. None changes more than the rounding."""
+
+import contextlib
+import contextvars
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Join = Callable[[Array, Array], Array]
+
+# LLVM unrolls a reduction of up to this many terms, and then vectorizes it over the lanes.
+UNROLLED_TERMS = 12
+# XLA fuses what leads up to a sum into at most this many of its terms.
+MOST_SLABS = 15
+
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
+
+
+def in_kernel() -> bool:
+    """Whether what is being traced will be one native CPU function."""
+    return _in_kernel.get()
+
+
+@contextlib.contextmanager
+def tracing_kernel() -> Iterator[None]:
+    token = _in_kernel.set(True)
+    try:
+        yield
+    finally:
+        _in_kernel.reset(token)
+
+
+def stored(array: Array) -> Array:
+    """The same numbers, computed one time only.
+
+    XLA repeats cheap operations in every result that uses them, but never a division. It cannot
+    see that this one is by 1. LLVM can, and drops it.
+    """
+    if array.dtype not in (np.float32, np.float64):
+        return array
+    bits = lax.bitcast_convert_type(array, f"uint{8 * array.dtype.itemsize}")
+    one = np.ones((), bits.dtype)
+    unit = lax.min(lax.bitwise_or(bits, one), one)
+    return lax.div(array, lax.convert_element_type(unit, array.dtype))
+
+
+def once(condition: Array) -> Array:
+    """`stored`, for a decision that steers many fields."""
+    return lax.gt(stored(lax.convert_element_type(condition, np.float32)), np.float32(0))
+
+
+def long_reduction(array: Array, join: Join, neutral: float, axes: Sequence[int]) -> Array:
+    """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
+    first = jnp.asarray(neutral, array.dtype)
+    operands = array, jnp.full_like(array, neutral)
+    return join(*lax.reduce(operands, (first, first), lambda a, b: tuple(map(join, a, b)), axes))
+
+
+def lanewise_reduction(array: Array, join: Join, axes: Sequence[int]) -> Array:
+    """A reduction that a kernel vectorizes over the lanes on the last axis.
+
+    XLA's own loops over the terms innermost, and stays scalar. This form evaluates 13
+    Lennard-Jones atoms seven times as fast.
+    """
+    lanes = array.shape[-1]
+    if join is lax.add and len(axes) == array.ndim - 1 and array.size > MOST_SLABS * lanes:
+        return jnp.ones(array.size // lanes, array.dtype) @ array.reshape(-1, lanes)
+    for axis in axes:
+        array = _by_slabs(array, join, axis)
+    return lax.squeeze(array, axes)
+
+
+def _by_slabs(terms: Array, join: Join, axis: int) -> Array:
+    """Joins equal slabs of the rows, then the rows of the result, and then those left over."""
+    length = terms.shape[axis]
+    if length == 1:
+        return terms
+    height = math.ceil(length / MOST_SLABS)
+    end = length - length % height
+    slabs = [lax.slice_in_dim(terms, i, i + height, axis=axis) for i in range(0, end, height)]
+    whole = _by_slabs(stored(functools.reduce(join, slabs)), join, axis)
+    if end == length:
+        return whole
+    return join(whole, _by_slabs(lax.slice_in_dim(terms, end, length, axis=axis), join, axis))
