@@ -9,6 +9,15 @@ from jax.scipy.linalg import solve_triangular
 
 import jax_mpprp as mp
 
+# NIST's Misra1a (Misra, 1978): pressures, and the volumes adsorbed.
+MISRA1A = np.array(
+    """
+    77.6 114.9 141.1 190.8 239.9 289.0 332.8 378.4 434.8 477.3 536.8 593.1 689.1 760.0
+    10.07 14.73 17.94 23.93 29.61 35.18 40.02 44.82 50.76 55.05 61.01 66.40 75.47 81.78
+    """.split(),  # noqa: SIM905
+    float,
+).reshape(2, -1)
+
 
 class Workload(NamedTuple):
     fun: Callable
@@ -42,9 +51,15 @@ def rastrigin():
     return Workload(fun, _rng().uniform(-5, 5, (8192, 10)))
 
 
-def cluster(gtol=1e-6):
-    grid = 1.1 * np.indices((3, 3, 3)).reshape(3, -1).T[:13].ravel()
-    return Workload(mp.problems.lennard_jones, grid + _rng().normal(0, 0.1, (512, 39)), gtol=gtol)
+def cluster(gtol=1e-6, atoms=13, count=512):
+    side = max(int(np.ceil(np.cbrt(atoms))), 3)
+    grid = 1.1 * np.indices((side,) * 3).reshape(3, -1).T[:atoms].ravel()
+    starts = grid + _rng().normal(0, 0.1, (count, 3 * atoms))
+    return Workload(mp.problems.lennard_jones, starts, gtol=gtol)
+
+
+def large_cluster():
+    return cluster(atoms=38, count=128)
 
 
 def broyden():
@@ -60,6 +75,18 @@ def curve_fits():
         return jnp.mean((p[0] * jnp.exp(-p[1] * time) + p[2] - y) ** 2)
 
     return Workload(fun, np.ones((4096, 3)), (data,))
+
+
+def resampled_fits():
+    """The certified fit plus resampled residuals, from NIST's first start."""
+    pressure, volume = MISRA1A
+    fitted = 238.94212918 * (1 - np.exp(-5.5015643181e-4 * pressure))
+    data = fitted + _rng().choice(volume - fitted, (10_000, len(volume)))
+
+    def fun(b, y):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * pressure)) - y) ** 2)
+
+    return Workload(fun, np.tile([500, 1e-4], (10_000, 1)), (data,), gtol=1e-3)
 
 
 def gaussian_process():
@@ -123,7 +150,9 @@ WORKLOADS = {
     "Broyden": (broyden, True),
     "Rosenbrock, float32": (lambda: rosenbrock(gtol=1e-3), False),
     "Lennard-Jones, float32": (lambda: cluster(gtol=1e-2), False),
+    "Lennard-Jones, 38 atoms": (large_cluster, True),
     "curve fits": (curve_fits, True),
+    "resampled NIST fits": (resampled_fits, True),
     "Gaussian process": (gaussian_process, True),
     "neural network": (network, True),
     "stragglers": (stragglers, True),

@@ -55,7 +55,8 @@ def run_batch(
     batched = (
         [True] * len(x.variables + x.data) + [False] * len(shared.data) + [True] * len(own.data)
     )
-    entry = get_entry(fun, options.get("precondition"), settings, x, join(shared, own), batched)
+    with devices.tracing_for(how.mesh):
+        entry = get_entry(fun, options.get("precondition"), settings, x, join(shared, own), batched)
     objective, mesh = entry.objective, how.mesh
     objective.check_history(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
     tuning = objective.tuning(numbers)
@@ -130,8 +131,6 @@ def _checked(how: Execution) -> Execution:
         raise ValueError(f"engine must be one of {ENGINES}, got {how.engine!r}.")
     if how.mesh is not None and not isinstance(how.mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(how.mesh).__name__}.")
-    if how.mesh is not None and how.engine == "kernel":
-        raise ValueError('A mesh runs the "lanes" engine. Leave out mesh or engine="kernel".')
     return how._replace(time_limit=check_watching(how.progress, how.time_limit))
 
 
@@ -173,7 +172,8 @@ def _compiled(
         pool = Pool(
             entry.objective, chosen if use_kernel else plan.without_kernel(entry.objective, chosen)
         )
-        return stream.Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
+        with jax.set_mesh(None):  # The caller's may have other types of axes.
+            return stream.Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
 
     placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
     key = ("stream", chosen, mesh, len(batch.rows), jax.default_device.value, *placement)

@@ -23,7 +23,7 @@ from .._objective.fingerprint import fingerprint, lift
 from .._objective.inputs import Split, Static, is_key, is_traced
 from .._objective.objective import Data, Function, Objective, Signature, trace_objective
 from .._objective.tracing import is_live
-from . import kernel
+from . import kernel, operations
 from .kernel import Output
 
 # Programs kept, and traces kept for functions that stay alive.
@@ -55,7 +55,7 @@ class Entry(NamedTuple):
             self.programs[name, on_cpu] = program
             return output
 
-        return kernel.attempt(first_call, on_cpu and kernel.most_lanes(self.objective) > 0)
+        return kernel.attempt(first_call, on_cpu and operations.most_lanes(self.objective) > 0)
 
 
 class _Compiled(NamedTuple):
@@ -98,11 +98,7 @@ def get_entry(
     signature = _signature(settings, x, args, rows)
     owners = _owners(fun) if precondition is None else _owners(fun) + _owners(precondition)
     mesh = jax.sharding.get_abstract_mesh()
-    context = (
-        jax.enable_x64.value,
-        jax.default_matmul_precision.value,
-        mesh if mesh.manual_axes else None,
-    )
+    context = jax.enable_x64.value, jax.default_matmul_precision.value, mesh
     key = (*map(id, owners), signature, context)
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
     look = snapshot.take((*owners, *statics))
@@ -139,7 +135,7 @@ def spans_devices(array: Leaf) -> bool:
 def _signature(settings: Settings, x: Split, args: Split, rows: Sequence[bool]) -> Signature:
     types = [jax.typeof(array) for array in (*x.variables, *x.data, *args.data)]
     if rows:
-        types = [_row_type(t) if row else t for t, row in zip(types, rows, strict=True)]
+        types = [_in_batch(t, row) for t, row in zip(types, rows, strict=True)]
     sharded = not rows and any(map(spans_devices, x.variables))
     v, f = len(x.variables), len(x.variables) + len(x.data)
     groups = tuple(types[:v]), tuple(types[v:f]), tuple(types[f:])
@@ -185,11 +181,14 @@ def _own_copy(constant: Leaf) -> jax.Array:
     return jnp.asarray(np.array(constant))
 
 
-def _row_type(batch: Leaf) -> Leaf:
-    row = jax.core.ShapedArray(batch.shape[1:], batch.dtype)
-    if batch.manual_axis_type.varying:
-        return batch.update(shape=row.shape, sharding=batch.sharding.update(spec=jax.P()))
-    return row
+def _in_batch(given: Leaf, has_rows: bool) -> Leaf:
+    """The type that one run sees. A batch runs under Auto axes, whose types have no placement."""
+    shape = given.shape[has_rows:]
+    if given.manual_axis_type.varying and has_rows:
+        return given.update(shape=shape, sharding=given.sharding.update(spec=jax.P()))
+    if has_rows or given.sharding.mesh.explicit_axes:
+        return jax.core.ShapedArray(shape, given.dtype, given.weak_type and not has_rows)
+    return given
 
 
 def _owners(function: Function) -> tuple[object, ...]:

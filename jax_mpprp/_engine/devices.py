@@ -1,9 +1,11 @@
 """Spreading a batch over a mesh. Each device has a pool of its own, and none waits for another."""
 
+import contextlib
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Tree, Vector
@@ -19,6 +21,14 @@ def automatic(mesh: Mesh) -> Mesh:
 
 def in_mesh_context() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
+
+
+def tracing_for(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
+    """An operation remembers the mesh that it was traced under, and a batch runs under another."""
+    current = jax.sharding.get_abstract_mesh()
+    if current.manual_axes or (mesh is None and not current.explicit_axes):
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def by_row(mesh: Mesh) -> NamedSharding:

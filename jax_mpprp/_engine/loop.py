@@ -37,6 +37,9 @@ def advance(objective: Objective, run: Run, task: Task) -> Run:
         due = ((new.nit > run.nit) | (run.nfev == 0)) & (new.nit < len(record.value))
 
         def write(rows: Array, row: Array) -> Array:
+            if new.nit.ndim:  # Each lane is at a row of its own.
+                here = lax.broadcasted_iota(jnp.int32, rows.shape, 0) == new.nit
+                return jnp.where(due & here, row, rows)
             old = lax.dynamic_index_in_dim(rows, new.nit, 0, keepdims=False)
             return lax.dynamic_update_index_in_dim(rows, jnp.where(due, row, old), new.nit, 0)
 

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from .._method.run import PyTree
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
-from . import kernel
+from . import kernel, operations
 
 # The best of 16 to 128 on the workloads of bench/: more lanes overflow the first-level cache.
 KERNEL_LANES = 32
@@ -38,23 +38,25 @@ def choose(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree)
     if not on_cpu:
         lanes = min(ACCELERATOR_ELEMENTS // _elements(objective), ACCELERATOR_LANES)
         return Plan(False, _power_of_two(lanes), threaded=False, on_cpu=False)
-    if engine != "lanes" and mesh is None and (most := kernel.most_lanes(objective)):
+    if engine != "lanes" and (most := operations.most_lanes(objective)):
         lanes = _power_of_two(min(most, KERNEL_LANES))
         size = objective.layout.size
         wide = size >= KERNEL_VECTOR_SIZE and objective.work < LANE_WORK * size
-        return Plan(True, 1 if wide or lanes < FEWEST_LANES else lanes, threaded=True)
-    plan = _cpu_lanes(objective)
-    if mesh is None:
-        return plan
-    # The CPU devices of a mesh share XLA's threads, and always run at once.
-    return Plan(False, plan.lanes if plan.threaded else 1, threaded=False)
+        return Plan(True, 1 if wide or lanes < FEWEST_LANES else lanes, threaded=mesh is None)
+    return _without_kernel(objective, threaded=mesh is None)
 
 
 def without_kernel(objective: Objective, plan: Plan) -> Plan:
-    return _cpu_lanes(objective) if plan.kernel else plan
+    return _without_kernel(objective, plan.threaded) if plan.kernel else plan
 
 
-@kernel.per_objective
+def _without_kernel(objective: Objective, threaded: bool) -> Plan:
+    plan = _cpu_lanes(objective)
+    # The CPU devices of a mesh share XLA's threads, and always run at once.
+    return plan if threaded else Plan(False, plan.lanes if plan.threaded else 1, threaded=False)
+
+
+@operations.per_objective
 def _cpu_lanes(objective: Objective) -> Plan:
     lanes = _power_of_two(min(CPU_ELEMENTS // _elements(objective), CPU_LANES))
     lanes = lanes if lanes >= FEWEST_LANES else 1

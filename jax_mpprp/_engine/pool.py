@@ -192,7 +192,7 @@ class Pool:
         """The task of every lane at once. vmap would move them from the last axis to the first."""
         objective, data = self.objective, job_data(shared, job)
         box = jax.tree.map(lambda bound: bound[..., None], task.box)
-        if not (self.plan.on_cpu and rewrite.applies(objective)):
+        if not (self.plan.on_cpu and objective.rewritable):
             each = self._each(lambda x, job: objective.evaluate(x, job_data(shared, job)))
             return task._replace(evaluate=lambda x: each(x, job), box=box)
         own = len(objective.layout.leaves) + len(job.fixed)

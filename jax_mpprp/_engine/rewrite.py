@@ -2,12 +2,13 @@
 
 None of these changes alters more than the rounding:
 - Lanes stay on the last axis, where they fill the vector registers. `vmap` would move them first.
-- In a kernel, long reductions take the form that it can compile, and `waves` are vectorized.
+- In a kernel, reductions and products take the forms that suit it, and `waves` are vectorized.
 - Long chains of cheap operations are cut, or XLA would repeat them in every result that needs one.
 """
 
 import collections
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,11 +20,11 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from .._method import compiler
 from .._method.run import Leaf, PyTree
-from .._objective.cost import TRANSCENDENTAL
+from .._objective.cost import TRANSCENDENTAL, shapes
 from .._objective.inputs import is_key
 from .._objective.objective import Function, Objective
 from . import waves
-from .kernel import LIBRARY_SIZE, REDUCTIONS, inner_call
+from .operations import LIBRARY_SIZE, REDUCTIONS, inner_call, is_matvec
 
 # A value that several operations read is computed once if it takes more cheap operations than this.
 LONGEST_REPEATED = 12
@@ -54,6 +55,9 @@ class Rewriter:
         readers = collections.Counter(
             atom for e in jaxpr.eqns for atom in e.invars if not isinstance(atom, Literal)
         )
+        # A gradient finds the largest entry by equality, and a repeat may be rounded differently.
+        extremes = [e for e in jaxpr.eqns if e.primitive.name in ("reduce_max", "reduce_min")]
+        compared = {id(equation.invars[0]) for equation in extremes}
 
         def read(atom: Any) -> Value:
             return Value(atom.val) if isinstance(atom, Literal) else known[atom]
@@ -61,7 +65,8 @@ class Rewriter:
         for equation in jaxpr.eqns:
             outputs = self._apply(equation, [read(atom) for atom in equation.invars])
             for variable, value in zip(equation.outvars, outputs, strict=True):
-                repeated = readers[variable] > 1 and value.chain > LONGEST_REPEATED
+                longest = 0 if id(variable) in compared else LONGEST_REPEATED
+                repeated = readers[variable] > 1 and value.chain > longest
                 known[variable] = _stored(value) if repeated else value
         return [read(atom) for atom in jaxpr.outvars]
 
@@ -79,8 +84,10 @@ class Rewriter:
 
         in_lanes = any(value.in_lanes for value in inputs)
         arrays = [value.array for value in inputs]
-        if name in REDUCTIONS:
-            outputs = self._reduce(equation, inputs[0])
+        if name in REDUCTIONS and self.in_kernel and _is_awkward(inputs[0]):
+            outputs = _reduce(name, inputs[0], equation.params["axes"])
+        elif name == "dot_general" and self.in_kernel and is_matvec(equation):
+            outputs = self._matvec(equation, *inputs)
         elif name in ("sin", "cos") and self.in_kernel and waves.suits(arrays[0]):
             outputs = waves.wave(name, arrays[0])
         elif not in_lanes:
@@ -93,15 +100,23 @@ class Rewriter:
         outputs = outputs if equation.primitive.multiple_results else [outputs]
         return [Value(array, in_lanes, chain) for array in outputs]
 
-    def _reduce(self, equation: JaxprEqn, value: Value) -> Array:
-        array, axes = value.array, equation.params["axes"]
-        join, neutral = REDUCTIONS[equation.primitive.name]
-        if self.in_kernel and array.dtype.kind == "f" and array.size:
-            if value.in_lanes:
-                return compiler.lanewise_reduction(array, join, axes)
-            if array.size >= LIBRARY_SIZE:
-                return compiler.long_reduction(array, join, neutral, axes)
-        return _bind(equation, array)
+    def _matvec(self, equation: JaxprEqn, left: Value, right: Value) -> Array:
+        """Over lanes it would be a matrix product, and of two vectors a reduction."""
+        in_lanes, shape = left.in_lanes or right.in_lanes, shapes(equation.outvars)[0]
+        if not in_lanes and math.prod(shape) > 1:
+            return _bind(equation, left.array, right.array)
+        summed, _ = equation.params["dimension_numbers"]
+        lengths = [shapes(equation.invars)[0][axis] for axis in summed[0]]
+        whole, factors, placed = (*lengths, *shape, *[self.lanes] * in_lanes), [], len(lengths)
+        for value, axes, own in zip((left, right), summed, shapes(equation.invars), strict=True):
+            # The summed axis goes first, and the others follow in the order of the result.
+            free = len(own) - len(axes)
+            array = jnp.moveaxis(value.array, axes, range(len(axes)))
+            places = [*range(len(axes)), *range(placed, placed + free)]
+            places += [len(whole) - 1] * value.in_lanes
+            factors.append(lax.broadcast_in_dim(array, whole, places))
+            placed += free
+        return _reduce("reduce_sum", Value(lax.mul(*factors), in_lanes), range(len(lengths)))
 
     def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> Any:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
@@ -109,6 +124,8 @@ class Rewriter:
         array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
         if any(is_key(value.array) for value in inputs):
             return None
+        if name in REDUCTIONS:
+            return _bind(equation, array)
         if name in _ELEMENTWISE:
             return _bind(equation, *(self._filled(value, shape) for value in inputs))
         if name == "broadcast_in_dim":
@@ -159,18 +176,20 @@ def function(objective: Objective, lanes: int = 0, in_lanes: Sequence[bool] = ()
             outputs = [_stored(Value(rewriter.spread(value))) for value in outputs]
         return jax.tree.structure(traced.outputs).unflatten(value.array for value in outputs)
 
-    return call if applies(objective) else traced
+    return call if objective.rewritable else traced
 
 
-def applies(objective: Objective) -> bool:
-    """Not where arrays have a placement to keep, or the paper's counts hang on the rounding."""
-    types = [v.aval for v in objective.function.jaxpr.invars]
-    placed = any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
-    return (
-        objective.layout.joined
-        and objective.settings.method == "mpprp"
-        and not (placed or objective.varying or objective.function.live)
-    )
+def _is_awkward(value: Value) -> bool:
+    """Whether a kernel would reduce it one number at a time, or not at all."""
+    array = value.array
+    return array.dtype.kind == "f" and (value.in_lanes or array.size >= LIBRARY_SIZE)
+
+
+def _reduce(name: str, value: Value, axes: Sequence[int]) -> Array:
+    join, neutral = REDUCTIONS[name]
+    if value.in_lanes and value.array.size:
+        return compiler.lanewise_reduction(value.array, join, tuple(axes))
+    return compiler.long_reduction(value.array, join, neutral, tuple(axes))
 
 
 def _bind(equation: JaxprEqn, *arrays: Any) -> Any:

@@ -26,6 +26,8 @@ Precondition = Callable[[Vector, Vector], Vector]
 
 MethodState = TypeVar("MethodState")
 
+FLOAT32_EPS = 2.0**-23
+
 
 class Tuning(NamedTuple):
     """The numeric options. They are traced, so a new value compiles nothing."""
@@ -61,7 +63,12 @@ class Settings(NamedTuple):
 
     @property
     def double_precision(self) -> bool:
-        return self.value_eps < float(jnp.finfo(jnp.float32).eps)
+        return self.value_eps < FLOAT32_EPS
+
+    @property
+    def published(self) -> bool:
+        """The paper's counts hang on the rounding, so its methods are compiled as written."""
+        return self.method != "mpprp"
 
     @property
     def pairs(self) -> int:

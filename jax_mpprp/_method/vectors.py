@@ -73,6 +73,8 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 
 def matrix_products(matrix: Array, u: Array, v: Array) -> Sequence[Array]:
     """Mᵀu and Mᵀv for flat vectors, in one sweep."""
+    if u.ndim == 1 and len(u) > compiler.UNROLLED_TERMS:  # XLA's own sweep would stay scalar.
+        return [jnp.matmul(w, matrix, precision="highest") for w in (u, v)]
     return _reduce([matrix * u[:, None], matrix * v[:, None]], [lax.add] * 2, (0,), u.ndim - 1)
 
 
@@ -148,8 +150,8 @@ def _join(joins: Sequence[Join], left: Sequence[Array], right: Sequence[Array]) 
     return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
 
 
-def dot(u: Vector, v: Vector) -> Array:
-    return measure([(u, v)])[0]
+def dot(u: Vector, v: Vector, lane_axes: int = 0) -> Array:
+    return measure([(u, v)], lane_axes=lane_axes)[0]
 
 
 def max_norm(v: Vector) -> Array:

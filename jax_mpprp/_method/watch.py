@@ -7,7 +7,7 @@ from jax import Array
 
 from . import vectors
 from .compiler import once
-from .run import Point, Settings
+from .run import FLOAT32_EPS, Point, Settings
 
 # Values that differ by this many rounding errors count as equal.
 ROUNDINGS = 4
@@ -49,7 +49,7 @@ def observe(
     progress = once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
     # A fall this far beyond anything that the start suggests has no bottom.
     expected = 1 + jnp.abs(point.value) + point.grad_norm * jnp.maximum(watch.size, 1)
-    floor = -expected * min(settings.value_eps, 2.0**-23) ** -1.5
+    floor = -expected * min(settings.value_eps, FLOAT32_EPS) ** -1.5
     return Watch(
         jnp.where(first, point.value, watch.first_value),
         jnp.where(lower, point.value, watch.lowest_value),

@@ -81,10 +81,14 @@ class Objective:
     @property
     def broadcasts(self) -> bool:
         """Whether a pass is elementwise in its scalars, so that trailing lane axes need no vmap."""
-        settings = self.settings
-        return settings.method == "mpprp" and not (
-            settings.pairs or settings.history or self.precondition
-        )
+        return not (self.settings.published or self.precondition)
+
+    @property
+    def rewritable(self) -> bool:
+        """Whether it may be evaluated in another form: not where arrays have a placement."""
+        types = [v.aval for v in self.function.jaxpr.invars]
+        placed = self.varying or any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
+        return self.layout.joined and not (placed or self.settings.published or self.function.live)
 
     def equations(self) -> Iterator[JaxprEqn]:
         """Every operation of the function, its gradient and the preconditioner."""

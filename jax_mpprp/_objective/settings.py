@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 
-import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from .._method.published import method as published
-from .._method.run import Method, PyTree, Settings, Tuning
+from .._method.run import FLOAT32_EPS, Leaf, Method, PyTree, Settings, Tuning
 from .._method.safeguarded import method as safeguarded
 from .layout import Layout, cast
 from .limits import MAX_BUDGET, check_bytes
@@ -18,8 +18,8 @@ Numbers = Mapping[str, PyTree]
 """The bounds and the fields of `Tuning`, as given. None stands for a default that is still open."""
 
 # For up to this many variables, the metric is dense if the objective does this much work for each
-# entry of the matrix. From 33 to 64 the plain pass in lanes is hard to beat; beyond, pairs are.
-DENSE_WORK = {16: 0, 32: 1, 64: 8, 256: 2}
+# entry of the matrix. Beyond 32, the plain pass or pairs in lanes are hard to beat.
+DENSE_WORK = {16: 0, 32: 1, 256: 6}
 # Else, from this many variables on, there are pairs if it does this much work for each variable.
 PAIRS, FEWEST_FOR_PAIRS, WORK_PER_VARIABLE = 10, 65, 40
 # Up to this many variables, and with a dense metric, the verdict probes each one.
@@ -29,7 +29,7 @@ MOST_VARIABLES = 2**17
 
 
 def choose_method(settings: Settings) -> Method:
-    return safeguarded if settings.method == "mpprp" else published
+    return published if settings.published else safeguarded
 
 
 def complete_settings(
@@ -39,7 +39,7 @@ def complete_settings(
     x_eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in layout.leaves)
     # A float32 loss of half-precision variables has float32's digits. A float64 loss of float32
     # variables has float32 somewhere inside.
-    value_eps = max(float(jnp.finfo(value_dtype).eps), min(x_eps, float(np.finfo("f4").eps)))
+    value_eps = max(float(jnp.finfo(value_dtype).eps), min(x_eps, FLOAT32_EPS))
     n, memory, scaled = layout.size, settings.memory, settings.scaled
     few = layout.joined and n <= ALWAYS_SURVEYED
     if memory == "auto":
@@ -74,9 +74,9 @@ def complete_tuning(given: Numbers, settings: Settings, layout: Layout) -> Tunin
         "maxfev": MAX_BUDGET,
     }
 
-    def typed(name: str) -> jax.Array:
+    def typed(name: str) -> Leaf:
         value = defaults[name] if given[name] is None else given[name]
-        dtype = np.int32 if name.startswith("max") else layout.dtype
-        return cast(value, dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)  # pyright: ignore[reportReturnType]
+        dtype = np.int32 if name in ("maxiter", "maxfev") else layout.dtype.type
+        return cast(value, dtype) if isinstance(value, jax.core.Tracer) else dtype(value)
 
     return Tuning(*map(typed, Tuning._fields))

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Unpack
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from .._engine import kernel, loop, rewrite, switches
 from .._engine.cache import get_entry
@@ -66,25 +69,28 @@ def minimize(
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
-    inputs = x.variables, data, objective.tuning(numbers)
+    tuning = objective.tuning(numbers)
+    traced = is_traced(tuning)
 
     def restored(result: Result) -> Result:
         return restore(result, x.skeleton, x.data, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
-    if asked or (not is_traced(inputs[2]) and slices.may_be_long(objective, inputs[2])):
-        if not slices.under_trace(inputs):
+    if asked or (not traced and slices.may_be_long(objective, tuning)):
+        if not slices.under_trace(x.variables, data, tuning):
             oversight = slices.Oversight(
                 progress, time_limit, callback and (lambda r: callback(restored(r)))
             )
             run = slices.start(entry, x.variables)
             result, _, cut_short, error = slices.finish(
-                entry, run, *inputs[1:], oversight, own=True
+                entry, run, data, tuning, oversight, own=True
             )
             return conclude(restored(result), cut_short, error)
         refuse_under_trace(callback=callback, time_limit=time_limit)
-    on_cpu = kernel.runs_on_cpu(inputs[:2])
-    return restored(entry.call("minimize", on_cpu, functools.partial(_program, objective), *inputs))
+    # Each argument costs the call 7 µs, so the numbers travel as two arrays.
+    packed = [(jnp if traced else np).array(part) for part in (tuning[:-2], tuning[-2:])]
+    on_cpu, build = kernel.runs_on_cpu((x.variables, data)), functools.partial(_program, objective)
+    return restored(entry.call("minimize", on_cpu, build, x.variables, data, *packed))
 
 
 def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
@@ -97,8 +103,8 @@ def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
 
     @jax.jit
     @switches.solver_code(objective)
-    def program(variables: list[Leaf], data: Data, tuning: Tuning) -> Result:
-        x = objective.layout.pack(variables)
+    def program(variables: list[Leaf], data: Data, reals: Array, budgets: Array) -> Result:
+        x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets)
         outcome = solve(*derivatives.detach((x, data, tuning)))
         return unpack(objective, derivatives.attach(objective, outcome, x, data))
 

@@ -1,6 +1,7 @@
 """The options of every entry point: declared, checked and given their defaults once."""
 
 import difflib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -51,11 +52,17 @@ _NOT_FOR = {
     "mpprp-paper": ("memory", "precondition", "lower", "upper"),
     "mprp": ("t", "memory", "precondition", "lower", "upper"),
 }
+_PLAIN = frozenset([bool, int, float, str, type(None)])
 _SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev", "bounds": "lower"}
 
 
 def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings, Numbers]:
     """Checks the options. With `many_t`, `t` may be a sequence."""
+    plain = _PLAIN.issuperset(map(type, options.values()))
+    return (_remembered if plain else _parse)(many_t, **options)
+
+
+def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
     _check_names(options)
     get = options.get
     method = get("method", "mpprp")
@@ -110,6 +117,9 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
         maxfev=_budget("maxfev", get("maxfev"), 1),
     )
     return settings, numbers
+
+
+_remembered = functools.lru_cache(64, typed=True)(_parse)
 
 
 def check_watching(progress: object, time_limit: Number, callback: object = None) -> float | None:

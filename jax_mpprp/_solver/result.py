@@ -205,7 +205,7 @@ def unpack(objective: Objective, outcome: Run[None]) -> Result:
     """A result with lists of leaves for `x` and `jac`. Takes NumPy or JAX, one or a batch."""
     layout, point, record = objective.layout, outcome.point, outcome.record
     settings, status = objective.settings, public_status(outcome.status, objective)
-    learns = settings.memory != 0 or settings.method != "mpprp"
+    learns = settings.memory != 0 or settings.published
     taken = Detail.DOUBLE * settings.double_precision | Detail.METRIC * learns
     history = None
     if record is not None:
@@ -231,8 +231,10 @@ def restore(result: Result, x: Skeleton, fixed: Sequence[Leaf], note: str = "") 
     history = result.history
     if history is not None and history.x is not None:
         history = history._replace(x=x.gradient(history.x))
-    changed = {"x": x.fill(result.x, fixed), "jac": x.gradient(result.jac), "history": history}
-    return Result(**{**vars(result), **changed, "_note": note})
+    restored = object.__new__(Result)  # A frozen class's __init__ would be a tenth of a small call.
+    points = {"x": x.fill(result.x, fixed), "jac": x.gradient(result.jac)}
+    vars(restored).update(vars(result), **points, history=history, _note=note)
+    return restored
 
 
 def precision_note(start: Any, gtol: Any) -> str:

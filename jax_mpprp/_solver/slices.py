@@ -69,8 +69,7 @@ def proceed(
 ) -> tuple[Result, Run]:
     """Goes on for so many iterations or evaluations, whichever come first."""
     build = functools.partial(_program, entry.objective, donate)
-    # A kernel rounds differently, which would change the counts of the published methods.
-    on_cpu = kernel.runs_on_cpu((run.point.x, data)) and entry.objective.settings.method == "mpprp"
+    on_cpu = kernel.runs_on_cpu((run.point.x, data)) and not entry.objective.settings.published
     limits = np.int32(iterations), np.int32(evaluations)
     return entry.call(f"proceed {donate}", on_cpu, build, run, data, tuning, *limits)
 

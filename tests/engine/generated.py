@@ -22,6 +22,12 @@ MIXING = [
     lambda v: jax.lax.fori_loop(0, 2, lambda _, u: jnp.tanh(u) + jnp.mean(u), v),
     lambda v: jax.lax.cond(v[0] < 1e9, jnp.sin, jnp.cos, v),
     lambda v: jax.nn.log_softmax(v) / 9,
+    lambda v: v + (v @ jnp.cos(v) + jnp.cumsum(v)) / len(v),
+    # The kernel takes these with newer JAX only.
+    lambda v: v[np.arange(len(v)) // 2].at[0].set(v[-1]),
+    lambda v: jnp.fft.ifft(jnp.fft.fft(v) / 2).real,
+    lambda v: v + jnp.sum(jnp.sort(v[:9])),
+    lambda v: v + jnp.linalg.cholesky(jnp.outer(v[:4], v[:4]) + jnp.diag(1 + 0 * v[:4])).mean(),
 ]
 
 
@@ -51,9 +57,8 @@ def check(seed):
     rng = np.random.default_rng(seed)
     jax.config.update("jax_enable_x64", bool(rng.integers(2)))
     fun, starts, args = generate(rng)
-    options = [{"gtol": 1e-4}, {"gtol": 1e-4, "memory": 0}, {"gtol": 1e-4, "lower": -9}, {}][
-        seed % 4
-    ]
+    choices = [{"memory": 0}, {"memory": 3}, {"lower": -9}, {"history": 9}, {}, {"gtol": None}]
+    options = {"gtol": 1e-4} | choices[seed % 6]
     solver = mp.Solver(fun, **options)
     entry = [
         lambda x, *a: mp.multistart(fun, x, a, **options).x[0],

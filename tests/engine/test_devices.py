@@ -20,8 +20,15 @@ def test_mesh_takes_any_batch_size():
     code = """
 for mesh in [jax.make_mesh((4,), ("i",)), jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2)]:
     def run(a):
-        return mp.multistart(fun, jnp.zeros_like(a), (2.0,), (a,), mesh=mesh)
+        gtol = None if len(mesh.axis_names) == 1 else 1e-5
+        return mp.multistart(fun, jnp.zeros_like(a), (2.0,), (a,), mesh=mesh, gtol=gtol)
 
+    with jax.set_mesh(mesh):
+        assert run(targets[:8]).success.all()
+        for given in (mesh, None):
+            data = (jnp.ones(()),), (targets[:8],)
+            ends = mp.multistart(fun, np.zeros((8, 2)), *data, mesh=given, gtol=1e-5, memory=0)
+            np.testing.assert_allclose(ends.x, targets[:8], atol=1e-4)
     for count in (1, 8, 1001):
         result = run(targets[:count])
         np.testing.assert_allclose(result.x, targets[:count], atol=1e-4)
@@ -39,6 +46,12 @@ assert loops and not any(" all-" in line or " collective-" in line for line in l
 gradient = jax.grad(lambda a: run(a).best().fun)(targets[:7])
 best = np.argmin(np.sum(targets[:7] ** 2, axis=1))
 np.testing.assert_allclose(gradient[best], 2 * targets[best], atol=1e-3)
+
+assert "xla_cpu_small_call" in compiled.as_text()
+for engine in ("kernel", "lanes"):
+    options = {"mesh": mesh, "engine": engine, "lower": [0, None], "upper": 1, "gtol": 1e-5}
+    inside = mp.multistart(fun, 0 * targets, (1.0,), (targets,), **options).x
+    np.testing.assert_allclose(inside, np.clip(targets, [0, -np.inf], 1), atol=1e-4)
 
 keys = jax.random.split(jax.random.key(0), 5)
 noisy = mp.multistart(lambda x, k: (x - jax.random.normal(k)) ** 2, [0] * 5, (), keys, mesh=mesh)

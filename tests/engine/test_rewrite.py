@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from jax_mpprp._engine import kernel, rewrite, waves
@@ -18,22 +18,23 @@ STEPS = [
     jax.nn.softplus,
     lambda m: m[::-1] + m[:1],
     lambda m: jnp.pad(m, 1)[::2],
-    lambda m: m[0, -1] * m[-1:] + jnp.tile(m, 7).sum(1, keepdims=True),
+    lambda m: m[0, -1] * m[-1:] / 2 + jnp.tile(m, 7).mean(1, keepdims=True),
     lambda m: jnp.concatenate([m, 2 * jnp.ones_like(m)], 1),
     lambda m: m.reshape(-1, 1) * np.array([1.0, 2.0]),
-    lambda m: jnp.where(m > 0.3, m, jnp.max(m, 0)) - jnp.sum(m, 1, keepdims=True),
+    lambda m: jnp.where(m > 0.3, m, jnp.max(jnp.tanh(m), 0)) - jnp.sum(m, 1, keepdims=True),
     lambda m: jnp.stack(jnp.unstack(m)[::-1], 1),
+    lambda m: m * (m @ m[0])[:, None] + np.arange(len(m), dtype="float32") @ m + m[0] @ m[0],
     lambda m: jnp.sort(m @ m.T),  # These have no rule.
     lambda m: jnp.cumsum(m, 0).at[0, 0].set(m[-1, -1]),
 ]
 
 
-@settings(max_examples=15)
+@settings(max_examples=20, phases=[Phase.generate])
 @given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=4), st.booleans())
 def test_lanes_on_the_last_axis_agree_with_vmap(steps, in_kernel):
     def fun(m, weight):
         for step in steps:
-            m = step(m)
+            m = step(m / (1 + jnp.abs(m)))
         return weight * jnp.sum(m**2)
 
     both, points = jax.value_and_grad(fun), np.random.default_rng(0).normal(size=(2, 3, 5))

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_mpprp as mp
+from bench.workloads import MISRA1A
 from jax_mpprp import Status
 
 
@@ -58,6 +59,14 @@ def test_a_batch_of_small_amplitudes(engine, optimized):
     )
     assert result.success.all()
     np.testing.assert_allclose(result.x, np.column_stack([heights, 0 * heights + 0.5]), rtol=1e-3)
+
+
+def test_a_slope_too_gentle_for_the_values_to_show_is_no_minimum(dtype):
+    t = np.linspace(0, 5, 40)
+    y = np.exp(-(((t - 1) / 0.3) ** 2))
+    starts = np.array([[0.5, centre, 0.5] for centre in np.linspace(2.5, 4.5, 9)])
+    ends = mp.multistart(lambda p: jnp.sum((peak([*p, 0], t) - y) ** 2), starts)
+    assert ends.success.any() and (ends.fun[ends.success] < 1e-6).all()
 
 
 def peak(p, t):
@@ -236,43 +245,7 @@ def test_a_saddle_is_not_listed_as_a_minimum(dtype):
 
 
 def test_resampled_fits_on_the_kernel_agree_with_least_squares(x64, optimized):
-    # NIST's Misra1a (Misra, 1978): adsorbed volume against pressure, and its first start.
-    pressure = np.array(
-        [
-            77.6,
-            114.9,
-            141.1,
-            190.8,
-            239.9,
-            289.0,
-            332.8,
-            378.4,
-            434.8,
-            477.3,
-            536.8,
-            593.1,
-            689.1,
-            760.0,
-        ]
-    )
-    volume = np.array(
-        [
-            10.07,
-            14.73,
-            17.94,
-            23.93,
-            29.61,
-            35.18,
-            40.02,
-            44.82,
-            50.76,
-            55.05,
-            61.01,
-            66.4,
-            75.47,
-            81.78,
-        ]
-    )
+    pressure, volume = MISRA1A
     rows = np.random.default_rng(0).integers(0, 14, (10_000, 14))
 
     def residuals(b, x, y, exp=jnp.exp):

@@ -90,7 +90,7 @@ def turn(
         s = jax.tree.map(jnp.where, stopped, made, s)
         y = boxes.without(tuple(block == 0 for block in d), y)
         g, d = boxes.without(held, g), boxes.without(stopped, boxes.without(held, d))
-        (gd,) = vectors.measure([(g, d)], lane_axes=lanes)
+        gd = vectors.dot(g, d, lanes)
 
     initial = initial_metric(origin, task)
     if metric is None:
@@ -116,7 +116,7 @@ def turn(
     if plain:  # The two parts of (2.5) are orthogonal.
         dd = gh + jnp.where(restart, 0, theta * theta * jnp.maximum(line.dd - gd * (gd / gh), 0))
     elif box is None:
-        (dd,) = vectors.measure([(d, d)], lane_axes=lanes)
+        dd = vectors.dot(d, d, lanes)
     else:  # What points out of the box would climb, so without it the descent is steeper.
         d = boxes.without(boxes.blocked(box, origin, d), d)
         dd, gd = vectors.measure([(d, d), (g, d)], lane_axes=lanes)

@@ -1,7 +1,6 @@
 """A pass of the default method: evaluate one point, judge it, turn or retry, and stop if due.
 
-Without secant pairs or a preconditioner, a pass is elementwise in its scalars: trailing axes may
-hold many runs at once.
+Without a preconditioner, a pass is elementwise in its scalars: trailing axes may hold many runs.
 """
 
 from typing import NamedTuple

@@ -95,7 +95,7 @@ def rescale(
         peak, size = vectors.measure(peaks=[g, vectors.divide(x, scale)], lane_axes=value.ndim)
         unit = unit_for(peak)
         g = vectors.scale(unit, g)
-        (gg,) = vectors.measure([(g, g)], lane_axes=value.ndim)
+        gg = vectors.dot(g, g, value.ndim)
         # A start at 0 has no size. It moves to where a parabola would bring f to 0, but at most 1.
         drop = 2 * jnp.abs(value) * unit / gg
         move = jnp.where((size == 0) & (drop > 0), jnp.minimum(drop, 1), first_move(size))

@@ -58,20 +58,19 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
     residual = vectors.select(vectors.max_norm(site.grad) > 0, site.grad, kick)
     residual = vectors.multiply(site.sizes, residual)
     response = vectors.magnitudes(vectors.multiply(site.sizes, gauge.response))
-    zero, yes = jnp.zeros_like(site.unit), jnp.bool(True)
-    solve = Solve(
-        vectors.zeros_like(residual),
-        residual,
-        vectors.scale(-1, residual),
-        response,
-        vectors.dot(residual, residual),
-        zero,
-        zero,
-        zero,
-        yes,
-        most_probes,
+    zero = jnp.zeros_like(site.unit)
+    return Solve(
+        step=vectors.zeros_like(residual),
+        residual=residual,
+        direction=vectors.scale(-1, residual),
+        response=response,
+        rr=vectors.dot(residual, residual),
+        gain=zero,
+        left=_left(residual, response, REMAINDER, settings),
+        length=zero,
+        convex=jnp.bool(True),
+        probes_left=most_probes,
     )
-    return solve._replace(left=_left(residual, response, REMAINDER, settings))
 
 
 def is_complete(solve: Solve, site: Site, settings: Settings) -> Array:
@@ -98,16 +97,16 @@ def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Setti
     rr, length = vectors.measure([(residual, residual)], [step])
     turned = vectors.subtract(vectors.scale(rr / solve.rr, d), residual)
     return Solve(
-        step,
-        residual,
-        vectors.select(convex, turned, d),
-        response,
-        rr,
-        solve.gain + alpha / peak * solve.rr / 2,
-        _left(residual, response, REMAINDER, settings),
-        length,
-        convex,
-        solve.probes_left - 1,
+        step=step,
+        residual=residual,
+        direction=vectors.select(convex, turned, d),
+        response=response,
+        rr=rr,
+        gain=solve.gain + alpha / peak * solve.rr / 2,
+        left=_left(residual, response, REMAINDER, settings),
+        length=length,
+        convex=convex,
+        probes_left=solve.probes_left - 1,
     )
 
 

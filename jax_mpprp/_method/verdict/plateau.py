@@ -56,6 +56,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
         site, gauge, settings
     )
     climbs = visible + jnp.where(dwindling, 0, value_noise(bowl.cancelled, settings))
+    climbs = jnp.where(concave, jnp.minimum(climbs, MARGIN * visible), climbs)
     wanted = (concave | bowl.has_flat | dwindling) & (vectors.max_norm(direction) > 0)
     zero, no = jnp.zeros_like(slope), jnp.bool(False)
     # Beside a penalty that is switched off, a slope remains that is only the tolerance in x.
@@ -63,19 +64,19 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
         (slope > 0) & ~probes.at_zero(site, gauge.stiffness, settings), slope, jnp.inf
     )
     return Plateau(
-        direction,
-        concave,
-        visible,
-        climbs,
-        jnp.int32(0),
-        zero,
-        zero,
-        zero,
-        zero,
-        gentlest,
-        no,
-        no,
-        ~wanted,
+        direction=direction,
+        concave=concave,
+        visible=visible,
+        climbs=climbs,
+        probes=jnp.int32(0),
+        ahead=zero,
+        flat_end=zero,
+        high_end=zero,
+        steepest=zero,
+        gentlest=gentlest,
+        lower=no,
+        one_sided=no,
+        over=~wanted,
     )
 
 

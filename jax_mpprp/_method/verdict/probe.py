@@ -103,19 +103,17 @@ def site(point: Point, start: Vector, first_value: Array, box: Box | None) -> Si
     info = jnp.finfo(typical.dtype)
     # Where f has fallen to nothing, it is no measure of what the probes will meet.
     unit = 1 / jnp.maximum(typical, jnp.maximum(fall * float(info.eps) ** 2, float(info.tiny)))
-    grad = vectors.scale(unit, point.grad)
-    way, grown = (jax.tree.map(each, point.x, start) for each in (journey, growth))
     return Site(
-        point.x,
-        grad,
-        unit,
-        unit * height,
-        unit * fall,
-        sizes,
-        boxes.without(held, way),
-        grown,
-        box,
-        held,
+        x=point.x,
+        grad=vectors.scale(unit, point.grad),
+        unit=unit,
+        height=unit * height,
+        fall=unit * fall,
+        sizes=sizes,
+        journey=boxes.without(held, jax.tree.map(journey, point.x, start)),
+        growth=jax.tree.map(growth, point.x, start),
+        box=box,
+        held=held,
     )
 
 

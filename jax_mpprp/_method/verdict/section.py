@@ -24,6 +24,7 @@ class Section(NamedTuple):
 
     stretch: Array  # The length of s, as a multiple of the usual one.
     most_bend: Array  # The most curvature at the usual length that shorter probes allow.
+    overshot: Array  # One of them was too long.
     rise: Array
     slope: Array  # gᵀs
     curvature: Array  # yᵀs
@@ -34,7 +35,8 @@ class Section(NamedTuple):
 
 class Finding(NamedTuple):
     resize: Array  # The factor on the probe's length that would measure it better, or 1.
-    most_bend: Array  # For the next probe of this line. Negative once a probe has been too long.
+    most_bend: Array  # For the next probe of this line, as is the next field.
+    overshot: Array
     resolved: Array  # The curvature stands out from its rounding errors.
     passed: Array
     tolerable: Array
@@ -51,7 +53,8 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
 
     # Is the curvature measured? Rounding x moves the slope by eps times this leverage.
     coupled = jnp.sqrt(gauge.stiffness) * jnp.sqrt(bend)
-    leverage = jnp.minimum(jnp.maximum(line.gauged, line.felt), coupled)
+    moved = jnp.maximum(line.gauged, line.felt)
+    leverage = jnp.minimum(moved, coupled)
     noise = MARGIN * (eps * leverage + settings.value_eps * slope)
     resolved = bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled)
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
@@ -60,11 +63,10 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     error = noise_in_f + jnp.where(
         long, 0, MARGIN * probes.rounding_in_value(site, gauge, settings)
     )
-    walled = long & (bend > 4 * jnp.abs(line.most_bend) * line.stretch**2)
+    walled = long & (bend > 4 * line.most_bend * line.stretch**2)
     too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
     most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
-    most_bend = jnp.minimum(jnp.abs(line.most_bend), most_bend)
-    most_bend = jnp.where(too_long | (line.most_bend < 0), -most_bend, most_bend)
+    most_bend = jnp.minimum(line.most_bend, most_bend)
     resolved = once(resolved & ~(long & too_long))
     convex = once(resolved & (line.curvature > 0))
 
@@ -74,7 +76,10 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     rounding = 4 * settings.value_eps * jnp.sqrt(site.height) * jnp.sqrt(bend)
     balanced = convex & (slope <= tolerance * leverage + rounding)
     gain = jnp.where(convex, slope * (slope / bend) / 2, slope / jnp.minimum(length, 1))
-    level = gain <= probes.level(jnp.minimum(site.height, site.fall), settings)
+    # But a smooth slope that steepens leads off a plateau, even where f cannot show it yet.
+    sloping = slope > jnp.maximum(8 * bend, MARGIN * tolerance * moved)
+    slides = resolved & ~convex & sloping
+    level = ~slides & (gain <= probes.level(jnp.minimum(site.height, site.fall), settings))
     # A sum of squares has a slope of at most √(2f) times the root of its curvature.
     stiff = jnp.maximum(line.uncancelled, length**2 * gauge.stiffness)
     most = 2 * jnp.sqrt(site.height) * jnp.sqrt(stiff) + length * tolerance * gauge.stiffness
@@ -82,7 +87,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     stiffness = jnp.minimum(gauge.stiffness, 1e4 * line.uncancelled / length**2)
     at_zero = once(probes.at_zero(site, stiffness, settings) & (slope <= most))
     passed = once((distance <= NEAR) | balanced | ~convex & (at_zero | level))
-    unseen = gain <= jnp.where(convex, noise_in_f, probes.level(site.height, settings))
+    unseen = ~slides & (gain <= jnp.where(convex, noise_in_f, probes.level(site.height, settings)))
 
     kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
     gentle = bend <= length**2 * probes.reach(settings) * site.height
@@ -91,6 +96,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     return Finding(
         resize=_resize(line, noise, too_long, settings),
         most_bend=most_bend,
+        overshot=line.overshot | too_long,
         resolved=resolved,
         passed=passed,
         tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
@@ -111,4 +117,4 @@ def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) ->
     growth = jnp.where(line.uncancelled > 0, jnp.maximum(faint, unclear), jnp.inf)
     longer = jnp.minimum(3 * growth, settings.x_eps**-0.4)
     shorter = jnp.where(length > MARGIN * settings.x_eps, 1 / MARGIN, 1)
-    return jnp.where(too_long, shorter, jnp.where((growth > 1) & (line.most_bend > 0), longer, 1))
+    return jnp.where(too_long, shorter, jnp.where((growth > 1) & ~line.overshot, longer, 1))

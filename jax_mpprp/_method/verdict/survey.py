@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     column: Array
     stretch: Array  # The length of the next probe, as a multiple of the usual one.
     most_bend: Array
+    overshot: Array
     retries: Array
     bowl: Bowl  # So far, in flat vectors.
 
@@ -38,13 +39,32 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
     sizes = _flat_sizes(site.sizes, site.x)
     zeros, zero, no = jnp.zeros_like(sizes), jnp.zeros_like(site.unit), jnp.bool(False)
     inverse = vectors.outer(zeros, zeros) if settings.memory == "dense" else None
-    journey = vectors.flatten(site.journey)
     bowl = Bowl(
-        ~no, ~no, zero, (zeros,), (journey,), no, zero, zero, (zeros,), no, no, no, None, inverse
+        passed=~no,
+        tolerable=~no,
+        gain=zero,
+        newton=(zeros,),
+        flat=(vectors.flatten(site.journey),),
+        has_flat=no,
+        cancelled=zero,
+        drift=zero,
+        concave=(zeros,),
+        has_concave=no,
+        responded=no,
+        edge=no,
+        scale=None,
+        inverse=inverse,
     )
-    directions = jnp.where(jnp.eye(len(sizes), dtype=bool), sizes, 0)
     return Survey(
-        directions, zeros, sizes, jnp.int32(0), zero + 1, zero + jnp.inf, jnp.int32(0), bowl
+        directions=jnp.where(jnp.eye(len(sizes), dtype=bool), sizes, 0),
+        cancelled=zeros,
+        sizes=sizes,
+        column=jnp.int32(0),
+        stretch=zero + 1,
+        most_bend=zero + jnp.inf,
+        overshot=no,
+        retries=jnp.int32(0),
+        bowl=bowl,
     )
 
 
@@ -75,9 +95,8 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     slope, curvature, *leverages = vectors.measure([((u,), (v,)) for u, v in pairs])
     factor = _direction(survey, settings)[1]
     uncancelled = jnp.abs(curvature) + factor * (factor * _entry(survey.cancelled, survey.column))
-    line = Section(
-        survey.stretch, survey.most_bend, probe.rise, slope, curvature, uncancelled, *leverages
-    )
+    earlier = survey.stretch, survey.most_bend, survey.overshot
+    line = Section(*earlier, probe.rise, slope, curvature, uncancelled, *leverages)
     found = section.judge(line, site, gauge, settings)
     held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
     retry = (found.resize != 1) & (survey.retries < RETRIES) & jnp.logical_not(held)
@@ -103,6 +122,7 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
         column=jnp.where(retry, survey.column, survey.column + 1),
         stretch=jnp.where(retry, survey.stretch * found.resize, 1),
         most_bend=jnp.where(retry, found.most_bend, jnp.inf),
+        overshot=retry & found.overshot,
         retries=jnp.where(retry, survey.retries + 1, 0),
         bowl=bowl,
     )

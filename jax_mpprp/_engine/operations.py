@@ -1,0 +1,154 @@
+"""What a kernel can compile, and so how many runs of an objective it can step together."""
+
+import collections
+import functools
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from .._objective.cost import LAPACK, shapes
+from .._objective.objective import Objective
+from .kernel import Output
+
+# From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
+LIBRARY_SIZE = 4096
+# These can be rewritten to stay in the kernel, which pays up to this many elements.
+REDUCTIONS = {
+    "reduce_sum": (jax.lax.add, 0),
+    "reduce_max": (jax.lax.max, -math.inf),
+    "reduce_min": (jax.lax.min, math.inf),
+}
+# Beyond this many elements in any array, XLA's threads and libraries are faster than a kernel.
+MOST_ELEMENTS = 16_384
+# Lanes pay while their largest array, and their history, have no more elements than these.
+MOST_IN_LANES, MOST_HISTORY = 2**18, 256
+# An axis longer than this fills the vector registers better than lanes do.
+LONGEST_AXIS = 1024
+
+# Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
+_KNOWN_TO_WORK = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vjp_call digamma div
+    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor
+    gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul
+    ne neg not one_minus_square or pad polynomial pow real reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+# These work from JAX 0.12 on, as does a product of real matrices.
+_NEWER = frozenset(["cholesky", "fft", "scatter", "scatter-add", "sort", "triangular_solve"])
+_IS_NEWER = jax.__version_info__ >= (0, 12)
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def per_objective(function: Callable[[Objective], Output]) -> Callable[[Objective], Output]:
+    """Remembers the answers of a function that reads the whole jaxpr, while the objective lives."""
+    answers: weakref.WeakKeyDictionary[Objective, Output] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembered(objective: Objective) -> Output:
+        if objective not in answers:
+            answers[objective] = function(objective)
+        return answers[objective]
+
+    return remembered
+
+
+@per_objective
+def most_lanes(objective: Objective) -> int:
+    """0 if a kernel cannot take even one run."""
+    equations, settings = list(objective.equations()), objective.settings
+    if not all(map(_compiles, equations)):
+        return 0
+    # One inner jaxpr may be called both inside a loop and outside it.
+    out_of_reach = collections.Counter(map(id, equations))
+    if objective.rewritable:
+        out_of_reach.subtract(map(id, inlined(objective.function.jaxpr)))
+    rewritten = [e for e in equations if not out_of_reach[id(e)] and _has_rewriting(e)]
+    rest = [e for e in equations if out_of_reach[id(e)] or not _has_rewriting(e)]
+
+    n, reducing = objective.layout.size, ("reduce", "arg", "dot")
+    rigid = max(n, _largest([e for e in rest if e.primitive.name.startswith(reducing)]))
+    largest = max(n * n if settings.memory == "dense" else n, _largest(equations))
+    if largest > MOST_ELEMENTS:
+        return 0
+    lanes = min((LIBRARY_SIZE - 1) // rigid, MOST_IN_LANES // largest)
+
+    recorded = settings.history * (n if settings.history_x else 1)
+    longest = max((max(shape, default=1) for shape in _shapes(equations)), default=1)
+    single = recorded > MOST_HISTORY or longest > LONGEST_AXIS
+    if not objective.broadcasts:  # vmap would hide a reduction's size, and scatter into a ring.
+        lanes = min(lanes, max((LIBRARY_SIZE - 1) // largest, 1))
+        single, rest = single or recorded or settings.pairs, rest + rewritten
+    # Under vmap these become matrix products and scatters, or stay one run at a time.
+    single = single or any(
+        e.primitive.name in ("dot_general", "dynamic_update_slice", *_NEWER) for e in rest
+    )
+    return min(lanes, 1) if single else lanes
+
+
+def inner_call(equation: JaxprEqn) -> Any:
+    """The jaxpr of a plain call, which can stand in its place; else None."""
+    params = equation.params
+    shardings = [*params.get("in_shardings", ()), *params.get("out_shardings", ())]
+    placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+    return None if placed else params.get(_CALLS.get(equation.primitive.name, ""))
+
+
+def inlined(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The operations that `rewrite` reaches: not those inside loops and branches."""
+    for equation in jaxpr.eqns:
+        inner = inner_call(equation)
+        yield from [equation] if inner is None else inlined(getattr(inner, "jaxpr", inner))
+
+
+def is_matvec(equation: JaxprEqn) -> bool:
+    """A matrix or vector times a vector."""
+    return _is_plain_product(equation) and min(map(len, shapes(equation.invars))) <= 1
+
+
+def _is_plain_product(equation: JaxprEqn) -> bool:
+    """Of vectors or matrices, of one real dtype."""
+    atoms = [*equation.invars, *equation.outvars]
+    dtype, *others = {_dtype(atom) for atom in atoms}
+    _, (batch_axes, _) = equation.params["dimension_numbers"]
+    ranks = map(len, shapes(equation.invars))
+    return dtype.kind == "f" and not (others or batch_axes) and max(ranks) <= 2
+
+
+def _dtype(atom: Var | Literal) -> np.dtype:
+    return getattr(atom.aval, "dtype", np.dtype(object))
+
+
+def _compiles(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if any(_dtype(v) in ("bfloat16", "float16") for v in equation.invars):
+        return False
+    if name == "dot_general":
+        return is_matvec(equation) or (_IS_NEWER and _is_plain_product(equation))
+    batched = name in LAPACK and len(shapes(equation.invars)[0]) > 2  # Threads could deadlock.
+    return name in _KNOWN_TO_WORK or (_IS_NEWER and name in _NEWER and not batched)
+
+
+def _has_rewriting(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == "dot_general":
+        return is_matvec(equation)
+    return equation.primitive.name in REDUCTIONS and _dtype(equation.invars[0]).kind == "f"
+
+
+def _shapes(equations: list[JaxprEqn]) -> list[tuple[int, ...]]:
+    return [shape for e in equations for shape in shapes([*e.invars, *e.outvars])]
+
+
+def _largest(equations: list[JaxprEqn]) -> int:
+    return max(map(math.prod, _shapes(equations)), default=1)
