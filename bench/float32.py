@@ -11,55 +11,35 @@ import jax_mpprp as mp
 from . import report
 from .cutest_problems import BUDGET, NAMES, in_processes, load
 
-MEMORIES = ("auto",)
-
 
 def solve(name):
     fun, x0 = load(name)
-    results = [mp.minimize(fun, x0, memory=memory, maxfev=BUDGET) for memory in MEMORIES]
-    return [(np.asarray(result.x, float), bool(result.success)) for result in results]
+    result = mp.minimize(fun, x0, maxfev=BUDGET)
+    return np.asarray(result.x, float), bool(result.success)
 
 
-def confirm(name, ends):
-    """For each end: whether SciPy in float64 finds nothing to gain, and the float64 gradient."""
+def confirm(name, x):
+    """Whether SciPy in float64 finds nothing to gain."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    both, verdicts = jax.jit(jax.value_and_grad(load(name)[0])), []
-    for x, _ in ends:
-        value, grad = both(x)
-        options = {"ftol": 0, "gtol": 1e-10, "maxfun": 1000}
-        polished = scipy.optimize.minimize(
-            lambda x: jax.device_get(both(x)), x, jac=True, method="L-BFGS-B", options=options
-        )
-        gain = (value - polished.fun) / max(1, abs(polished.fun))
-        close = np.abs(polished.x - x).max() <= 1e-3 * np.abs(x).max()
-        verdicts.append(
-            (bool(np.isfinite(gain) and (gain <= 1e-4 or close)), float(np.abs(grad).max()))
-        )
-    return verdicts
+    both = jax.jit(jax.value_and_grad(load(name)[0]))
+    options = {"ftol": 0, "gtol": 1e-10, "maxfun": 1000}
+    polished = scipy.optimize.minimize(
+        lambda x: jax.device_get(both(x)), x, jac=True, method="L-BFGS-B", options=options
+    )
+    gain = (both(x)[0] - polished.fun) / max(1, abs(polished.fun))
+    close = np.abs(polished.x - x).max() <= 1e-3 * np.abs(x).max()
+    return bool(np.isfinite(gain) and (gain <= 1e-4 or close))
 
 
 def main():
-    ends = in_processes(solve, NAMES)
-    verdicts = in_processes(confirm, NAMES, ends)
-    rows = []
-    for i, memory in enumerate(MEMORIES):
-        success = np.array([end[i][1] for end in ends])
-        confirmed = np.array([verdict[i][0] for verdict in verdicts])
-        wrong = [
-            f"{NAMES[k]} ({verdicts[k][i][1]:.0e})" for k in np.flatnonzero(success & ~confirmed)
-        ]
-        rows.append(
-            [f"`memory={memory!r}`", confirmed.sum(), success.sum(), len(wrong), ", ".join(wrong)]
-        )
-    header = [
-        "",
-        "ends confirmed",
-        "successes",
-        "successes not confirmed",
-        "which (‖g‖∞ in float64)",
-    ]
-    report.publish("benchmarks.md", "float32", report.table(header, rows))
+    ends, success = zip(*in_processes(solve, NAMES), strict=True)
+    success, confirmed = np.array(success), np.array(in_processes(confirm, NAMES, ends))
+    wrong, missed = (np.array(NAMES)[mask] for mask in (success & ~confirmed, confirmed & ~success))
+    print("Confirmed, but no success:", *missed)
+    row = [confirmed.sum(), success.sum(), ", ".join([str(len(wrong)), *wrong])]
+    header = [f"ends confirmed, of {len(NAMES)}", "successes", "successes not confirmed"]
+    report.publish("benchmarks.md", "float32", report.table(header, [row]))
 
 
 if __name__ == "__main__":

@@ -31,9 +31,17 @@ def batch(count):
 
 
 def call_overhead():
-    """A whole warm call that starts at the minimum, so that nearly all of it is overhead."""
-    fun, x0 = workloads.rosenbrock().fun, jnp.ones(2)
-    return best_of(lambda: [mp.minimize(fun, x0, gtol=1e-6).x for _ in range(1000)])[0] / 1000
+    """Seconds for a warm call on Rosenbrock's function, and for the same solve under jit."""
+    fun, x0 = workloads.rosenbrock().fun, jnp.array([-1.2, 1.0])
+
+    def solve(x0):
+        return mp.minimize(fun, x0, gtol=1e-6)
+
+    def seconds(call):
+        return best_of(lambda: [call(x0).x for _ in range(200)], 0.2)[0] / 200
+
+    bare = jax.jit(solve)
+    return np.min([(seconds(solve), seconds(bare)) for _ in range(5)], axis=0)
 
 
 def many_leaves():
@@ -53,7 +61,7 @@ def many_leaves():
     )
 
 
-def vectors_held():
+def vectors_held(gtol):
     """Vectors in XLA's buffers for a million variables, less those of value_and_grad alone."""
     load = workloads.million()
 
@@ -63,8 +71,8 @@ def vectors_held():
             np.array([memory.temp_size_in_bytes, memory.output_size_in_bytes]) / load.starts.nbytes
         )
 
-    solve = vectors(lambda x: mp.minimize(load.fun, x))
-    return solve[0] - vectors(jax.value_and_grad(load.fun))[0], solve[1]
+    solve = vectors(lambda x: mp.minimize(load.fun, x, gtol=gtol))
+    return solve.sum() - vectors(jax.value_and_grad(load.fun))[0]
 
 
 def main():
@@ -91,16 +99,19 @@ def main():
         "results, MB",
         "growth of peak memory, MB",
     ]
-    working, returned = vectors_held()
+    warm, bare = 1e6 * call_overhead()
     others = [
-        ["a warm `minimize` call that starts at the minimum", f"{1e6 * call_overhead():.0f} µs"],
+        [
+            "a warm `minimize` of 2 variables",
+            f"{warm:.0f} µs, {warm / bare:.1f}× the same under `jit`",
+        ],
         [
             "an evaluation with 100 leaves of 10 variables, against one vector",
             f"{many_leaves():.2f}×",
         ],
         [
-            "the solver's own memory at a million variables",
-            f"{working:.1f} vectors, and {returned:.0f} for `x` and `jac`",
+            "memory at a million variables, under `jit`, with `x` and `jac`",
+            f"{vectors_held(1e-6):.0f} vectors with `gtol`, {vectors_held(None):.0f} without",
         ],
     ]
     tables = [report.table(header, rows), report.table(["overhead", "measured"], others)]

@@ -1,12 +1,14 @@
 """Speed against other solvers: `python -m bench.speed` rewrites the tables and the chart.
 
-Workload names after the command measure just those, and write nothing.
+Workload names after the command measure just those, and write nothing. With a JAX newer than 0.10
+it writes a table of its own.
 """
 
 import argparse
 import concurrent.futures
 import multiprocessing
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -114,6 +116,8 @@ def main():
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
         print(lead_table(records))
+    elif jax.__version_info__ >= (0, 11):
+        report.publish("benchmarks.md", "speed-newer", f"{lead_table(records)}\n\n{machine}")
     else:
         text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"
         report.publish("benchmarks.md", "speed", text)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._batch.minima import Minima, distinct_minima
 from ._method.run import PyTree
@@ -133,7 +134,7 @@ def basins(
     return ax
 
 
-def cost_against_t(t: Any, result: Result, ax: Axes | None = None, **style: Any) -> Axes:
+def cost_against_t(t: ArrayLike, result: Result, ax: Axes | None = None, **style: Any) -> Axes:
     """Evaluations against t: for many starts, the median and quartiles. A cross marks failures.
 
     Args:
@@ -188,7 +189,7 @@ def _is_table(points: object) -> bool:
     return isinstance(points, list | tuple) and len({np.shape(row) for row in points}) == 1
 
 
-def _plane(points: Any, name: str) -> np.ndarray:
+def _plane(points: ArrayLike, name: str) -> np.ndarray:
     if not hasattr(points, "shape") and not _is_table(points) or np.shape(points)[-1:] != (2,):
         raise ValueError(f"This picture needs {name} as an array of two variables.")
     return np.asarray(points, float).reshape(-1, 2)

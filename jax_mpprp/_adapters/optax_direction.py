@@ -1,11 +1,12 @@
 """Direction (2.5) as an optax transformation."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._engine import switches
 from .._method import direction
@@ -55,7 +56,7 @@ def scale_by_mpprp(t: Number = DEFAULT_T) -> optax.GradientTransformation:
         return unshared(ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves))))
 
     @switches.with_own_nans
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, PyTree]:
+    def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         if is_empty(updates):
             return updates, state
         layout, leaves = layout_of(updates, state.previous.gh.dtype)
@@ -80,7 +81,7 @@ def unshared(state: Tree) -> Tree:
     return jax.tree.map(jnp.copy, state)
 
 
-def layout_of(params: PyTree, dtype: Any = None) -> tuple[Layout, list[Array]]:
+def layout_of(params: PyTree, dtype: DTypeLike | None = None) -> tuple[Layout, list[Array]]:
     """The layout of optax parameters, and their leaves."""
     leaves = []
     for path, leaf in jax.tree.leaves_with_path(params):

@@ -128,7 +128,7 @@ def mpprp(
         return unshared(state)
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, PyTree]:
         needed = {name: extra.pop(name, None) for name in ("value", "grad", "value_fn")}
         if updates is not None and is_empty(updates):

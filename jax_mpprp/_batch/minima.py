@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._method.run import Leaf, PyTree
 from .._method.status import Detail
 from .._objective.inputs import ARRAYS, is_traced
 from .._solver.printing import brief, hanging
-from .._solver.result import Result, details
+from .._solver.result import Index, Result, details
 from .._stored.records import FORMAT, check_format
 
 # Beyond this many minima, the summary points out those that share a value.
@@ -42,10 +42,10 @@ class Minima:
     _unconfirmed: np.ndarray | None = None  # Only runs that never moved are there.
     _saddles: int = 0  # Successful runs that are left out.
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         return {**vars(self), "format": FORMAT}
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
+    def __setstate__(self, stored: dict[str, PyTree]) -> None:
         fields = dict(stored)
         check_format(fields.pop("format", 1))
         vars(self).update(fields)
@@ -53,7 +53,7 @@ class Minima:
     def __len__(self) -> int:
         return np.size(self.fun)
 
-    def __getitem__(self, index: Any) -> "Minima":
+    def __getitem__(self, index: Index) -> "Minima":
         """Minima by integer, slice or mask. The labels of runs that reached others become −1."""
         if np.ndim(self.fun) == 0:
             raise TypeError("This is one minimum, and cannot be indexed.")
@@ -215,5 +215,5 @@ def _group(points: np.ndarray, radii: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _rows(tree: PyTree, index: Any) -> PyTree:
+def _rows(tree: PyTree, index: Index) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index] if isinstance(leaf, ARRAYS) else leaf, tree)

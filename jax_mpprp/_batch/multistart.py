@@ -1,9 +1,11 @@
 """Minimizing from many starts, or with many values of t."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from .._engine import switches
 from .._method.run import PyTree
@@ -74,7 +76,7 @@ def multistart(
 def sweep_t(
     fun: Function,
     x0: PyTree,
-    t: Any = (0, 0.2, 0.4, 0.6, 0.8),
+    t: ArrayLike | Sequence[float] = (0, 0.2, 0.4, 0.6, 0.8),
     args: PyTree = (),
     **options: Any,
 ) -> Result:

@@ -22,7 +22,7 @@ from .._objective.inputs import Split, as_tuple, is_key, join, split_data
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Function
 from .._objective.tracing import is_live
-from .._solver import slices
+from .._solver import overseeing, slices
 from .._solver.endings import Interrupted, with_result
 from .._solver.options import Options, check_watching, parse, refuse_under_trace, whole_number
 from .._solver.result import Result, precision_note, restore, unpack
@@ -144,8 +144,8 @@ def _one_by_one(
             break
         x, job = flow.batch.jobs(number)
         run, own = slices.start(entry, entry.objective.layout.unpack(x)), tuning._replace(t=job.t)
-        oversight = slices.Oversight(progress=False, time_limit=left)
-        end = slices.finish(entry, run, job_data(shared, job), own, oversight, own=False)
+        oversight = overseeing.Oversight(progress=False, time_limit=left)
+        end = overseeing.finish(entry, run, job_data(shared, job), own, oversight, own=False)
         outcome = loop.outcome(end.run, own)
         outcome = outcome._replace(status=end.cut_short or outcome.status)
         flow.store(np.array([number]), jax.tree.map(lambda leaf: np.asarray(leaf)[None], outcome))

@@ -1,21 +1,21 @@
 """Space-filling starts in a box."""
 
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import PyTree
+from .._method.run import Leaf, PyTree
 from .._objective.inputs import is_traced, lists_to_arrays
 from .._objective.limits import MAX_BUDGET, check_bytes
 from .._solver.options import whole_number
 
 
 def sample_starts(
-    key: Any, lower: PyTree, upper: PyTree, n: int, method: Literal["sobol", "lhs"] = "sobol"
-) -> Any:
+    key: Leaf, lower: PyTree, upper: PyTree, n: int, method: Literal["sobol", "lhs"] = "sobol"
+) -> PyTree:
     """`n` starts that fill the box between `lower` and `upper` evenly. Call it outside jit.
 
     Args:
@@ -62,7 +62,7 @@ def sample_starts(
     )
 
 
-def _boxes(lower: PyTree, upper: PyTree) -> tuple[Any, list[tuple[np.ndarray, np.ndarray]]]:
+def _boxes(lower: PyTree, upper: PyTree) -> tuple[PyTree, list[tuple[np.ndarray, np.ndarray]]]:
     """The structure of the box, and the two corners of each leaf."""
     lower, upper = lists_to_arrays(lower, "lower"), lists_to_arrays(upper, "upper")
     tree = max(jax.tree.structure(lower), jax.tree.structure(upper), key=lambda t: t.num_nodes)
@@ -82,7 +82,7 @@ def _boxes(lower: PyTree, upper: PyTree) -> tuple[Any, list[tuple[np.ndarray, np
     return tree, boxes
 
 
-def _seed(key: Any) -> list[int]:
+def _seed(key: Leaf) -> list[int]:
     if isinstance(key, int | np.integer):
         return [int(key)]
     return np.asarray(jax.random.key_data(key)).ravel().tolist()

@@ -1,5 +1,6 @@
 """Table 1 of Huang, Wan and Deng (2013), recomputed."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,7 @@ def compute_row(name: str, n: int) -> Row:
     return Row(name, n, cells[:, :2], published, cells[:, 2] == Status.CONVERGED)
 
 
-def count(fun: Any, x0: PyTree, **options: Any) -> jax.Array:
+def count(fun: Callable[..., jax.Array], x0: PyTree, **options: Any) -> jax.Array:
     """Iterations, evaluations as the paper counts them, and the status.
 
     The paper leaves out f(x₀) and the gradient probe of (2.7), and counts an accepted τ twice.
@@ -72,7 +73,7 @@ def count(fun: Any, x0: PyTree, **options: Any) -> jax.Array:
 
 
 def render(rows: list[Row]) -> str:
-    def line(label: str, source: str, cells: Any) -> str:
+    def line(label: str, source: str, cells: Iterable[str]) -> str:
         return f"{label:<12}{source:<6}" + "".join(f"{cell:>12}" for cell in cells)
 
     def wins(cells: list[np.ndarray]) -> int:

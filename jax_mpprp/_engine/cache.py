@@ -44,7 +44,11 @@ class Entry(NamedTuple):
         return self.programs[key]
 
     def call(
-        self, name: str, on_cpu: bool, build: Callable[[bool], Callable[..., Output]], *inputs: Any
+        self,
+        name: Hashable,
+        on_cpu: bool,
+        build: Callable[[bool], Callable[..., Output]],
+        *inputs: PyTree,
     ) -> Output:
         """Runs a program for one run. `build(use_kernel)` makes it, the first time."""
         if (name, on_cpu) in self.programs:
@@ -82,7 +86,7 @@ class Joined:
     def __init__(self, *parts: Function) -> None:
         self.parts = parts
 
-    def __call__(self, *args: PyTree) -> tuple[Any, ...]:
+    def __call__(self, *args: PyTree) -> tuple[PyTree, ...]:
         return tuple(part(*args) for part in self.parts)
 
 
@@ -101,13 +105,12 @@ def get_entry(
     context = jax.enable_x64.value, jax.default_matmul_precision.value, mesh
     key = (*map(id, owners), signature, context)
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
-    look = snapshot.take((*owners, *statics))
     live = is_live()
     with _lock:
-        known = _traces.get(key)
-        if known and look and not live and known.snapshot.holds_for(look):
+        if known := _traces.get(key):
             _traces.move_to_end(key)
-            return known.entry
+    if known and not live and known.snapshot.holds_for(snapshot.take((*owners, *statics))):
+        return known.entry
 
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")

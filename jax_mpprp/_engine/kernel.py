@@ -32,7 +32,7 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
     def call(*args: PyTree) -> Output:
         leaves, treedef = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
 
-        def body(*filled: Any) -> Output:
+        def body(*filled: Leaf) -> Output:
             source = iter(_read_all(filled))
             full = (
                 next(source) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
@@ -55,7 +55,7 @@ def unless_vmapped(
     function = jax.custom_batching.custom_vmap(fast)
 
     @function.def_vmap
-    def _(size: int, batched: Any, *args: PyTree) -> tuple[PyTree, PyTree]:
+    def _(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         outputs = jax.vmap(plain, axes, axis_size=size)(*args)
         return outputs, jax.tree.map(lambda _: True, outputs)

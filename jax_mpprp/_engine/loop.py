@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._method import control, vectors
 from .._method.run import Record, Run, Task, Tuning, first_status
 from .._method.status import Detail, Status
 from .._method.vectors import Vector
+from .._method.verdict.examine import Examiner, Inquiry
 from .._objective.objective import Objective
 
 # ftol is about the fall over this many iterations: a single short step means little.
@@ -60,30 +60,35 @@ def awaits_verdict(run: Run, tuning: Tuning) -> Array:
 def settle(objective: Objective, run: Run, task: Task) -> Run:
     """Passes the verdict. A run that awaits none costs no evaluation, and comes back garbled."""
     budget = jnp.where(awaits_verdict(run, task.tuning), task.tuning.maxfev - run.nfev, 0)
-    return objective.method.settle(run._replace(status=run.status & ~Detail.DUE), task, budget)
+    judge = Examiner(objective.method.question(run)[0], task)
+    return conclude(objective, run, judge.probe(judge.begin(), budget), task)
 
 
-def iterate(objective: Objective, run: Run, task: Task, nit: ArrayLike, nfev: ArrayLike) -> Run:
-    """Goes on until the run ends, or has made `nit` iterations or `nfev` evaluations in all."""
-    tuning = task.tuning
-    limits = tuning._replace(
-        maxiter=jnp.minimum(nit, tuning.maxiter), maxfev=jnp.minimum(nfev, tuning.maxfev)
+def conclude(objective: Objective, run: Run, inquiry: Inquiry, task: Task) -> Run:
+    question, run = objective.method.question(run)
+    run = run._replace(status=run.status & ~Detail.DUE, nfev=run.nfev + inquiry.probes)
+    return objective.method.settle(run, Examiner(question, task).verdict(inquiry), task)
+
+
+def passes(objective: Objective, run: Run, task: Task, limits: Tuning) -> Run:
+    """Goes on until the run ends, awaits a verdict, or meets the budgets of `limits`."""
+    return control.while_loop(
+        lambda run: active(run, limits), lambda run: advance(objective, run, task), run
     )
 
-    def passes(run: Run) -> Run:
-        return control.while_loop(
-            lambda run: active(run, limits), lambda run: advance(objective, run, task), run
-        )
+
+def iterate(objective: Objective, run: Run, task: Task, limits: Tuning) -> Run:
+    """`passes`, with every verdict that falls due."""
 
     def passes_and_verdict(run: Run) -> Run:
-        run = passes(run)
-        due = awaits_verdict(run, tuning)
-        return control.cond(due, lambda run: settle(objective, run, task), lambda run: run, run)
+        run = passes(objective, run, task, limits)
+        due = awaits_verdict(run, task.tuning)
+        return control.when(due, lambda run: settle(objective, run, task), run)
 
     if not objective.method.doubts(task.settings):
-        return passes(run)
+        return passes(objective, run, task, limits)
     return control.while_loop(
-        lambda run: active(run, limits) | awaits_verdict(run, tuning), passes_and_verdict, run
+        lambda run: active(run, limits) | awaits_verdict(run, task.tuning), passes_and_verdict, run
     )
 
 
@@ -93,7 +98,11 @@ def outcome(run: Run, tuning: Tuning) -> Run[None]:
         (run.nit >= tuning.maxiter, Status.MAXITER), (run.nfev >= tuning.maxfev, Status.MAXFEV)
     )
     status = vectors.select(run.status == Status.RUNNING, spent, run.status)
-    status = first_status((status & Detail.DUE > 0, Status.MAXFEV), default=status)
+    status = first_status(
+        (awaits_verdict(run, tuning), Status.RUNNING),
+        (status & Detail.DUE > 0, Status.MAXFEV),
+        default=status,
+    )
     return reported(run._replace(status=status))
 
 
@@ -102,7 +111,7 @@ def reported(run: Run) -> Run[None]:
 
 
 def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
-    run = iterate(objective, start(objective, x), task, task.tuning.maxiter, task.tuning.maxfev)
+    run = iterate(objective, start(objective, x), task, task.tuning)
     return outcome(run, task.tuning)
 
 

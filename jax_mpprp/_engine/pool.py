@@ -5,7 +5,7 @@ starts, so memory is bounded and a straggler holds up one lane only.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,10 @@ from .._objective.objective import Data, Function, Objective
 from . import kernel, loop, rewrite
 from .plan import Plan
 
-# Lanes are refilled once this share of them has finished: a refill costs more than a pass.
-REFILL_SHARE = 4
-# Outside a kernel a verdict costs every lane its evaluations, so more of them wait for it.
-VERDICT_SHARE = 2
+# A refill costs about this many passes, and is due when finished lanes have idled for as long.
+REFILL_PASSES = 0.75
+# Outside a kernel a verdict costs every lane its probes too.
+VERDICT_PASSES = 8
 IDLE = -1
 
 
@@ -65,6 +65,15 @@ class Progress(NamedTuple):
     passes_left: Leaf
 
 
+class _Stint(NamedTuple):
+    """The passes between two refills."""
+
+    run: Run
+    working: Array  # Lanes.
+    idled: Array  # Passes of single lanes.
+    passes_left: Array
+
+
 def job_data(shared: Data, job: Job) -> Data:
     return shared._replace(fixed=job.fixed, args=[*shared.args, *job.rows])
 
@@ -105,18 +114,14 @@ class Pool:
     def _work(
         self, lanes: Lanes, queue: Queue, shared: Data, tuning: Tuning, passes: Leaf
     ) -> Progress:
-        def task(job: Job) -> Task:
-            function = rewrite.function(self.objective)
-            return self.objective.task(job_data(shared, job), tuning._replace(t=job.t), function)
-
         def wanted(progress: Progress) -> Array:
             emptying = queue.last & jnp.any(progress.lanes.job.number != IDLE)
             return (progress.passes_left > 0) & ((progress.taken < queue.end) | emptying)
 
         def round_(progress: Progress) -> Progress:
             lanes, taken = self._refill(progress.lanes, queue, progress.taken)
-            lanes, passes_left = self._step(lanes, task, shared, tuning, progress.passes_left)
-            lanes = self._settle(lanes, task, tuning)
+            lanes, passes_left = self._step(lanes, shared, tuning, progress.passes_left)
+            lanes = self._settle(lanes, shared, tuning)
             lanes, finished = self._hand_in(lanes, progress.finished, tuning)
             return Progress(lanes, finished, taken, passes_left)
 
@@ -151,63 +156,65 @@ class Pool:
         return lanes, taken + jnp.sum(loading, dtype=jnp.int32)
 
     def _step(
-        self,
-        lanes: Lanes,
-        task: Callable[[Job], Task],
-        shared: Data,
-        tuning: Tuning,
-        passes_left: Array,
+        self, lanes: Lanes, shared: Data, tuning: Tuning, passes_left: Array
     ) -> tuple[Lanes, Array]:
+        """Makes passes until a refill is due."""
         busy = lanes.job.number != IDLE
-        automatic = self.objective.settings.automatic_gtol and not self.plan.kernel
-        waiting = max(self.plan.lanes // (VERDICT_SHARE if automatic else REFILL_SHARE), 1)
-        enough = jnp.maximum(jnp.sum(busy, dtype=jnp.int32) - waiting, 0)
+        probes = self.objective.settings.automatic_gtol and not self.plan.kernel
+        patience = round(self.plan.lanes * (VERDICT_PASSES if probes else REFILL_PASSES))
 
-        def advance(old: Run) -> Run:
-            job = lanes.job
-            if self.plan.lanes > 1 and self.objective.broadcasts:
-                new = loop.advance(self.objective, old, self._all_lanes(task(job), shared, job))
-            else:
-                new = self._each(lambda old, job: loop.advance(self.objective, old, task(job)))(
-                    old, job
-                )
-            if self.plan.lanes == 1:
-                return new
-            if not self.objective.method.doubts(self.objective.settings):
-                old = old._replace(state=new.state)  # That of a finished run is never read again.
-            return vectors.select(once(loop.active(old, tuning)), new, old)
+        def count(run: Run) -> Array:
+            return jnp.sum(busy & loop.active(run, tuning), dtype=jnp.int32)
 
-        def wanted(state: tuple[Run, Array]) -> Array:
-            working = jnp.sum(busy & loop.active(state[0], tuning), dtype=jnp.int32)
-            return (working > enough) & (state[1] > 0)
+        def make_pass(stint: _Stint) -> _Stint:
+            run = self._advance(lanes._replace(run=stint.run), shared, tuning)
+            working = count(run)
+            return _Stint(run, working, stint.idled + loaded - working, stint.passes_left - 1)
 
-        run, passes_left = control.while_loop(
-            wanted,
-            lambda state: (advance(state[0]), state[1] - 1),
-            (lanes.run, passes_left),
+        loaded = count(lanes.run)
+        stint = control.while_loop(
+            lambda s: (s.working > 0) & (s.idled < patience) & (s.passes_left > 0),
+            make_pass,
+            _Stint(lanes.run, loaded, jnp.int32(0), passes_left),
         )
-        return lanes._replace(run=run), passes_left
+        return lanes._replace(run=stint.run), stint.passes_left
 
-    def _all_lanes(self, task: Task, shared: Data, job: Job) -> Task:
-        """The task of every lane at once. vmap would move them from the last axis to the first."""
+    def _advance(self, lanes: Lanes, shared: Data, tuning: Tuning) -> Run:
+        objective, old = self.objective, lanes.run
+
+        def advance(run: Run, job: Job, in_lanes: bool = False) -> Run:
+            return loop.advance(objective, run, self._task(job, shared, tuning, in_lanes))
+
+        if self.plan.lanes == 1:
+            return self._each(advance)(*lanes)
+        new = advance(*lanes, True) if objective.broadcasts else self._each(advance)(*lanes)
+        if not objective.method.doubts(objective.settings):
+            old = old._replace(state=new.state)  # That of a finished run is never read again.
+        return vectors.select(once(loop.active(old, tuning)), new, old)
+
+    def _task(self, job: Job, shared: Data, tuning: Tuning, in_lanes: bool = False) -> Task:
+        """The task of one lane, or of all at once: vmap would move them to the first axis."""
         objective, data = self.objective, job_data(shared, job)
-        box = jax.tree.map(lambda bound: bound[..., None], task.box)
+        task = objective.task(data, tuning._replace(t=job.t), rewrite.function(objective))
+        if not in_lanes:
+            return task
+        task = task._replace(box=jax.tree.map(lambda bound: bound[..., None], task.box))
         if not (self.plan.on_cpu and objective.rewritable):
             each = self._each(lambda x, job: objective.evaluate(x, job_data(shared, job)))
-            return task._replace(evaluate=lambda x: each(x, job), box=box)
+            return task._replace(evaluate=lambda x: each(x, job))
         own = len(objective.layout.leaves) + len(job.fixed)
         marks = [False] * len(data.closure) + [True] * own
         marks += [False] * len(shared.args) + [True] * len(job.rows)
         function = rewrite.function(objective, self.plan.lanes, marks)
-        return task._replace(evaluate=lambda x: objective.evaluate(x, data, function, 1), box=box)
+        return task._replace(evaluate=lambda x: objective.evaluate(x, data, function, 1))
 
-    def _settle(self, lanes: Lanes, task: Callable[[Job], Task], tuning: Tuning) -> Lanes:
+    def _settle(self, lanes: Lanes, shared: Data, tuning: Tuning) -> Lanes:
         if not self.objective.method.doubts(self.objective.settings):
             return lanes
         due = loop.awaits_verdict(lanes.run, tuning) & (lanes.job.number != IDLE)
 
         def settle(run: Run, job: Job) -> Run:
-            return loop.settle(self.objective, run, task(job))
+            return loop.settle(self.objective, run, self._task(job, shared, tuning))
 
         def settle_all(run: Run) -> Run:
             return vectors.select(due, self._each(settle)(run, lanes.job), run)
@@ -258,7 +265,7 @@ def _append_at_once(stored: PyTree, new: PyTree, done: Array, filled: Array) -> 
 def _append_one_by_one(stored: PyTree, new: PyTree, done: Array, filled: Array) -> PyTree:
     """The same without a scatter, which a kernel cannot take."""
 
-    def append(lane: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def append(lane: Array, state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         stored, row = state
         return jax.tree.map(lambda old, v: _put(old, v, row, 0), stored, _lane(new, lane)), row + 1
 

@@ -10,13 +10,13 @@ import collections
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._method import compiler
 from .._method.run import Leaf, PyTree
@@ -59,7 +59,7 @@ class Rewriter:
         extremes = [e for e in jaxpr.eqns if e.primitive.name in ("reduce_max", "reduce_min")]
         compared = {id(equation.invars[0]) for equation in extremes}
 
-        def read(atom: Any) -> Value:
+        def read(atom: Var | Literal) -> Value:
             return Value(atom.val) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
@@ -118,7 +118,7 @@ class Rewriter:
             placed += free
         return _reduce("reduce_sum", Value(lax.mul(*factors), in_lanes), range(len(lengths)))
 
-    def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> Any:
+    def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> PyTree:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
         name, p, lanes = equation.primitive.name, equation.params, self.lanes
         array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
@@ -145,7 +145,11 @@ class Rewriter:
         return None
 
     def _pad(
-        self, array: Array, fill: Leaf, widths: Sequence[Any], shape: tuple[int, ...]
+        self,
+        array: Array,
+        fill: Leaf,
+        widths: Sequence[tuple[int, int, int]],
+        shape: tuple[int, ...],
     ) -> Array:
         """A kernel leaves a pad scalar, and the gradient of every slice is one."""
         if not self.in_kernel or any(low < 0 or high < 0 or gap for low, high, gap in widths):
@@ -192,7 +196,7 @@ def _reduce(name: str, value: Value, axes: Sequence[int]) -> Array:
     return compiler.long_reduction(value.array, join, neutral, tuple(axes))
 
 
-def _bind(equation: JaxprEqn, *arrays: Any) -> Any:
+def _bind(equation: JaxprEqn, *arrays: Leaf) -> PyTree:
     primitive = equation.primitive
     with equation.ctx.manager:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))

@@ -12,7 +12,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +47,7 @@ class Program:
         self.forgets_speed = pool.objective.open_ended
 
         @switches.solver_code(pool.objective)
-        def work(own: tuple[Lanes, Queue, Any], shared: tuple[Data, Tuning]) -> Progress:
+        def work(own: tuple[Lanes, Queue, Leaf], shared: tuple[Data, Tuning]) -> Progress:
             return pool.work(own[0], own[1], *shared, own[2])
 
         probe = batch.queue(0, 1, 1, last=False)
@@ -67,7 +66,7 @@ class Program:
         lowered = jax.jit(function).lower((*own, passes), self.share((shared, tuning)))
         self.call = lowered.compile(kernel.COMPILER_OPTIONS if pool.plan.kernel else None)
 
-    def place(self, trees: list[Leaf]) -> Any:
+    def place(self, trees: list[PyTree]) -> PyTree:
         """One input from a tree for each device."""
         if self.mesh is None:
             return trees[0]

@@ -6,12 +6,12 @@ two branches must agree. So all that passes through here is cast to vary as the 
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 from jax import Array, lax
 
+from .run import Leaf, PyTree
 from .vectors import Tree
 
 _axes: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar(
@@ -19,7 +19,7 @@ _axes: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar(
 )
 
 
-def varying_axes(aval: Any) -> frozenset[Hashable]:
+def varying_axes(aval: Leaf) -> frozenset[Hashable]:
     return aval.manual_axis_type.varying
 
 
@@ -44,11 +44,12 @@ def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], fir
     return lax.while_loop(going, lambda carry: vary(body(carry)), vary(first))
 
 
-def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
-    return lax.switch(index, [lambda *a, f=f: vary(f(*a)) for f in branches], *operands)
+def when(holds: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """A branch that works in place. `cond` would keep the tree and its change in memory at once."""
+    return while_loop(lambda c: c[0], lambda c: (c[0] & False, change(c[1])), (holds, tree))[1]
 
 
 def cond(
-    holds: Array, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: Any
+    holds: Array, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: PyTree
 ) -> Tree:
     return lax.cond(holds, lambda *a: vary(if_true(*a)), lambda *a: vary(if_false(*a)), *operands)

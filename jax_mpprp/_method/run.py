@@ -1,7 +1,7 @@
 """What every method is given, and what it carries from one pass to the next."""
 
 from collections.abc import Callable
-from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,9 @@ from . import vectors
 from .box import Box, projected_gradient
 from .status import Status
 from .vectors import Vector
+
+if TYPE_CHECKING:
+    from .verdict.examine import Verdict
 
 PyTree = Any
 """Arrays in a structure that the user chooses."""
@@ -117,6 +120,16 @@ class Run(NamedTuple, Generic[MethodState]):
     mark: tuple[Array, Array] | None = None  # The value and `nit` at the last fall beyond ftol.
 
 
+class Question(NamedTuple):
+    """What the verdict is asked: is `point`, which a run has reached from `start`, a minimum?"""
+
+    point: Point
+    start: Vector
+    scale: Vector | None
+    first_value: Array
+    nfev: Array
+
+
 class Method(Protocol[MethodState]):
     """What the engines and the optax optimizer ask of a method's module."""
 
@@ -132,8 +145,12 @@ class Method(Protocol[MethodState]):
         """The statuses that a pass only proposes, and `settle` decides."""
         ...
 
-    def settle(self, run: Run[MethodState], task: Task, budget: Array) -> Run[MethodState]:
-        """Ends a run of doubtful status, or sends it on, in at most `budget` evaluations."""
+    def question(self, run: Run[MethodState]) -> tuple[Question, Run[MethodState]]:
+        """What the verdict needs of a doubtful run, and what `settle` does."""
+        ...
+
+    def settle(self, run: Run[MethodState], verdict: "Verdict", task: Task) -> Run[MethodState]:
+        """Ends a run of doubtful status, or sends it on."""
         ...
 
     def adopt(self, run: Run[MethodState], point: Point, task: Task) -> Run[MethodState]:

@@ -1,6 +1,11 @@
 """Why a run ended, and what to try next."""
 
 import enum
+from typing import TypeVar
+
+from jax import Array
+
+Code = TypeVar("Code", int, Array)
 
 
 class Status(enum.IntEnum):
@@ -109,6 +114,11 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     ),
     Status.RUNNING: ("The run has not ended. Continue it with Solver.step or Solver.run.",),
 }
+
+
+def split_code(code: Code) -> tuple[Code, Code]:
+    """The `Status` and the `Detail`s of a run's status."""
+    return code & STATUS_BITS, code & ~STATUS_BITS
 
 
 def explain(code: int) -> str:

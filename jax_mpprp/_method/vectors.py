@@ -18,6 +18,8 @@ Tree = TypeVar("Tree")
 
 # Below this size one joint reduction is fastest; from here on XLA:CPU has threaded sums.
 JOINT_REDUCTION_SIZE = 4096
+# From this size on, a sum's terms would leave the cache.
+FOLDED_SIZE = 2**16
 
 
 def scale(factor: Array | float, v: Vector) -> Vector:
@@ -126,7 +128,10 @@ def measure(
         threaded = terms[0].size >= JOINT_REDUCTION_SIZE and not compiler.in_kernel()
         if not (threaded or is_sharded(terms[0])):
             return _reduce(terms, joins, axes, lane_axes)
-        return [*(jnp.sum(p, axes) for p in products), *(jnp.max(s, axes) for s in sizes)]
+        if terms[0].size >= FOLDED_SIZE and not (lane_axes or is_sharded(terms[0])):
+            terms, axes = [*map(compiler.folded, terms, joins)], (0,)
+        reductions = [jnp.sum] * len(pairs) + [jnp.max] * len(peaks)
+        return [reduce(term, axes) for reduce, term in zip(reductions, terms, strict=True)]
 
     blocks = map(reduce_block, range(len(pairs[0][0] if pairs else peaks[0])))
     return list(functools.reduce(functools.partial(_join, joins), blocks))

@@ -1,14 +1,13 @@
 """From `lower` and `upper`, as the user gives them, to a box."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._method.box import Box
-from .._method.run import PyTree
+from .._method.run import Leaf, PyTree
 from .inputs import VARIABLE, Skeleton, is_traced, split_data
 from .layout import Layout
 
@@ -41,7 +40,7 @@ def make_box(lower: PyTree, upper: PyTree, x: Skeleton, layout: Layout) -> Box:
     return Box(*(layout.pack(side) for side in zip(*sides, strict=True)))
 
 
-def _spread(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int, Any]]:
+def _spread(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int, PyTree]]:
     """The bound of each leaf of x, from a prefix of its tree."""
     if isinstance(places, int) or bound is None or jax.tree.structure(bound) == _LEAF:
         yield from ((place, bound) for place in jax.tree.leaves(places))
@@ -59,7 +58,7 @@ def _spread(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int, Any
         yield from _spread(part_bound, part, name)
 
 
-def _filled(bound: Any, none: float, leaf: jax.ShapeDtypeStruct, name: str, path: str) -> Any:
+def _filled(bound: PyTree, none: float, leaf: jax.ShapeDtypeStruct, name: str, path: str) -> Leaf:
     """In the leaf's own dtype, so that rounding a point for the objective keeps it inside."""
     bound = jax.tree.map(lambda b: none if b is None else b, bound, is_leaf=lambda b: b is None)
     split = split_data(bound, name)

@@ -84,7 +84,7 @@ def _lags(early: Pandas, late: Pandas) -> bool:
     return any(np.array_equal(a[lag:], b[:-lag]) for a in ours for b in theirs)
 
 
-def named_leaves(**trees: PyTree) -> Iterator[tuple[str, Any]]:
+def named_leaves(**trees: PyTree) -> Iterator[tuple[str, PyTree]]:
     for name, tree in trees.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             yield name + jax.tree_util.keystr(path), leaf

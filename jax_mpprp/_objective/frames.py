@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._method.run import Leaf
 from .data import Pandas, read
 
 
-def readings(frames: list[Pandas]) -> list[Callable[[Pandas], Any]]:
+def readings(frames: list[Pandas]) -> list[Callable[[Pandas], Pandas | jax.Array]]:
     """With numbers for column names, frame[0] could be either, and is a row of the matrix."""
     by_name = [lambda frame: frame.copy(), _with_array_columns]
     named = all(frame.columns.dtype.kind not in "iu" for frame in frames)
@@ -30,7 +31,7 @@ def _with_array_columns(frame: Pandas) -> Pandas:
 class _Column(np.ndarray):
     """An array that answers to the methods of its Series, as long as it is that Series."""
 
-    series: Any = None
+    series: Pandas = None
 
     def __getattribute__(self, name: str) -> Any:
         series = super().__getattribute__("series")
@@ -45,7 +46,7 @@ def _frame_class() -> type:
     import pandas
 
     class ArrayColumns(pandas.DataFrame):
-        def __getitem__(self, key: Any) -> Any:
+        def __getitem__(self, key: object) -> Pandas:
             part = pandas.DataFrame(self)[key]
             if isinstance(part, pandas.DataFrame):
                 return ArrayColumns(part)
@@ -59,10 +60,10 @@ def _frame_class() -> type:
                 return getattr(pandas.DataFrame(self), name)
             return super().__getattribute__(name)
 
-        def __matmul__(self, other: Any) -> Any:
+        def __matmul__(self, other: Leaf) -> Leaf:
             return _matrix(self) @ other
 
-        def __rmatmul__(self, other: Any) -> Any:
+        def __rmatmul__(self, other: Leaf) -> Leaf:
             return other @ _matrix(self)
 
     return ArrayColumns

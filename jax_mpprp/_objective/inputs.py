@@ -9,6 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._method.run import Leaf, PyTree
 from .data import Refused, named_leaves, read
@@ -39,10 +40,10 @@ class Static:
 class Skeleton(NamedTuple):
     """A pytree with its arrays taken out. Each role is VARIABLE, DATA or a Static leaf."""
 
-    treedef: Any
-    roles: tuple[Any, ...]
+    treedef: Any  # JAX's stubs have no type for it.
+    roles: tuple[str | Static, ...]
 
-    def fill(self, variables: Sequence[Leaf] = (), data: Sequence[Leaf] = ()) -> Any:
+    def fill(self, variables: Sequence[Leaf] = (), data: Sequence[Leaf] = ()) -> PyTree:
         sources = {VARIABLE: iter(variables), DATA: iter(data)}
         return self.treedef.unflatten(
             role.value if isinstance(role, Static) else next(sources[role]) for role in self.roles
@@ -53,7 +54,7 @@ class Skeleton(NamedTuple):
         leaves = self.treedef.flatten_up_to(tree)
         return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role == VARIABLE]
 
-    def gradient(self, variables: Sequence[Leaf]) -> Any:
+    def gradient(self, variables: Sequence[Leaf]) -> PyTree:
         """A tree like this one with None for all but the variables."""
         source = iter(variables)
         return self.treedef.unflatten(
@@ -67,7 +68,7 @@ class Split(NamedTuple):
     data: list[Leaf]
 
 
-def as_tuple(args: PyTree) -> tuple[Any, ...]:
+def as_tuple(args: PyTree) -> tuple[PyTree, ...]:
     """As in SciPy, anything but a plain tuple is one argument."""
     return args if type(args) is tuple else (args,)
 
@@ -115,7 +116,7 @@ def join(shared: Split, rows: Split) -> Split:
     )
 
 
-def lists_to_arrays(tree: PyTree, name: str, dtype: Any = None) -> PyTree:
+def lists_to_arrays(tree: PyTree, name: str, dtype: DTypeLike | None = None) -> PyTree:
     """Makes one array of each list of numbers, or list of such lists. Leaves models alone."""
 
     def convert(node: PyTree) -> PyTree:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._method.run import Leaf
 from .._method.vectors import Vector, is_sharded
@@ -22,18 +22,20 @@ class Layout:
     take NumPy or JAX arrays, with any number of leading batch axes or trailing `lane_axes`.
     """
 
-    def __init__(self, leaves: Sequence[jax.ShapeDtypeStruct], dtype: Any, joined: bool) -> None:
+    def __init__(
+        self, leaves: Sequence[jax.ShapeDtypeStruct], dtype: DTypeLike, joined: bool
+    ) -> None:
         self.leaves = tuple(leaves)
         self.dtype, self.joined = np.dtype(dtype), joined
         self.size = sum(leaf.size for leaf in leaves)
-        groups: dict[Any, list[int]] = {}
+        groups: dict[str | int, list[int]] = {}
         for i, leaf in enumerate(leaves):
             shares = joined and leaf.size < OWN_BLOCK_SIZE
             groups.setdefault(self._block_dtype(leaf).name if shares else i, []).append(i)
         self._groups = [group for group in groups.values() if any(leaves[i].size for i in group)]
 
     @classmethod
-    def of(cls, arrays: Sequence[jax.Array], dtype: Any = None) -> "Layout":
+    def of(cls, arrays: Sequence[jax.Array], dtype: DTypeLike | None = None) -> "Layout":
         leaves = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
         dtype = dtype or working_dtype([leaf.dtype for leaf in leaves])
         return cls(leaves, dtype, joined=not any(map(is_sharded, arrays)))
@@ -42,7 +44,7 @@ class Layout:
         xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
         batch, lanes = _around(leaves[0].shape, self.leaves[0].ndim, lane_axes)
 
-        def block(group: list[int]) -> Any:
+        def block(group: list[int]) -> Leaf:
             dtype = self._block_dtype(self.leaves[group[0]])
             if len(group) == 1:
                 return xp.asarray(leaves[group[0]], dtype)
@@ -89,7 +91,7 @@ def _around(shape: tuple[int, ...], rank: int, lane_axes: int) -> tuple[tuple[in
     return shape[: end - rank], shape[end:]
 
 
-def cast(array: Leaf, dtype: Any) -> Leaf:
+def cast(array: Leaf, dtype: DTypeLike) -> Leaf:
     return array if array.dtype == dtype else array.astype(dtype)
 
 

@@ -32,9 +32,9 @@ class Signature(NamedTuple):
     settings: Settings
     x: Skeleton
     args: Skeleton
-    variables: tuple[Any, ...]  # This and the next two hold JAX types.
-    fixed: tuple[Any, ...]
-    data: tuple[Any, ...]
+    variables: tuple[Leaf, ...]  # This and the next two hold JAX types.
+    fixed: tuple[Leaf, ...]
+    data: tuple[Leaf, ...]
     sharded: bool
 
 
@@ -212,7 +212,7 @@ def _varying_like(variables: list[Leaf], function: Traced) -> list[Leaf]:
 
 
 def _specs(types: Sequence[Leaf], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
-    def spec(t: Any) -> jax.ShapeDtypeStruct:
+    def spec(t: Leaf) -> jax.ShapeDtypeStruct:
         sharding = t.sharding if t.sharding.mesh.explicit_axes or control.varying_axes(t) else None
         return jax.ShapeDtypeStruct(
             t.shape,

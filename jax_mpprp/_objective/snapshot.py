@@ -38,8 +38,9 @@ class Snapshot(NamedTuple):
     parts: list[Hashable]
     known_by_id: list[weakref.ref]  # Once one of these has died, its id may be another's.
 
-    def holds_for(self, newer: "Snapshot") -> bool:
-        return self.parts == newer.parts and all(ref() is not None for ref in self.known_by_id)
+    def holds_for(self, newer: "Snapshot | None") -> bool:
+        same = newer is not None and self.parts == newer.parts
+        return same and all(ref() is not None for ref in self.known_by_id)
 
 
 def take(roots: Iterable[object]) -> Snapshot | None:

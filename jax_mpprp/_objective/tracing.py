@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.core
@@ -114,7 +114,7 @@ def value_and_gradient(
     def evaluate(
         variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]
     ) -> tuple[PyTree, PyTree, PyTree]:
-        def call(variables: list[Leaf]) -> Any:
+        def call(variables: list[Leaf]) -> PyTree:
             return fun(x.fill(variables, fixed), *args.fill(data=data))
 
         if settings.value_and_grad:
@@ -164,7 +164,7 @@ def _pair(output: PyTree, option: str, form: str) -> Sequence[Leaf]:
     return output
 
 
-def _scalar(value: Any) -> jax.Array:
+def _scalar(value: PyTree) -> jax.Array:
     if not isinstance(value, int | float | complex) and not hasattr(value, "dtype"):
         raise TypeError(
             f"fun must return a real scalar, got {type(value).__name__}. For (value, aux) pass "

@@ -6,7 +6,6 @@ derivative is NaN. A variable on a bound moves with it, and the equations are th
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
     def with_leaves(p: dict[int, Leaf]) -> Data:
         return treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves))
 
-    def evaluate(x: Vector, p: dict[int, Leaf]) -> Any:
+    def evaluate(x: Vector, p: dict[int, Leaf]) -> tuple[Array, Vector, PyTree]:
         return objective.evaluate(x, with_leaves(p))
 
     box, active, dx = with_leaves(p).box, None, vectors.zeros_like(x)

@@ -1,11 +1,11 @@
 """Runs that something outside them has ended: Ctrl-C, the clock, a callback or an error."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 
-from .._method.status import STATUS_BITS, Status
+from .._method.status import Status, split_code
 from .result import Result
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -34,7 +34,7 @@ class Interrupted(KeyboardInterrupt):
         )
         self.result = result
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Result]]:
         return type(self), (self.result,)
 
 
@@ -47,7 +47,7 @@ def with_result(error: Exception, result: Result, note: str) -> Exception:
 def conclude(result: AnyResult, cut_short: int | None, error: Exception | None) -> AnyResult:
     """Returns or raises the result of one run."""
     if cut_short is not None and result.status == Status.RUNNING:
-        status, detail = jnp.int32(cut_short & STATUS_BITS), jnp.int32(cut_short & ~STATUS_BITS)
+        status, detail = split_code(jnp.int32(cut_short))
         result = dataclasses.replace(result, status=status, _detail=detail)
     if error is not None:
         raise with_result(error, result, "fun raised this error. The best point before it")

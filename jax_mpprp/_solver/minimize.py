@@ -16,7 +16,7 @@ from .._method.vectors import Vector
 from .._objective.data import check_alignment
 from .._objective.inputs import as_tuple, is_traced, split_data, split_start
 from .._objective.objective import Data, Function, Objective
-from . import derivatives, slices
+from . import derivatives, overseeing, slices
 from .endings import conclude
 from .options import Options, check_watching, parse, refuse_under_trace
 from .result import Result, precision_note, restore, unpack
@@ -76,13 +76,13 @@ def minimize(
         return restore(result, x.skeleton, x.data, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
-    if asked or (not traced and slices.may_be_long(objective, tuning)):
+    if asked or (not traced and overseeing.may_be_long(objective, tuning)):
         if not slices.under_trace(x.variables, data, tuning):
-            oversight = slices.Oversight(
+            oversight = overseeing.Oversight(
                 progress, time_limit, callback and (lambda r: callback(restored(r)))
             )
             run = slices.start(entry, x.variables)
-            result, _, cut_short, error = slices.finish(
+            result, _, cut_short, error = overseeing.finish(
                 entry, run, data, tuning, oversight, own=True
             )
             return conclude(restored(result), cut_short, error)

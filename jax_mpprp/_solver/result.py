@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._method.run import Leaf, PyTree, Run
-from .._method.status import STATUS_BITS, Detail, Status, explain
+from .._method.status import STATUS_BITS, Detail, Status, explain, split_code
 from .._method.watch import ROUNDINGS
 from .._objective.inputs import ARRAYS, Skeleton, is_key, is_traced
 from .._objective.layout import cast, conjugate
@@ -19,6 +20,8 @@ from .._objective.objective import Objective
 from .._stored.records import FORMAT, check_format
 from . import printing
 from .printing import brief
+
+Index = ArrayLike | slice | Sequence[int] | tuple[ArrayLike | slice, ...]
 
 
 class History(NamedTuple):
@@ -122,7 +125,7 @@ class Result:
         )
         return self._take(index)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         """Runs of a batch, by integer, slice, mask or array of indices."""
         if self.status.ndim == 0:
             raise TypeError("This is the result of one run. Only a batch can be indexed.")
@@ -132,7 +135,7 @@ class Result:
         numbers = xp.arange(math.prod(shape)).reshape(shape)[index]
         return self._take(xp.unravel_index(numbers, shape))
 
-    def _take(self, index: tuple[Any, ...]) -> Self:
+    def _take(self, index: tuple[Leaf, ...]) -> Self:
         on_host = not is_traced((self, index)) and getattr(
             self.status, "is_fully_addressable", True
         )
@@ -146,10 +149,10 @@ class Result:
 
         return jax.tree.map(take, self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         return {**vars(self), "format": FORMAT}
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
+    def __setstate__(self, stored: dict[str, PyTree]) -> None:
         fields = {"_detail": np.zeros(np.shape(stored["status"]), np.int32), **stored}
         check_format(fields.pop("format", 1))
         vars(self).update(fields)
@@ -222,7 +225,7 @@ def unpack(objective: Objective, outcome: Run[None]) -> Result:
         success=succeeded(status, objective),
         aux=point.aux,
         history=history,
-        _detail=outcome.status & ~STATUS_BITS | taken,
+        _detail=split_code(outcome.status)[1] | taken,
     )
 
 
@@ -237,7 +240,7 @@ def restore(result: Result, x: Skeleton, fixed: Sequence[Leaf], note: str = "") 
     return restored
 
 
-def precision_note(start: Any, gtol: Any) -> str:
+def precision_note(start: Sequence[Leaf], gtol: object) -> str:
     """A word on a float64 start and a tolerance to match, which JAX has cut to float32."""
     if isinstance(gtol, float) and 0 < gtol < 1e-7 and not jax.enable_x64.value:  # noqa: SIM102
         if any(isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in start):

@@ -1,8 +1,8 @@
-"""One run in slices, so that it can be watched, stopped, and rescued from an error."""
+"""One run in slices: the compiled programs that each take it a little further."""
 
+import contextlib
 import functools
-import math
-import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,42 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import kernel, loop, pacing, rewrite, switches
+from .._engine import kernel, loop, rewrite, switches
 from .._engine.cache import Entry
-from .._method.run import Run, Tuning
-from .._method.status import Detail, Status
+from .._engine.kernel import Output
+from .._method.run import PyTree, Question, Run, Task, Tuning
+from .._method.vectors import Vector
+from .._method.verdict.examine import Examiner, Inquiry
 from .._objective.inputs import is_traced
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
-from .._objective.settings import MOST_VARIABLES
 from . import derivatives
 from .result import Result, unpack
 
-# A run whose whole budget is less work than this is over within about a second.
-BRIEF_WORK = 4e9
-# The work of a pass besides the objective: for each variable, and in any case.
-PASS_WORK, LEAST_WORK = 40, 1000
 
+class Place(NamedTuple):
+    """Where a run stands between two slices."""
 
-class Oversight(NamedTuple):
-    progress: bool | None = None
-    time_limit: float | None = None
-    callback: Callable[[Result], object] | None = None
-
-
-class End(NamedTuple):
-    result: Result  # As `unpack` gives it.
     run: Run
-    cut_short: int | None = None  # The status, if the run did not end by itself.
-    error: Exception | None = None
+    inquiry: Inquiry | None = None  # A verdict under way.
 
-
-def may_be_long(objective: Objective, tuning: Tuning) -> bool:
-    """Judged without a clock, so that a short call pays nothing."""
-    evaluations = min(3 * int(tuning.maxiter), int(tuning.maxfev))
-    work = objective.work + PASS_WORK * objective.layout.size + LEAST_WORK
-    # A smaller budget than the default must not call for another program.
-    return objective.open_ended or work * max(evaluations, 30_000) > BRIEF_WORK
+    @property
+    def evaluations(self) -> int:
+        return int(self.run.nfev) + (0 if self.inquiry is None else int(self.inquiry.probes))
 
 
 def under_trace(*inputs: object) -> bool:
@@ -55,116 +41,139 @@ def under_trace(*inputs: object) -> bool:
 
 
 def start(entry: Entry, variables: list[Array]) -> Run:
-    return entry.call("start", False, lambda _: _starter(entry.objective), variables)
+    entry.objective.check_history(1)
+    return _call(_start, entry, variables)
+
+
+def iterate(entry: Entry, run: Run, data: Data, tuning: Tuning, iterations: int) -> Run:
+    """Goes on for so many iterations, with their verdicts."""
+    if under_trace(run, data, tuning):
+        most = np.int32(iterations), np.int32(MAX_BUDGET)
+        return _work(_whole, entry, False, run, data, tuning, *most)
+    place, last = Place(run), int(run.nit) + iterations
+    while True:
+        place = proceed(entry, place, data, tuning, last - int(place.run.nit))
+        run = _counts(place.run)
+        if has_ended(run, tuning) or (run.nit >= last and not loop.awaits_verdict(run, tuning)):
+            return place.run
+
+
+def has_ended(run: Run, tuning: Tuning) -> bool:
+    run = _counts(run)
+    return not (loop.active(run, tuning) or loop.awaits_verdict(run, tuning))
 
 
 def proceed(
     entry: Entry,
-    run: Run,
+    place: Place,
     data: Data,
     tuning: Tuning,
     iterations: int,
     evaluations: int = MAX_BUDGET,
     donate: bool = False,
-) -> tuple[Result, Run]:
-    """Goes on for so many iterations or evaluations, whichever come first."""
-    build = functools.partial(_program, entry.objective, donate)
-    on_cpu = kernel.runs_on_cpu((run.point.x, data)) and not entry.objective.settings.published
-    limits = np.int32(iterations), np.int32(evaluations)
-    return entry.call(f"proceed {donate}", on_cpu, build, run, data, tuning, *limits)
+) -> Place:
+    """One slice, of passes or of a verdict. With `donate`, it may overwrite the place."""
+    run, inquiry = place
+    if not loop.awaits_verdict(_counts(run), tuning):
+        most = np.int32(iterations), np.int32(evaluations)
+        return Place(_work(_passes, entry, donate, run, data, tuning, *most))
+
+    question, remains = entry.objective.method.question(run)
+    if inquiry is None:
+        return Place(remains if donate else run, _call(_begin, entry, question, data, tuning))
+    budget = int(tuning.maxfev) - int(run.nfev)
+    if inquiry.done or int(inquiry.probes) >= budget:
+        # An inquiry has more vectors to give than a run can take.
+        with warnings.catch_warnings(action="ignore") if donate else contextlib.nullcontext():
+            return Place(_work(_conclude, entry, donate, Place(remains, inquiry), data, tuning))
+    limit = np.int32(min(budget, int(inquiry.probes) + evaluations))
+    return Place(run, _work(_probe, entry, donate, inquiry, data, tuning, question, limit))
 
 
-def finish(
-    entry: Entry, run: Run, data: Data, tuning: Tuning, oversight: Oversight, own: bool
-) -> End:
-    """Runs to the end, unless something intervenes. A run that is our `own` may be overwritten."""
-    objective, passes, deadline = entry.objective, 1.0, None
-    # A second copy of a large run might not fit. But an error needs the last one to go back to.
-    donate = own and objective.layout.size > MOST_VARIABLES and not objective.may_raise
-    iterations, result, nit, nfev = 1 if oversight.callback else MAX_BUDGET, None, *_counts(run)
-    error = None
-    with pacing.deferred_interrupt() as pressed, pacing.bar(oversight.progress) as show:
-        while True:
-            began, result = time.perf_counter(), None if donate else result
-            try:
-                inputs = entry, run, data, tuning, iterations, int(passes), donate
-                result, run = jax.block_until_ready(proceed(*inputs))
-            except KeyboardInterrupt:
-                if result is None:
-                    raise
-                return End(result, run, Status.INTERRUPTED)
-            except Exception as raised:
-                if not objective.may_raise:
-                    raise
-                if passes > 1:  # Close in on the last point before it.
-                    error, passes = raised, passes // 2
-                    continue
-                result = result or unpack(objective, loop.outcome(run, tuning))
-                return End(result, run, Status.INTERRUPTED | Detail.ERROR, raised)
-            now, (last_nit, last_nfev), (nit, nfev) = time.perf_counter(), (nit, nfev), _counts(run)
-            # The clock starts after the first evaluation, which compiles.
-            deadline = deadline or now + (
-                math.inf if oversight.time_limit is None else oversight.time_limit
-            )
-            show(nit, f"fun={float(result.fun):.8g}, grad_norm={float(result.grad_norm):.2g}")
-
-            if oversight.callback and nit > last_nit and _asks_to_stop(oversight.callback, result):
-                return End(result, run, Status.STOPPED)
-            if int(result.status) != Status.RUNNING:
-                return End(result, run, Status.INTERRUPTED if pressed else None)
-            if pressed or now >= deadline:
-                return End(result, run, Status.INTERRUPTED if pressed else Status.TIME_LIMIT)
-            if error is None:
-                # The last slice before the deadline is a shorter one.
-                seconds = (now - began) * max(1, pacing.SLICE_SECONDS / (deadline - now))
-                passes = pacing.next_slice(passes, nfev - last_nfev, seconds)
+def result(entry: Entry, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
+    """As `unpack` gives it, and differentiable. The run has come from `origin`."""
+    return _call(_result, entry, run._replace(state=None), origin, data, tuning)
 
 
-def _counts(run: Run) -> tuple[int, int]:
-    return int(run.nit), int(run.nfev)
+def _counts(run: Run) -> Run:
+    return run._replace(nit=int(run.nit), nfev=int(run.nfev), status=int(run.status))
 
 
-def _asks_to_stop(callback: Callable[[Result], object], result: Result) -> bool:
-    try:
-        return bool(callback(result))
-    except StopIteration:
-        return True
+def _call(function: Callable[..., Output], entry: Entry, *inputs: PyTree) -> Output:
+    """`function(objective, *inputs)`, compiled."""
+
+    def build(_: bool) -> Callable[..., Output]:
+        program = functools.partial(function, entry.objective)
+        return jax.jit(switches.solver_code(entry.objective)(program))
+
+    return entry.call(function, False, build, *inputs)
 
 
-def _starter(objective: Objective) -> Callable[..., Run]:
-    objective.check_history(1)
+def _work(function: Callable[..., Output], entry: Entry, donate: bool, *inputs: PyTree) -> Output:
+    """`function(objective, task, state, *more)` of (state, data, tuning, *more), as a kernel."""
+    objective = entry.objective
 
-    @jax.jit
-    @switches.solver_code(objective)
-    def start(variables: list[Array]) -> Run:
-        return loop.start(objective, objective.layout.pack(variables))
-
-    return start
-
-
-def _program(
-    objective: Objective, donate: bool, use_kernel: bool
-) -> Callable[..., tuple[Result, Run]]:
-    def iterate(run: Run, data: Data, tuning: Tuning, *limits: Array) -> Run:
+    def work(state: PyTree, data: Data, tuning: Tuning, *more: PyTree) -> Output:
         task = objective.task(data, tuning, rewrite.function(objective))
-        return loop.iterate(objective, run, task, run.nit + limits[0], run.nfev + limits[1])
+        return function(objective, task, state, *more)
 
-    @switches.solver_code(objective)
-    def proceed(run: Run, data: Data, tuning: Tuning, *limits: Array) -> tuple[Result, Run]:
-        x = run.point.x
-        _check_fit(run, jax.eval_shape(lambda x: loop.start(objective, x), x))
-        run = kernel.either(iterate, use_kernel)(*derivatives.detach((run, data, tuning)), *limits)
-        outcome = derivatives.attach(objective, loop.outcome(run, tuning), x, data)
-        return unpack(objective, outcome), run
+    def build(use_kernel: bool) -> Callable[..., Output]:
+        @switches.solver_code(objective)
+        def program(*inputs: PyTree) -> Output:
+            return kernel.either(work, use_kernel)(*derivatives.detach(inputs))
 
-    return jax.jit(proceed, donate_argnums=[0] * donate)
+        return jax.jit(program, donate_argnums=[0] * donate)
+
+    # A conclusion has no loop for a kernel to speed up.
+    loops = function is not _conclude and not objective.settings.published
+    return entry.call((function, donate), loops and kernel.runs_on_cpu(inputs), build, *inputs)
 
 
-def _check_fit(run: Run, expected: Run) -> None:
+def _start(objective: Objective, variables: list[Array]) -> Run:
+    return loop.start(objective, objective.layout.pack(variables))
+
+
+def _passes(objective: Objective, task: Task, run: Run, *most: Array) -> Run:
+    return loop.passes(objective, run, task, _limits(run, task, *most))
+
+
+def _whole(objective: Objective, task: Task, run: Run, *most: Array) -> Run:
+    return loop.iterate(objective, run, task, _limits(run, task, *most))
+
+
+def _begin(objective: Objective, question: Question, data: Data, tuning: Tuning) -> Inquiry:
+    return Examiner(question, objective.task(data, tuning)).begin()
+
+
+def _probe(_: Objective, task: Task, inquiry: Inquiry, question: Question, limit: Array) -> Inquiry:
+    return Examiner(question, task).probe(inquiry, limit)
+
+
+def _conclude(objective: Objective, task: Task, place: Place) -> Run:
+    assert place.inquiry is not None
+    return loop.conclude(objective, place.run, place.inquiry, task)
+
+
+def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
+    return unpack(objective, derivatives.attach(objective, loop.outcome(run, tuning), origin, data))
+
+
+def _limits(run: Run, task: Task, nit: Array, nfev: Array) -> Tuning:
+    return task.tuning._replace(
+        maxiter=jnp.minimum(run.nit + nit, task.tuning.maxiter),
+        maxfev=jnp.minimum(run.nfev + nfev, task.tuning.maxfev),
+    )
+
+
+def check_fit(entry: Entry, run: Run) -> None:
+    def blank() -> Run:
+        with switches.solver_code(entry.objective):
+            return jax.eval_shape(functools.partial(loop.start, entry.objective), run.point.x)
+
     def shapes(tree: Run) -> object:
         return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
-    if shapes(run) != shapes(expected):
+    if shapes(run) != entry.program("shapes", lambda: shapes(blank())):
         raise ValueError(
             "state comes from a solver with another method, memory, history, ftol or aux. "
             "Use the same ones, or call init(state.x)."

@@ -1,7 +1,7 @@
 """A minimization in the caller's own loop."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 
@@ -15,7 +15,7 @@ from .._objective.inputs import split_data, split_start
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._stored.records import from_plain, to_plain
-from . import slices
+from . import overseeing, slices
 from .endings import conclude
 from .options import Options, parse
 from .result import Result, restore
@@ -34,10 +34,10 @@ class State(Result):
 
     _run: Run | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         return {**super().__getstate__(), "_run": to_plain(self._run)}
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
+    def __setstate__(self, stored: dict[str, PyTree]) -> None:
         super().__setstate__(stored)
         fields = vars(self)
         fields["_run"] = fields.pop("_carry") if "_carry" in fields else from_plain(fields["_run"])
@@ -89,11 +89,14 @@ class Solver:
         objective = entry.objective
         data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
         tuning = objective.tuning(self._numbers)
-        run = slices.start(entry, x.variables) if run is None else run
+        if run is None:
+            run = slices.start(entry, x.variables)
+        slices.check_fit(entry, run)
         if iterations == MAX_BUDGET and not slices.under_trace(run, data, tuning):
-            end = slices.finish(entry, run, data, tuning, slices.Oversight(), own=False)
+            end = overseeing.finish(entry, run, data, tuning, overseeing.Oversight(), own=False)
         else:
-            end = slices.End(*slices.proceed(entry, run, data, tuning, iterations))
+            new = slices.iterate(entry, run, data, tuning, iterations)
+            end = overseeing.End(slices.result(entry, new, run.point.x, data, tuning), new)
         state = State(**vars(restore(end.result, x.skeleton, x.data)), _run=end.run)
         return conclude(state, end.cut_short, end.error)
 
@@ -113,7 +116,7 @@ def _continuing(settings: Settings, run: Run | None) -> Settings:
     return settings._replace(memory=memory, scaled=scaled)
 
 
-def _checked(state: Any) -> State:
+def _checked(state: object) -> State:
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from Solver.init, step or run, got {type(state).__name__}. "

@@ -13,7 +13,7 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 
 import jax_mpprp as mp
 from jax_mpprp import Status
-from jax_mpprp._engine import cache, kernel, stream
+from jax_mpprp._engine import cache, kernel, plan, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "xla_cpu_small_call"
@@ -72,6 +72,25 @@ def test_sweep_t_runs_each_t(x64):
     assert len(np.unique(result.fun)) == 3
 
 
+@pytest.mark.parametrize("engine", ["kernel", "lanes"])
+def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
+    rng = np.random.default_rng(0)
+    matrix, starts = rng.normal(size=(30, 6)), rng.normal(size=(40, 6))
+
+    def fun(x):
+        return jnp.sum(jax.nn.softplus(matrix @ x)) + x @ x
+
+    options = {"memory": 3, "history": 12, "history_x": True, "gtol": 1e-6}
+    batch = mp.multistart(fun, starts, engine=engine, **options)
+    assert (
+        plan.choose(next(reversed(cache._compiled.values())).objective, engine, None, ()).lanes > 1
+    )
+    for i in (0, 17, 39):
+        alone = mp.minimize(fun, starts[i], **options)
+        assert (batch.nit[i], batch.nfev[i]) == (alone.nit, alone.nfev) and alone.nit > 5
+        np.testing.assert_allclose(batch.history.x[i], alone.history.x, atol=1e-9)
+
+
 def test_the_kernel_is_really_taken():
     def fun(x):
         return rosenbrock(x)
@@ -88,6 +107,7 @@ def test_the_kernel_is_really_taken():
 
 MATRIX = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]], np.float32)
 AWKWARD = {
+    "running sum": lambda x: jnp.sum(jnp.cumsum(x) ** 2),
     "indexing": lambda x: jnp.sum(x[np.array([0, 1, 2, 2])] ** 2),
     "sort": lambda x: jnp.sum(jnp.sort(x) ** 2),
     "fft": lambda x: jnp.sum(jnp.real(jnp.fft.ifft(jnp.fft.fft(x))) ** 2),
@@ -110,39 +130,13 @@ def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
 
 def test_every_listed_operation_compiles_in_a_kernel(dtype):
     lax, special = jax.lax, jax.scipy.special
+    names = """
+        abs arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh cumsum exp exp2 expm1 flip floor
+        log log1p round sign sin sinh sqrt square tan tanh
+    """
     unary = [
-        *(
-            jnp.abs,
-            jnp.arccos,
-            jnp.arcsin,
-            jnp.arcsinh,
-            jnp.arctan,
-            jnp.arctanh,
-            jnp.cbrt,
-            jnp.ceil,
-        ),
-        *(
-            jnp.cos,
-            jnp.cosh,
-            jnp.exp,
-            jnp.exp2,
-            jnp.expm1,
-            jnp.floor,
-            jnp.log,
-            jnp.log1p,
-            jnp.round,
-        ),
-        *(
-            jnp.sign,
-            jnp.sin,
-            jnp.sinh,
-            jnp.sqrt,
-            jnp.square,
-            jnp.tan,
-            jnp.tanh,
-            lax.rsqrt,
-            jnp.flip,
-        ),
+        *(getattr(jnp, name) for name in names.split()),
+        lax.rsqrt,
         *(special.erf, special.erfc, special.erfinv, special.gammaln, jax.nn.sigmoid, jax.nn.relu),
         *(jnp.max, jnp.min, jnp.prod, jax.nn.logsumexp, jax.nn.softplus, jnp.linalg.norm),
         lambda x: (

@@ -78,6 +78,28 @@ def test_time_limits_keep_the_best_points():
             jax.jit(call)(starts)
 
 
+def test_a_verdict_can_be_interrupted():
+    calls = []
+
+    def note(_):
+        calls.append(time.sleep(0.3 * (len(calls) == 1)))
+        if len(calls) == 2:  # The start is the minimum, so this is the first probe of 21.
+            signal.raise_signal(signal.SIGINT)
+
+    def fun(x):
+        jax.debug.callback(note, x)
+        return jnp.sum((x - 1) ** 2)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(mp.Interrupted) as caught:
+            mp.minimize(fun, np.ones(20))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(calls) <= 10 and caught.value.result.status == Status.INTERRUPTED
+    assert mp.minimize(fun, np.ones(20)).nfev >= 22
+
+
 def test_ftol(x64):
     def fun(x):
         return 1 + jnp.sum(x**8)

@@ -8,10 +8,20 @@ from jax import Array
 from .. import control, vectors
 from .. import watch as watching
 from ..direction import mpprp_direction, mprp_direction
-from ..run import Point, PyTree, Run, Settings, Task, first_status, make_point, unevaluated
+from ..run import (
+    Point,
+    PyTree,
+    Question,
+    Run,
+    Settings,
+    Task,
+    first_status,
+    make_point,
+    unevaluated,
+)
 from ..status import Detail, Status
 from ..vectors import Vector
-from ..verdict.examine import examine
+from ..verdict.examine import Verdict
 from . import armijo
 
 # With gtol=None the gradient must also fall by this much, lest a tiny f pass at the start.
@@ -54,15 +64,17 @@ def doubts(settings: Settings) -> tuple[Status, ...]:
     return (Status.LINE_SEARCH_FAILED, *[Status.STALLED] * settings.automatic_gtol)
 
 
-def settle(run: Run[PublishedState], task: Task, budget: Array) -> Run[PublishedState]:
+def question(run: Run[PublishedState]) -> tuple[Question, Run[PublishedState]]:
+    return Question(run.point, run.point.x, None, run.state.watch.first_value, run.nfev), run
+
+
+def settle(run: Run[PublishedState], verdict: Verdict, task: Task) -> Run[PublishedState]:
     """The paper has no way to go on, so the verdict only names the end."""
-    first_value = run.state.watch.first_value
-    verdict = examine(run.point, run.point.x, None, first_value, run.nfev, task, budget)
     verified = Detail.VERIFIED * task.settings.automatic_gtol
     status = first_status(
         (verdict.tolerable, Status.PRECISION_LIMIT | verified), default=run.status
     )
-    return run._replace(status=status, nfev=run.nfev + verdict.probes)
+    return run._replace(status=status)
 
 
 def _begin(run: Run[PublishedState], task: Task) -> Run[PublishedState]:

@@ -3,8 +3,6 @@
 Without a preconditioner, a pass is elementwise in its scalars: trailing axes may hold many runs.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,17 +26,10 @@ from .state import (
     start,
     unit_for,
 )
-from .stopping import doubts, settle
+from .stopping import doubts, question, settle
 from .trial import Judgement, Trial
 
-__all__ = ["adopt", "advance", "doubts", "precondition", "redirect", "settle", "start"]
-
-
-class Case(NamedTuple):
-    """What follows a trial. Where neither holds, the search retries on the same line."""
-
-    turn: Array  # On to a new line, by direction (2.5).
-    restart: Array  # The next pass evaluates the best point, and starts afresh from it.
+__all__ = ["adopt", "advance", "doubts", "precondition", "question", "redirect", "settle", "start"]
 
 
 def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
@@ -84,16 +75,17 @@ def _turn_or_retry(
 
     # The new line is void if its products have left the dtype's range, or it does not descend.
     void = once((accepted | fresh) & ~(in_range(trial.reading.gg) & (new.descent > 0)))
-    case = Case(turn=accepted | fresh, restart=once(judged.failed | void))
+    # Three cases: turn onto the new line, restart from the best point, or else retry on this one.
+    turn, restart = accepted | fresh, once(judged.failed | void)
     peak = best.grad_norm if line.scale is None else trial.reading.peak / line.unit
     unit = jnp.where(void, unit_for(peak), line.unit)
-    line = select(case.turn, new, line)
+    line = select(turn, new, line)
     return state._replace(
         line=line._replace(unit=unit, predicted=line.predicted & ~void, scale=state.line.scale),
-        search=select(case.turn, search, judged.refined),
+        search=select(turn, search, judged.refined),
         metric=metric,
-        fresh=case.restart,
-        failures=jnp.where(accepted, 0, state.failures + case.restart.astype(jnp.int32)),
+        fresh=restart,
+        failures=jnp.where(accepted, 0, state.failures + restart.astype(jnp.int32)),
         move=move,
         seen_noise=judged.seen_noise,
     )

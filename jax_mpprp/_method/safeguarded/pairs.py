@@ -84,7 +84,8 @@ class Pairs(NamedTuple):
     def _shift_in(self, pair: Pair, keep: Array) -> tuple[Pair, Array]:
         """Lanes must all read the same slot at once, so each keeps its oldest pair in the first."""
         ring = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), self.ring, pair)
-        return vectors.select(keep, (ring, len(ring.inverse_sy)), (self.ring, self.stored))
+        stored = jnp.where(keep, len(ring.inverse_sy), self.stored)
+        return vectors.select(keep, ring, self.ring), stored
 
     def _read(self, slot: Array) -> Pair:
         return jax.tree.map(lambda ring: lax.dynamic_index_in_dim(ring, slot, 0, False), self.ring)

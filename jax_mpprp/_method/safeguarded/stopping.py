@@ -7,11 +7,11 @@ then confirms the end, or sends the run on with what it has measured.
 import jax.numpy as jnp
 from jax import Array
 
-from .. import control, vectors
+from .. import vectors
 from .. import watch as watching
-from ..run import Settings, Task, first_status
+from ..run import Question, Settings, Task, first_status
 from ..status import Detail, Status
-from ..verdict.examine import Verdict, examine
+from ..verdict.examine import Verdict
 from ..verdict.probe import ZERO_SHARE, x_tolerance
 from . import search
 from .dense import Dense
@@ -83,11 +83,15 @@ def doubts(settings: Settings) -> tuple[Status, ...]:
     return (Status.CONVERGED, Status.STALLED) if settings.automatic_gtol else ()
 
 
-def settle(run: SafeguardedRun, task: Task, budget: Array) -> SafeguardedRun:
-    state, evidence, point = run.state, run.state.evidence, run.point
-    verdict = examine(
-        point, evidence.start, state.line.scale, state.watch.first_value, run.nfev, task, budget
-    )
+def question(run: SafeguardedRun) -> tuple[Question, SafeguardedRun]:
+    """The line is over, and leaves its memory to the verdict."""
+    state, line = run.state, run.state.line._replace(origin=(), grad=(), direction=())
+    asked = Question(run.point, state.evidence.start, line.scale, state.watch.first_value, run.nfev)
+    return asked, run._replace(state=state._replace(line=line))
+
+
+def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
+    evidence, point = run.state.evidence, run.point
     falling = point.value + watching.value_noise(point.value, task.settings) < evidence.judged_value
     closing = verdict.bowl.gain / verdict.unit < evidence.judged_gain / 10
     hopeful = falling | closing | verdict.lower
@@ -110,17 +114,19 @@ def settle(run: SafeguardedRun, task: Task, budget: Array) -> SafeguardedRun:
         (drifted, Status.STALLED | Detail.RUNAWAY),
         default=Status.STALLED,
     )
-    run = control.cond(status == Status.RUNNING, lambda: _resume(run, verdict, task), lambda: run)
-    return run._replace(status=status, nfev=run.nfev + verdict.probes)
+    return _resume(run, verdict, status == Status.RUNNING, task)._replace(status=status)
 
 
-def _resume(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
-    """A run that starts afresh from the verdict's lower point, or else takes its Newton step."""
+def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> SafeguardedRun:
+    """A run that starts afresh from the verdict's lower point, or else takes its Newton step.
+
+    One that is not `going` on keeps what a verdict reads, since a larger budget may repeat it.
+    """
     state, bowl = run.state, verdict.bowl
-    point = vectors.select(verdict.lower, verdict.point, run.point)
+    point = vectors.select(verdict.lower & going, verdict.point, run.point)
     line, metric = state.line._replace(unit=verdict.unit), state.metric
     if line.scale is not None:
-        line = line._replace(scale=bowl.scale)
+        line = line._replace(scale=vectors.select(going, bowl.scale, line.scale))
     if isinstance(metric, Dense) and bowl.inverse is not None:
         metric = metric.holding(bowl.inverse)
     elif metric is not None:
@@ -131,9 +137,9 @@ def _resume(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun
         last_progress=run.nit, size=state.watch.size if line.scale is None else jnp.maximum(size, 1)
     )
     evidence = state.evidence._replace(
-        verdicts=state.evidence.verdicts + 1,
-        judged_value=run.point.value,
-        judged_gain=bowl.gain / verdict.unit,
+        verdicts=state.evidence.verdicts + going.astype(jnp.int32),
+        judged_value=jnp.where(going, run.point.value, state.evidence.judged_value),
+        judged_gain=jnp.where(going, bowl.gain / verdict.unit, state.evidence.judged_gain),
     )
     state = SafeguardedState(
         line=line,
@@ -141,7 +147,7 @@ def _resume(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun
         metric=metric,
         watch=watch,
         fresh=verdict.lower,
-        moved=state.moved | verdict.lower,
+        moved=state.moved | verdict.lower & going,
         failures=jnp.int32(0),
         move=jnp.where(verdict.lower, first_move(size), jnp.sqrt(line.dd)),
         seen_noise=state.seen_noise,

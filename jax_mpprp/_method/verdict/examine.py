@@ -5,19 +5,21 @@ walls all look alike. So the verdict trusts nothing that the run has learned, an
 Every test compares a variable with its own size, or a change in f with another.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .. import box as boxes
 from .. import control, vectors
-from ..run import Point, PyTree, Task, make_point
+from ..run import Point, PyTree, Question, Task, make_point
 from ..vectors import Vector
 from . import krylov, plateau, survey
 from . import probe as probes
 from .plateau import Plateau
-from .probe import Bowl, Gauge, Probe
+from .probe import Bowl, Gauge, Probe, Site
 
 # Conjugate gradients may take this many probes, plus as many as the run took evaluations.
 LEAST_PROBES = 50
@@ -38,106 +40,125 @@ class Verdict(NamedTuple):
     point: Point
     bowl: Bowl
     unit: Array
-    probes: Array
 
 
-class _Inquiry(NamedTuple):
+class Inquiry(NamedTuple):
+    """A verdict under way. It can be paused after any probe."""
+
     stage: Array
-    move: Vector  # The next probe.
     gauge: Gauge
     measured: PyTree  # A `Survey` or a `Solve`.
     plateau: Plateau
+    last: Point
+    probes: Array
+
+    @property
+    def done(self) -> Array:
+        return self.stage == DONE
 
 
-def examine(
-    point: Point,
-    start: Vector,
-    scale: Vector | None,
-    first_value: Array,
-    nfev: Array,
-    task: Task,
-    budget: Array,
-) -> Verdict:
-    """The verdict on `point`, which a run has reached from `start`, in at most `budget` probes."""
-    settings = task.settings
-    site = probes.site(point, start, first_value, task.box)
-    if settings.surveyed:
-        curvature = survey
-    else:
-        curvature, site = krylov, krylov.widen(site, scale)
+class Examiner:
+    """Passes the verdict on one point: `begin`, then `probe` as often as needed, then `verdict`."""
 
-    def gauged(inquiry: _Inquiry, probe: Probe) -> _Inquiry:
-        gauge = probes.gauge(site, probe, settings)
-        measured = curvature.begin(site, gauge, settings, LEAST_PROBES + nfev)
-        return inquiry._replace(gauge=gauge, measured=measured)
+    def __init__(self, question: Question, task: Task) -> None:
+        self.question, self.task, self.settings = question, task, task.settings
+        self.curvature = survey if task.settings.surveyed else krylov
+        self._site = self._make_site()
 
-    def measured(inquiry: _Inquiry, probe: Probe) -> _Inquiry:
-        measured = curvature.absorb(inquiry.measured, probe, site, inquiry.gauge, settings)
-        return inquiry._replace(measured=measured)
+    @property
+    def site(self) -> Site:
+        """Of many variables it is made anew wherever it is read, so that it takes no memory."""
+        large = sum(block.size for block in self._site.x) >= vectors.FOLDED_SIZE
+        return self._make_site() if large else self._site
 
-    def explored(inquiry: _Inquiry, probe: Probe) -> _Inquiry:
-        return inquiry._replace(plateau=plateau.absorb(inquiry.plateau, probe, site, settings))
+    def begin(self) -> Inquiry:
+        point, zero = self.question.point, jnp.int32(0)
 
-    def measure_on(inquiry: _Inquiry) -> _Inquiry:
-        move = curvature.next_move(inquiry.measured, site, settings)
-        return inquiry._replace(stage=jnp.int32(MEASURING), move=move)
+        def findings() -> tuple[Gauge, PyTree, Plateau, Point]:
+            gauge, measured = self._gauge(point)
+            return gauge, measured, self._first_plateau(gauge, measured), point
 
-    def explore_on(inquiry: _Inquiry) -> _Inquiry:
-        far = vectors.select(inquiry.stage == EXPLORING, inquiry.plateau, first_far(inquiry))
-        stage = jnp.int32(jnp.where(far.over, DONE, EXPLORING))
-        return inquiry._replace(stage=stage, move=plateau.next_move(far), plateau=far)
+        return Inquiry(zero + GAUGING, *vectors.blank(findings), zero)
 
-    def first_far(inquiry: _Inquiry) -> Plateau:
-        bowl = curvature.report(inquiry.measured, site, inquiry.gauge, settings)
-        return plateau.begin(bowl, site, inquiry.gauge, settings)
+    def probe(self, inquiry: Inquiry, budget: Array) -> Inquiry:
+        """Goes on until the inquiry is done, or has made `budget` probes in all."""
+        return control.while_loop(lambda i: ~i.done & (i.probes < budget), self._probe, inquiry)
 
-    def inquire(carry: tuple[_Inquiry, Point, Array]) -> tuple[_Inquiry, Point, Array]:
-        """One probe. All stages share its evaluation, so that the objective is compiled once."""
-        inquiry, _, count = carry
-        x = boxes.walk(task.box, point.x, boxes.without(site.held, inquiry.move))
-        new = make_point(x, *task.evaluate(x), task)
-        y = vectors.scale(
-            site.unit, boxes.without(site.held, vectors.subtract(new.grad, point.grad))
+    def verdict(self, end: Inquiry) -> Verdict:
+        site, settings, scale = self.site, self.settings, self.question.scale
+        bowl = self.curvature.report(end.measured, site, end.gauge, settings)
+        if scale is not None and bowl.scale is not None and not settings.surveyed:
+            bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))
+        runaway = plateau.runs_away(end.plateau)
+        featureless = ~bowl.responded & (site.height > 0) & ~end.plateau.one_sided
+        if site.box is not None and site.held is not None:
+            featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
+            runaway &= ~plateau.is_walled(end.plateau, site, site.box)
+        sound = end.done & ~runaway & ~end.plateau.lower
+        return Verdict(
+            complete=end.done,
+            passed=sound & bowl.passed,
+            tolerable=sound & bowl.tolerable,
+            exact=bowl.gain <= settings.value_eps * jnp.maximum(site.height, site.fall),
+            runaway=runaway,
+            edge=end.gauge.edge | bowl.edge,
+            featureless=featureless,
+            concave=end.plateau.concave,
+            lower=end.plateau.lower,
+            point=end.last,
+            bowl=bowl,
+            unit=site.unit,
         )
-        probe = Probe(vectors.subtract(x, point.x), y, site.unit * (new.value - point.value))
-        inquiry = control.switch(inquiry.stage, [gauged, measured, explored], inquiry, probe)
-        complete = curvature.is_complete(inquiry.measured, site, settings)
-        return control.cond(complete, explore_on, measure_on, inquiry), new, count + 1
 
-    def blank() -> _Inquiry:
-        inquiry = gauged(_Inquiry(*[None] * 5), Probe(point.x, point.x, point.value))  # pyright: ignore[reportArgumentType]
-        return inquiry._replace(plateau=first_far(inquiry))
+    def _make_site(self) -> Site:
+        return probes.site(self.question, self.task.box, self.curvature.fill_in)
 
-    first = vectors.blank(blank)._replace(
-        stage=jnp.int32(GAUGING), move=probes.gauging(site, settings)
-    )
-    end, last, count = control.while_loop(
-        lambda carry: (carry[0].stage != DONE) & (carry[2] < budget),
-        inquire,
-        (first, point, jnp.int32(0)),
-    )
+    def _probe(self, inquiry: Inquiry) -> Inquiry:
+        """All stages share one evaluation, so that the objective is compiled once."""
+        (stage, gauge, measured, far, last, count), settings = inquiry, self.settings
 
-    bowl = curvature.report(end.measured, site, end.gauge, settings)
-    if scale is not None and not settings.surveyed:
-        bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))  # pyright: ignore[reportArgumentType]
-    complete, runaway = end.stage == DONE, plateau.runs_away(end.plateau)
-    featureless = ~bowl.responded & (site.height > 0) & ~end.plateau.one_sided
-    if task.box is not None and site.held is not None:
-        featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
-        runaway &= ~plateau.is_walled(end.plateau, site, task.box)
-    sound = complete & ~runaway & ~end.plateau.lower
-    return Verdict(
-        complete=complete,
-        passed=sound & bowl.passed,
-        tolerable=sound & bowl.tolerable,
-        exact=bowl.gain <= settings.value_eps * jnp.maximum(site.height, site.fall),
-        runaway=runaway,
-        edge=end.gauge.edge | bowl.edge,
-        featureless=featureless,
-        concave=end.plateau.concave,
-        lower=end.plateau.lower,
-        point=last,
-        bowl=bowl,
-        unit=site.unit,
-        probes=count,
-    )
+        def place(_: Vector) -> Vector:
+            site = self.site
+            moves = [
+                probes.gauging(site, settings),
+                self.curvature.next_move(measured, site, settings),
+                plateau.next_move(far),
+            ]
+            move = jax.tree.map(functools.partial(jax.lax.select_n, stage), *moves)
+            return boxes.walk(site.box, site.x, boxes.without(site.held, move))
+
+        x = control.when(stage != DONE, place, last.x)
+        new = make_point(x, *self.task.evaluate(x), self.task)
+
+        def measure(measured: PyTree) -> PyTree:
+            return self.curvature.absorb(measured, self._compare(new), self.site, gauge, settings)
+
+        def explore(far: Plateau) -> Plateau:
+            return plateau.absorb(far, self._compare(new), self.site, settings)
+
+        gauge, measured = control.when(
+            stage == GAUGING, lambda _: self._gauge(new), (gauge, measured)
+        )
+        measured = control.when(stage == MEASURING, measure, measured)
+        far = control.when(stage == EXPLORING, explore, far)
+        complete = self.curvature.is_complete(measured, self._site, settings)
+        begins = complete & (stage != EXPLORING)
+        far = control.when(begins, lambda _: self._first_plateau(gauge, measured), far)
+        stage = jnp.int32(jnp.where(complete, jnp.where(far.over, DONE, EXPLORING), MEASURING))
+        return Inquiry(stage, gauge, measured, far, new, count + 1)
+
+    def _compare(self, new: Point) -> Probe:
+        point, site = self.question.point, self.site
+        y = boxes.without(site.held, vectors.subtract(new.grad, point.grad))
+        rise = site.unit * (new.value - point.value)
+        return Probe(vectors.subtract(new.x, point.x), vectors.scale(site.unit, y), rise)
+
+    def _gauge(self, new: Point) -> tuple[Gauge, PyTree]:
+        site, settings = self.site, self.settings
+        gauge = probes.gauge(site, self._compare(new), settings)
+        measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
+        return gauge if settings.surveyed else gauge._replace(response=()), measured
+
+    def _first_plateau(self, gauge: Gauge, measured: PyTree) -> Plateau:
+        bowl = self.curvature.report(measured, self.site, gauge, self.settings)
+        return plateau.begin(bowl, self.site, gauge, self.settings)

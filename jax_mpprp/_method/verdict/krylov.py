@@ -41,15 +41,9 @@ class Solve(NamedTuple):
     probes_left: Array
 
 
-def widen(site: Site, scale: Vector | None) -> Site:
-    """The site with sizes that suit conjugate gradients."""
-    known = jax.tree.map(
-        lambda x, size: jnp.where((x == 0) & (size == 1), 0, size), site.x, site.sizes
-    )
-    largest = vectors.max_norm(vectors.divide(known, scale))
-    least = jnp.where(largest > 0, LEAST_SIZE * largest, 1)
-    floors = vectors.multiply(scale, (least,) * len(known))
-    return site._replace(sizes=jax.tree.map(jnp.maximum, known, floors))
+def fill_in(sizes: Vector, scale: Vector | None) -> Vector:
+    least = probes.or_one(LEAST_SIZE * vectors.max_norm(vectors.divide(sizes, scale)))
+    return jax.tree.map(jnp.maximum, sizes, vectors.multiply(scale, (least,) * len(sizes)))
 
 
 def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> Solve:

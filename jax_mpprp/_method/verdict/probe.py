@@ -1,5 +1,6 @@
 """What the parts of the verdict share: the point in question, its yardsticks, and one probe."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from .. import box as boxes
 from .. import vectors
 from ..box import Box
-from ..run import Point, Settings
+from ..run import Question, Settings
 from ..vectors import Vector
 
 # A variable that ends near 0 has no size, and is measured against this share of its start.
@@ -83,10 +84,19 @@ def reach(settings: Settings) -> float:
     return 2 * settings.x_eps**0.5
 
 
-def site(point: Point, start: Vector, first_value: Array, box: Box | None) -> Site:
+def or_one(size: Array) -> Array:
+    """A size, or 1 where there is none."""
+    return jnp.where(size > float(jnp.finfo(size.dtype).tiny) ** 0.8, size, 1)
+
+
+def site(
+    question: Question, box: Box | None, fill_in: Callable[[Vector, Vector | None], Vector]
+) -> Site:
+    """`fill_in(sizes, scale)` gives a size to the variables that have none."""
+    point, start, scale, first_value, _ = question
+
     def size(x: Array, x0: Array) -> Array:
-        size = jnp.maximum(jnp.abs(x), ZERO_SHARE * jnp.abs(x0))
-        return jnp.where(size > float(jnp.finfo(x.dtype).tiny) ** 0.8, size, 1)
+        return jnp.maximum(jnp.abs(x), ZERO_SHARE * jnp.abs(x0))
 
     def journey(x: Array, x0: Array) -> Array:
         return jnp.where(jnp.abs(x - x0) > 0.1 * jnp.abs(x), x - x0, 0.9 * x)
@@ -96,7 +106,7 @@ def site(point: Point, start: Vector, first_value: Array, box: Box | None) -> Si
 
     held = box and boxes.held(box, point.x, point.grad)
     point, start = point._replace(grad=boxes.without(held, point.grad)), boxes.project(box, start)
-    sizes = jax.tree.map(size, point.x, start)
+    sizes = fill_in(jax.tree.map(size, point.x, start), scale)
     height, fall = jnp.abs(point.value), jnp.maximum(first_value - point.value, 0)
     typical = jnp.maximum(height, vectors.max_norm(vectors.multiply(sizes, point.grad)))
     typical = jnp.where(typical > 0, typical, jnp.where(fall > 0, fall, 1))

@@ -35,6 +35,10 @@ class Survey(NamedTuple):
     bowl: Bowl  # So far, in flat vectors.
 
 
+def fill_in(sizes: Vector, scale: Vector | None) -> Vector:
+    return tuple(map(probes.or_one, sizes))
+
+
 def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> Survey:
     sizes = _flat_sizes(site.sizes, site.x)
     zeros, zero, no = jnp.zeros_like(sizes), jnp.zeros_like(site.unit), jnp.bool(False)
