@@ -61,12 +61,21 @@ def test_a_batch_of_small_amplitudes(engine, optimized):
     np.testing.assert_allclose(result.x, np.column_stack([heights, 0 * heights + 0.5]), rtol=1e-3)
 
 
-def test_a_slope_too_gentle_for_the_values_to_show_is_no_minimum(dtype):
-    t = np.linspace(0, 5, 40)
-    y = np.exp(-(((t - 1) / 0.3) ** 2))
-    starts = np.array([[0.5, centre, 0.5] for centre in np.linspace(2.5, 4.5, 9)])
+def test_a_peak_that_has_left_its_data_is_no_minimum(dtype):
+    t = np.linspace(400, 500, 35)
+    y = 0.37 * np.exp(-(((t - 451) / 6) ** 2))
+    starts = np.array([[0.1, centre, 14] for centre in np.linspace(490, 505, 100)])
     ends = mp.multistart(lambda p: jnp.sum((peak([*p, 0], t) - y) ** 2), starts)
-    assert ends.success.any() and (ends.fun[ends.success] < 1e-6).all()
+    assert ends.success.any() and (ends.fun[ends.success] < 0.999 * y @ y).all()
+
+
+def test_flat_minima_above_zero_are_no_plateaus(dtype):
+    def fun(x, centre, power):
+        return 1 + jnp.abs(x[0] - centre) ** power  # The second variable is not used.
+
+    for centre, power, start in [(0, 2, 1e-12), (0, 2, 1e-3), (0, 4, 3), (0, 8, 3), (1, 8, 3)]:
+        result = mp.minimize(fun, [start, 1], (float(centre), float(power)))
+        assert result.success and result.fun < 1 + 1e-6, (centre, power, start)
 
 
 def peak(p, t):

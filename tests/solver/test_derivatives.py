@@ -115,9 +115,9 @@ def test_best_of_a_batch_with_a_failed_start(x64):
 
 def test_no_linear_solve_unless_asked_for():
     def solve(penalty):
-        return mp.minimize(ridge, np.zeros(5), (penalty,)).x[0]
+        return mp.minimize(ridge, np.zeros(5), (penalty,), gtol=1e-4).x[0]
 
     def loops(function):
         return jax.jit(function).lower(1.0).as_text().count("stablehlo.while")
 
-    assert loops(solve) == 3 < loops(jax.grad(solve))  # The passes, the verdict, and around both.
+    assert loops(solve) == 1 < loops(jax.grad(solve))

@@ -282,7 +282,7 @@ def test_the_former_default_continues_a_state_of_the_present_one():
     assert end.success and np.abs(end.x).max() < 1e-5
 
 
-@pytest.mark.parametrize(("gtol", "most"), [(1e-4, 10), (None, 14)])
+@pytest.mark.parametrize(("gtol", "most"), [(1e-4, 11), (None, 14)])
 def test_a_million_variables_take_few_vectors(gtol, most):
     def solve(x):
         return mp.minimize(lambda x: jnp.sum((x - 1) ** 2 + x**4), x, gtol=gtol)

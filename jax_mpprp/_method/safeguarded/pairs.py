@@ -45,11 +45,11 @@ class Pairs(NamedTuple):
         self, s: Vector, y: Vector, g: Vector, initial: Initial, *, step: Array, reset: Array
     ) -> tuple["Pairs", Vector]:
         """The estimate after a `step` s or a `reset`, and its product with g."""
-        pairs = self.forget(reset)
-        sy, y_initial_y = vectors.measure([(s, y), (y, initial(y))], lane_axes=step.ndim)
+        pairs, lanes = self.forget(reset), self.stored.ndim
+        sy, y_initial_y = vectors.measure([(s, y), (y, initial(y))], lane_axes=lanes)
         gamma = sy / y_initial_y
         keep = once(step & (sy > 0) & jnp.isfinite(gamma / sy))
-        store = pairs._shift_in if step.ndim else pairs._overwrite_oldest
+        store = pairs._shift_in if lanes else pairs._overwrite_oldest
         pairs = Pairs(*store(Pair(s, y, 1 / sy), keep), jnp.where(keep, gamma, pairs.gamma))
         return pairs, pairs.apply(g, initial)
 

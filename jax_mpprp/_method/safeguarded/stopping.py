@@ -109,6 +109,7 @@ def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
         (verdict.passed & verdict.exact, Status.CONVERGED | Detail.VERIFIED),
         (verdict.passed, Status.PRECISION_LIMIT | Detail.VERIFIED),
         (hopeful & descends & (evidence.verdicts < MAX_VERDICTS), Status.RUNNING),
+        (verdict.tolerable & verdict.featureless, Status.STALLED | Detail.FLAT),
         (verdict.tolerable, Status.PRECISION_LIMIT | Detail.VERIFIED),
         (verdict.edge, Status.LINE_SEARCH_FAILED | Detail.EDGE),
         (drifted, Status.STALLED | Detail.RUNAWAY),

@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
     exact: Array  # What could still be gained is nothing beside f or its fall.
     runaway: Array
     edge: Array  # A short probe was not finite.
-    featureless: Array  # No probe found any slope or curvature, and f is not 0.
+    featureless: Array  # f is not 0, and does not respond to any variable.
     concave: Array
     lower: Array  # `point` is clearly lower.
     point: Point
@@ -76,7 +76,7 @@ class Examiner:
 
         def findings() -> tuple[Gauge, PyTree, Plateau, Point]:
             gauge, measured = self._gauge(point)
-            return gauge, measured, self._first_plateau(gauge, measured), point
+            return gauge, measured, self._plateau(gauge, measured, jnp.bool(False)), point
 
         return Inquiry(zero + GAUGING, *vectors.blank(findings), zero)
 
@@ -90,7 +90,8 @@ class Examiner:
         if scale is not None and bowl.scale is not None and not settings.surveyed:
             bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))
         runaway = plateau.runs_away(end.plateau)
-        featureless = ~bowl.responded & (site.height > 0) & ~end.plateau.one_sided
+        dead = end.plateau.dead | (bowl.response == 0) & (site.height > 0)
+        featureless = dead & ~plateau.climbs_both_ways(end.plateau)
         if site.box is not None and site.held is not None:
             featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
             runaway &= ~plateau.is_walled(end.plateau, site, site.box)
@@ -142,8 +143,9 @@ class Examiner:
         measured = control.when(stage == MEASURING, measure, measured)
         far = control.when(stage == EXPLORING, explore, far)
         complete = self.curvature.is_complete(measured, self._site, settings)
-        begins = complete & (stage != EXPLORING)
-        far = control.when(begins, lambda _: self._first_plateau(gauge, measured), far)
+        second = plateau.wants_second(far)
+        begins = complete & (stage != EXPLORING) | second
+        far = control.when(begins, lambda _: self._plateau(gauge, measured, second), far)
         stage = jnp.int32(jnp.where(complete, jnp.where(far.over, DONE, EXPLORING), MEASURING))
         return Inquiry(stage, gauge, measured, far, new, count + 1)
 
@@ -159,6 +161,6 @@ class Examiner:
         measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
         return gauge if settings.surveyed else gauge._replace(response=()), measured
 
-    def _first_plateau(self, gauge: Gauge, measured: PyTree) -> Plateau:
+    def _plateau(self, gauge: Gauge, measured: PyTree, second: Array) -> Plateau:
         bowl = self.curvature.report(measured, self.site, gauge, self.settings)
-        return plateau.begin(bowl, self.site, gauge, self.settings)
+        return plateau.begin(bowl, self.site, gauge, self.settings, second)

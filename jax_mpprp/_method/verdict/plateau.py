@@ -3,6 +3,9 @@
 One goes ahead and one behind. If only one of them climbs, the point is on a plateau, and bisection
 towards its edge looks for a dip, and at how the slope dies out: a penalty that is switched off ends
 at once, while a limit that is never reached fades.
+
+If f has stopped responding to every variable, two more probes change each by its own size. Around a
+minimum of high order both climb. On a plateau they do not.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,8 @@ BISECTIONS = 7
 FLAT_SHARE = 1e-3
 # A slope has faded if it is below this share of the steepest one, and yet not 0.
 FADED_SHARE = 1e-4
+# f has stopped responding below this share of its fall, or eps. A minimum at 0 shows ZERO_SHARE².
+DEAD_SHARE = 1e-9
 
 
 class Plateau(NamedTuple):
@@ -42,22 +47,27 @@ class Plateau(NamedTuple):
     gentlest: Array  # Of the slopes that are not 0.
     lower: Array  # The last probe found a lower value.
     one_sided: Array
+    dead: Array  # f has stopped responding...
+    second: Array  # ...and this is the second pair of probes.
     over: Array
 
 
-def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
+def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Array) -> Plateau:
     # Where f dwindles to nothing, every direction may have curvature, and x still run away.
     dwindling = ~bowl.tolerable & _has_vanished(site, settings)
     way = vectors.select(bowl.has_flat & ~dwindling, bowl.flat, site.journey)
-    concave = once(bowl.has_concave & ~dwindling)
+    concave = once(bowl.has_concave & ~dwindling & ~second)
     direction = vectors.select(concave, bowl.concave, way)
+    if settings.surveyed:
+        direction = vectors.select(second, _own_sizes(site), direction)
+    dead = _is_dead(bowl, site, settings) & settings.surveyed
     slope = jnp.abs(vectors.dot(site.grad, direction))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
     )
     climbs = visible + jnp.where(dwindling, 0, value_noise(bowl.cancelled, settings))
     climbs = jnp.where(concave, jnp.minimum(climbs, MARGIN * visible), climbs)
-    wanted = (concave | bowl.has_flat | dwindling) & (vectors.max_norm(direction) > 0)
+    wanted = (concave | bowl.has_flat | dwindling | dead) & (vectors.max_norm(direction) > 0)
     zero, no = jnp.zeros_like(slope), jnp.bool(False)
     # Beside a penalty that is switched off, a slope remains that is only the tolerance in x.
     gentlest = jnp.where(
@@ -76,6 +86,8 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Plateau:
         gentlest=gentlest,
         lower=no,
         one_sided=no,
+        dead=dead,
+        second=second,
         over=~wanted,
     )
 
@@ -124,6 +136,14 @@ def runs_away(plateau: Plateau) -> Array:
     return plateau.one_sided & ~plateau.lower & (plateau.gentlest < FADED_SHARE * plateau.steepest)
 
 
+def wants_second(plateau: Plateau) -> Array:
+    return plateau.over & plateau.dead & ~(plateau.second | plateau.lower | runs_away(plateau))
+
+
+def climbs_both_ways(plateau: Plateau) -> Array:
+    return (plateau.ahead > plateau.climbs) & ~plateau.one_sided
+
+
 def is_walled(plateau: Plateau, site: Site, box: Box) -> Array:
     """Whether the flat side ends at a bound, so that the limit is reached after all."""
     ahead = vectors.scale(-jnp.sign(plateau.high_end), plateau.direction)
@@ -132,6 +152,23 @@ def is_walled(plateau: Plateau, site: Site, box: Box) -> Array:
         lambda v, low, high: jnp.isinf(jnp.where(v < 0, low, high)), ahead, *box
     )
     return vectors.max_norm(boxes.without(unbounded, shares)) > vectors.max_norm(shares) / 10
+
+
+def _is_dead(bowl: Bowl, site: Site, settings: Settings) -> Array:
+    """A run that starts at a minimum near 0 has no sizes to go by, but has curvature to show."""
+    fell = site.fall > value_noise(site.height, settings)
+    change = jnp.where(fell, jnp.minimum(site.height, site.fall), site.height)
+    return (fell | bowl.lapsed) & (bowl.response < min(DEAD_SHARE, settings.value_eps) * change)
+
+
+def _own_sizes(site: Site) -> Vector:
+    """Most of each variable that has moved, but not to 0. If there is none, the journey."""
+    kept = jax.tree.map(
+        lambda x, moved: jnp.where((moved != 0) & (jnp.abs(moved) < 10 * jnp.abs(x)), 0.9 * x, 0),
+        site.x,
+        site.moved,
+    )
+    return vectors.select(vectors.max_norm(kept) > 0, kept, site.journey)
 
 
 def _has_vanished(site: Site, settings: Settings) -> Array:

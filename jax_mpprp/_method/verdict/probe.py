@@ -39,6 +39,7 @@ class Site(NamedTuple):
     fall: Array  # How far f has fallen since the start.
     sizes: Vector
     journey: Vector  # The way that x has come, or x itself where it has hardly moved.
+    moved: Vector  # x − x₀
     growth: Vector  # The decades by which each variable has outgrown its start.
     box: Box | None
     held: Vector | None  # The variables that bounds hold. They are not probed.
@@ -65,7 +66,8 @@ class Bowl(NamedTuple):
     drift: Array  # The decades by which x has grown along a direction with next to no curvature.
     concave: Vector  # A direction of negative curvature...
     has_concave: Array  # ...if there is one.
-    responded: Array  # Some probe has changed the gradient.
+    response: Array  # The most curvature over a variable's own size. Distant walls do not count.
+    lapsed: Array  # A variable that the run has moved shows no positive curvature.
     edge: Array  # Some probe was not finite.
     scale: Vector | None  # A better scale for the variables, if the probes suggest one.
     inverse: Array | None  # The inverse Hessian in that scale, if it was measured.
@@ -121,6 +123,7 @@ def site(
         fall=unit * fall,
         sizes=sizes,
         journey=boxes.without(held, jax.tree.map(journey, point.x, start)),
+        moved=vectors.subtract(point.x, start),
         growth=jax.tree.map(growth, point.x, start),
         box=box,
         held=held,

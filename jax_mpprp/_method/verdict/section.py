@@ -38,6 +38,7 @@ class Finding(NamedTuple):
     most_bend: Array  # For the next probe of this line, as is the next field.
     overshot: Array
     resolved: Array  # The curvature stands out from its rounding errors.
+    response: Array  # The curvature over a move as large as x, before conjugation.
     passed: Array
     tolerable: Array
     flat: Array  # Even a move as large as x would show no curvature in f.
@@ -98,6 +99,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         most_bend=most_bend,
         overshot=line.overshot | too_long,
         resolved=resolved,
+        response=jnp.where(resolved | ~long, line.uncancelled / length**2, 0),
         passed=passed,
         tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
         flat=once(~resolved | (bend <= length**2 * noise_in_f)),

@@ -21,6 +21,8 @@ from .section import Finding, Section
 
 # A probe that is too short to measure, or too long to be linear, is repeated this often at most.
 RETRIES = 4
+# A variable that has grown by this many decades marks a direction even with this share of it.
+VAST_GROWTH, LEAST_SHARE = 6, 1e-4
 
 
 class Survey(NamedTuple):
@@ -54,7 +56,8 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         drift=zero,
         concave=(zeros,),
         has_concave=no,
-        responded=no,
+        response=zero,
+        lapsed=no,
         edge=no,
         scale=None,
         inverse=inverse,
@@ -150,7 +153,10 @@ def _with_line(
     along = jnp.sum(bowl.flat[0] * y)
     part = jnp.where(found.flat, 0, along / line.curvature)
     shares = jnp.square(s / (line.stretch * survey.sizes))
-    drift = jnp.sum(shares * _flat_sizes(site.growth, site.x)) / jnp.sum(shares)
+    shares, growth = shares / jnp.sum(shares), _flat_sizes(site.growth, site.x)
+    vast = (shares > LEAST_SHARE) & (growth > VAST_GROWTH)
+    drift = jnp.maximum(jnp.sum(shares * growth), jnp.max(jnp.where(vast, growth, 0)))
+    moved = _entry(vectors.flatten(site.moved), survey.column) != 0
     return bowl._replace(
         passed=bowl.passed & (found.passed | held),
         tolerable=bowl.tolerable & (found.tolerable | held),
@@ -160,7 +166,8 @@ def _with_line(
         has_flat=bowl.has_flat | found.flat & jnp.logical_not(held),
         cancelled=bowl.cancelled + jnp.abs(part * along),
         drift=jnp.fmax(bowl.drift, jnp.where(found.soft, drift, 0)),
-        responded=bowl.responded | (line.uncancelled > 0),
+        response=jnp.fmax(bowl.response, found.response),
+        lapsed=bowl.lapsed | moved & ~(found.resolved & (line.curvature > 0)),
         inverse=None if bowl.inverse is None else bowl.inverse + vectors.outer(root, root),
     )
 
