@@ -60,7 +60,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     direction = vectors.select(concave, bowl.concave, way)
     if settings.surveyed:
         direction = vectors.select(second, _own_sizes(site), direction)
-    dead = _is_dead(bowl, site, settings) & settings.surveyed
+    dead = _is_dead(bowl, site, gauge, settings) & settings.surveyed
     slope = jnp.abs(vectors.dot(site.grad, direction))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
@@ -154,11 +154,12 @@ def is_walled(plateau: Plateau, site: Site, box: Box) -> Array:
     return vectors.max_norm(boxes.without(unbounded, shares)) > vectors.max_norm(shares) / 10
 
 
-def _is_dead(bowl: Bowl, site: Site, settings: Settings) -> Array:
+def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:
     """A run that starts at a minimum near 0 has no sizes to go by, but has curvature to show."""
     fell = site.fall > value_noise(site.height, settings)
     change = jnp.where(fell, jnp.minimum(site.height, site.fall), site.height)
-    return (fell | bowl.lapsed) & (bowl.response < min(DEAD_SHARE, settings.value_eps) * change)
+    response = jnp.minimum(gauge.stiffness, bowl.response)  # Either may have met a wall.
+    return (fell | bowl.lapsed) & (response < min(DEAD_SHARE, settings.value_eps) * change)
 
 
 def _own_sizes(site: Site) -> Vector:

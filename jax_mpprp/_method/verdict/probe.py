@@ -152,7 +152,7 @@ def rounding_in_value(site: Site, gauge: Gauge, settings: Settings) -> Array:
 
 def at_zero(site: Site, stiffness: Array, settings: Settings) -> Array:
     """Whether f is 0, as nearly as the tolerance in x allows."""
-    return site.height <= (4 * x_tolerance(settings)) ** 2 * stiffness
+    return site.height <= (2 * x_tolerance(settings)) ** 2 * stiffness
 
 
 def level(height: Array, settings: Settings) -> Array:
