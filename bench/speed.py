@@ -1,7 +1,7 @@
 """Speed against other solvers: `python -m bench.speed` rewrites the tables and the chart.
 
 Workload names after the command measure just those, and write nothing. With a JAX newer than 0.10
-it writes a table of its own.
+it measures the five headline workloads, for a table of their own.
 """
 
 import argparse
@@ -105,8 +105,8 @@ def main():
     parser.add_argument("names", nargs="*", metavar="workload", help=", ".join(WORKLOADS))
     arguments = parser.parse_args()
 
-    records = {}
-    for name in arguments.names or WORKLOADS:
+    records, newer = {}, jax.__version_info__ >= (0, 11)
+    for name in arguments.names or (HEADLINE if newer else WORKLOADS):
         # A process for each, so that peak memory is the workload's own.
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
@@ -116,7 +116,7 @@ def main():
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
         print(lead_table(records))
-    elif jax.__version_info__ >= (0, 11):
+    elif newer:
         report.publish("benchmarks.md", "speed-newer", f"{lead_table(records)}\n\n{machine}")
     else:
         text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"

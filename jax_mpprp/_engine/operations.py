@@ -17,7 +17,7 @@ from .kernel import Output
 
 # From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
 LIBRARY_SIZE = 4096
-# These can be rewritten to stay in the kernel, which pays up to this many elements.
+# These can be rewritten to stay in the kernel. Each has its operation and its neutral element.
 REDUCTIONS = {
     "reduce_sum": (jax.lax.add, 0),
     "reduce_max": (jax.lax.max, -math.inf),

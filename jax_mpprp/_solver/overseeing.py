@@ -84,10 +84,8 @@ def finish(
             compiled = len(entry.programs) > programs
             # The clock starts after the first evaluation, and stands while a slice compiles.
             deadline = min(deadline + compiled * (now - began), now + seconds_allowed)
-            figures = (
-                f"fun={float(run.point.value):.8g}, grad_norm={float(run.point.grad_norm):.2g}"
-            )
-            show(int(run.nit), figures)
+            value, norm = float(run.point.value), float(run.point.grad_norm)
+            show(int(run.nit), f"fun={value:.8g}, grad_norm={norm:.2g}")
 
             if callback and int(run.nit) > nit and _asks_to_stop(callback, end().result):
                 return end(Status.STOPPED)

@@ -132,15 +132,16 @@ def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> 
         metric = metric.holding(bowl.inverse)
     elif metric is not None:
         metric = metric.forget(jnp.bool(True))
-    line = aim(line, point, bowl.newton, task)
+    line = aim(line, point, vectors.only_if(going, *bowl.newton), task)
     size = vectors.max_norm(vectors.divide(point.x, line.scale))
     watch = state.watch._replace(
         last_progress=run.nit, size=state.watch.size if line.scale is None else jnp.maximum(size, 1)
     )
-    evidence = state.evidence._replace(
-        verdicts=state.evidence.verdicts + going.astype(jnp.int32),
-        judged_value=jnp.where(going, run.point.value, state.evidence.judged_value),
-        judged_gain=jnp.where(going, bowl.gain / verdict.unit, state.evidence.judged_gain),
+    old = state.evidence
+    evidence = old._replace(
+        verdicts=old.verdicts + going.astype(jnp.int32),
+        judged_value=jnp.where(going, run.point.value, old.judged_value),
+        judged_gain=jnp.where(going, bowl.gain / verdict.unit, old.judged_gain),
     )
     state = SafeguardedState(
         line=line,

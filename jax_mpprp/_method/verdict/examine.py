@@ -159,7 +159,8 @@ class Examiner:
         site, settings = self.site, self.settings
         gauge = probes.gauge(site, self._compare(new), settings)
         measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
-        return gauge if settings.surveyed else gauge._replace(response=()), measured
+        # Conjugate gradients keep a response of their own.
+        return (gauge if settings.surveyed else gauge._replace(response=())), measured
 
     def _plateau(self, gauge: Gauge, measured: PyTree, second: Array) -> Plateau:
         bowl = self.curvature.report(measured, self.site, gauge, self.settings)
