@@ -1,5 +1,6 @@
 """Shared by the tests and by the doctests in the package."""
 
+import gc
 import os
 
 import jax
@@ -19,6 +20,9 @@ _QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 1
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
 _LEVEL = kernel.COMPILER_OPTIONS["xla_backend_optimization_level"]
 kernel.COMPILER_OPTIONS["xla_backend_optimization_level"] = 0
+
+# Tracing makes millions of objects, and the collector would keep walking all that are cached.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
