@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._method.run import Leaf, PyTree, Run
 from .._method.status import STATUS_BITS, Detail, Status, explain, split_code
@@ -21,7 +20,8 @@ from .._stored.records import FORMAT, check_format
 from . import printing
 from .printing import brief
 
-Index = ArrayLike | slice | Sequence[int] | tuple[ArrayLike | slice, ...]
+Index = Any
+"""Whatever NumPy can index with."""
 
 
 class History(NamedTuple):

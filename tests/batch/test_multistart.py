@@ -112,6 +112,7 @@ AWKWARD = {
     "sort": lambda x: jnp.sum(jnp.sort(x) ** 2),
     "fft": lambda x: jnp.sum(jnp.real(jnp.fft.ifft(jnp.fft.fft(x))) ** 2),
     "cholesky": lambda x: jnp.sum(jnp.linalg.cholesky(MATRIX + jnp.diag(x**2)) ** 2),
+    "eigenvalues": lambda x: jnp.sum(jnp.linalg.eigvalsh(MATRIX + jnp.diag(x**2))),
     "matrix product": lambda x: jnp.sum((MATRIX @ jnp.diag(x) @ MATRIX) ** 2),
     "matrix times vector": lambda x: jnp.sum((MATRIX @ x) ** 2),
     "long sum": lambda x: jnp.mean((x * np.ones((5000, 1), np.float32)) ** 2),
@@ -175,7 +176,7 @@ def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch):
 def test_asking_for_an_impossible_kernel_warns():
     with pytest.warns(UserWarning, match="lanes"):
         assert mp.multistart(
-            AWKWARD["sort"], np.ones((2, 3)), engine="kernel", gtol=1e-4
+            AWKWARD["eigenvalues"], np.ones((2, 3)), engine="kernel", gtol=1e-4
         ).success.all()
 
 
@@ -341,6 +342,10 @@ def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
     for shape in [(3, 3), (64, 64), (2, 64, 64)]:
         matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)
         mp.multistart(
-            lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)), [1.0], (matrix,), gtol=0
+            lambda x, matrix: jnp.sum(jnp.linalg.cholesky(x * matrix)),
+            [1.0],
+            (matrix,),
+            engine="lanes",
+            gtol=0,
         )
     assert threads == [1, 4, 1]
