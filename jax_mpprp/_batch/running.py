@@ -145,7 +145,7 @@ def _one_by_one(
         x, job = flow.batch.jobs(number)
         run, own = slices.start(entry, entry.objective.layout.unpack(x)), tuning._replace(t=job.t)
         oversight = overseeing.Oversight(progress=False, time_limit=left)
-        end = overseeing.finish(entry, run, job_data(shared, job), own, oversight, own=False)
+        end = overseeing.finish(entry, slices.Place(run), job_data(shared, job), own, oversight)
         outcome = loop.outcome(end.run, own)
         outcome = outcome._replace(status=end.cut_short or outcome.status)
         flow.store(np.array([number]), jax.tree.map(lambda leaf: np.asarray(leaf)[None], outcome))

@@ -60,14 +60,15 @@ def awaits_verdict(run: Run, tuning: Tuning) -> Array:
 def settle(objective: Objective, run: Run, task: Task) -> Run:
     """Passes the verdict. A run that awaits none costs no evaluation, and comes back garbled."""
     budget = jnp.where(awaits_verdict(run, task.tuning), task.tuning.maxfev - run.nfev, 0)
-    judge = Examiner(objective.method.question(run)[0], task)
-    return conclude(objective, run, judge.probe(judge.begin(), budget), task)
-
-
-def conclude(objective: Objective, run: Run, inquiry: Inquiry, task: Task) -> Run:
     question, run = objective.method.question(run)
+    judge = Examiner(question, task)
+    return conclude(objective, run, judge, judge.probe(judge.begin(), budget))
+
+
+def conclude(objective: Objective, run: Run, judge: Examiner, inquiry: Inquiry) -> Run:
+    """`run` is what the method's `question` has left."""
     run = run._replace(status=run.status & ~Detail.DUE, nfev=run.nfev + inquiry.probes)
-    return objective.method.settle(run, Examiner(question, task).verdict(inquiry), task)
+    return objective.method.settle(run, judge.verdict(inquiry), judge.task)
 
 
 def passes(objective: Objective, run: Run, task: Task, limits: Tuning) -> Run:

@@ -55,6 +55,14 @@ def once(condition: Array) -> Array:
     return lax.gt(stored(lax.convert_element_type(condition, np.float32)), np.float32(0))
 
 
+def after(event: Array, array: Array) -> Array:
+    """The same numbers, which XLA cannot use before it has the scalar `event`.
+
+    It starts each operation as early as it can, and holds the result in memory meanwhile.
+    """
+    return jnp.where((event < 0) & (event > 0), 0, array)
+
+
 def long_reduction(array: Array, join: Join, neutral: float, axes: Sequence[int]) -> Array:
     """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
     first = jnp.asarray(neutral, array.dtype)

@@ -53,3 +53,7 @@ def cond(
     holds: Array, if_true: Callable[..., Tree], if_false: Callable[..., Tree], *operands: PyTree
 ) -> Tree:
     return lax.cond(holds, lambda *a: vary(if_true(*a)), lambda *a: vary(if_false(*a)), *operands)
+
+
+def switch(index: Array, *branches: Callable[[], Tree]) -> Tree:
+    return lax.switch(index, [lambda branch=branch: vary(branch()) for branch in branches])

@@ -81,10 +81,8 @@ def minimize(
             oversight = overseeing.Oversight(
                 progress, time_limit, callback and (lambda r: callback(restored(r)))
             )
-            run = slices.start(entry, x.variables)
-            result, _, cut_short, error = overseeing.finish(
-                entry, run, data, tuning, oversight, own=True
-            )
+            place = slices.start_own(entry, x.variables)
+            result, _, cut_short, error = overseeing.finish(entry, place, data, tuning, oversight)
             return conclude(restored(result), cut_short, error)
         refuse_under_trace(callback=callback, time_limit=time_limit)
     # Each argument costs the call 7 µs, so the numbers travel as two arrays.

@@ -2,6 +2,7 @@
 
 import math
 import time
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ from .._method.run import Run, Tuning
 from .._method.status import Detail, Status
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
-from .._objective.settings import MOST_VARIABLES
 from . import slices
 from .result import Result
 from .slices import Place
@@ -22,6 +22,9 @@ from .slices import Place
 BRIEF_WORK = 4e9
 # The work of a pass besides the objective: for each variable, and in any case.
 PASS_WORK, LEAST_WORK = 40, 1000
+
+# The passes in the last slice of each objective.
+_paces: weakref.WeakKeyDictionary[Objective, float] = weakref.WeakKeyDictionary()
 
 
 class Oversight(NamedTuple):
@@ -45,18 +48,14 @@ def may_be_long(objective: Objective, tuning: Tuning) -> bool:
     return objective.open_ended or work * max(evaluations, 30_000) > BRIEF_WORK
 
 
-def finish(
-    entry: Entry, run: Run, data: Data, tuning: Tuning, oversight: Oversight, own: bool
-) -> End:
-    """Runs to the end, unless something intervenes. A run that is our `own` may be overwritten."""
-    objective, callback = entry.objective, oversight.callback
-    # A second copy of a large run might not fit. But an error needs the last one to go back to.
-    donate = own and objective.layout.size > MOST_VARIABLES and not objective.may_raise
+def finish(entry: Entry, place: Place, data: Data, tuning: Tuning, oversight: Oversight) -> End:
+    """Runs to the end, unless something intervenes."""
+    objective, callback, donate = entry.objective, oversight.callback, place.donate
     # A new slice of a large run costs as much as five passes, so the last call's pace is kept.
     steady = oversight.time_limit is None and not objective.open_ended
-    passes = entry.programs.setdefault("pace", 1.0) if steady else 1.0
+    passes = _paces.get(objective, 1.0) if steady else 1.0
     seconds_allowed = math.inf if oversight.time_limit is None else oversight.time_limit
-    place, iterations, deadline, failed = Place(run), 1 if callback else MAX_BUDGET, math.inf, False
+    iterations, deadline, failed = 1 if callback else MAX_BUDGET, math.inf, False
 
     def end(cut_short: int | None = None, error: Exception | None = None) -> End:
         result = slices.result(entry, place.run, place.run.point.x, data, tuning)
@@ -67,8 +66,8 @@ def finish(
             nit, evaluations = int(place.run.nit), place.evaluations
             began, programs = time.perf_counter(), len(entry.programs)
             try:
-                inputs = entry, place, data, tuning, iterations, int(passes), donate
-                place = jax.block_until_ready(slices.proceed(*inputs))
+                new = slices.proceed(entry, place, data, tuning, iterations, int(passes))
+                place = jax.block_until_ready(new)
             except KeyboardInterrupt:
                 if donate:
                     raise
@@ -98,7 +97,7 @@ def finish(
                 share = min((deadline - now) / pacing.SLICE_SECONDS, 1 + donate)
                 made = place.evaluations - evaluations
                 passes = pacing.next_slice(passes, made, (now - began) / share)
-                entry.programs["pace"] = passes
+                _paces[objective] = passes
 
 
 def _asks_to_stop(callback: Callable[[Result], object], result: Result) -> bool:

@@ -15,11 +15,13 @@ from .._engine import kernel, loop, rewrite, switches
 from .._engine.cache import Entry
 from .._engine.kernel import Output
 from .._method.run import PyTree, Question, Run, Task, Tuning
+from .._method.safeguarded.state import without_start
 from .._method.vectors import Vector
 from .._method.verdict.examine import Examiner, Inquiry
 from .._objective.inputs import is_traced
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
+from .._objective.settings import MOST_VARIABLES
 from . import derivatives
 from .result import Result, unpack
 
@@ -29,6 +31,8 @@ class Place(NamedTuple):
 
     run: Run
     inquiry: Inquiry | None = None  # A verdict under way.
+    start: Vector = ()  # The caller's own arrays, if the run keeps no copy of them.
+    donate: bool = False  # Each slice may overwrite the last.
 
     @property
     def evaluations(self) -> int:
@@ -43,6 +47,19 @@ def under_trace(*inputs: object) -> bool:
 def start(entry: Entry, variables: list[Array]) -> Run:
     entry.objective.check_history(1)
     return _call(_start, entry, variables)
+
+
+def start_own(entry: Entry, variables: list[Array]) -> Place:
+    """A run that nobody else sees. If it is large, it keeps no second copy of anything."""
+    objective = entry.objective
+    # An error needs the last slice to go back to.
+    if objective.layout.size <= MOST_VARIABLES or objective.may_raise:
+        return Place(start(entry, variables))
+    if objective.settings.published:
+        return Place(start(entry, variables), donate=True)
+    objective.check_history(1)
+    kept = objective.layout.pack(variables) if objective.settings.automatic_gtol else ()
+    return Place(_call(_start_lean, entry, variables), start=jax.device_put(kept), donate=True)
 
 
 def iterate(entry: Entry, run: Run, data: Data, tuning: Tuning, iterations: int) -> Run:
@@ -70,24 +87,28 @@ def proceed(
     tuning: Tuning,
     iterations: int,
     evaluations: int = MAX_BUDGET,
-    donate: bool = False,
 ) -> Place:
-    """One slice, of passes or of a verdict. With `donate`, it may overwrite the place."""
-    run, inquiry = place
+    """One slice, of passes or of a verdict."""
+    run, inquiry, start, donate = place
     if not loop.awaits_verdict(_counts(run), tuning):
         most = np.int32(iterations), np.int32(evaluations)
-        return Place(_work(_passes, entry, donate, run, data, tuning, *most))
+        return place._replace(run=_work(_passes, entry, donate, run, data, tuning, *most))
 
     question, remains = entry.objective.method.question(run)
+    question = question._replace(start=start or question.start)
     if inquiry is None:
-        return Place(remains if donate else run, _call(_begin, entry, question, data, tuning))
+        inquiry = _call(_begin, entry, question, data, tuning)
+        return place._replace(run=remains if donate else run, inquiry=inquiry)
     budget = int(tuning.maxfev) - int(run.nfev)
     if inquiry.done or int(inquiry.probes) >= budget:
-        # An inquiry has more vectors to give than a run can take.
-        with warnings.catch_warnings(action="ignore") if donate else contextlib.nullcontext():
-            return Place(_work(_conclude, entry, donate, Place(remains, inquiry), data, tuning))
+        with warnings.catch_warnings() if donate else contextlib.nullcontext():
+            if donate:  # An inquiry has more vectors to give than a run can take.
+                warnings.filterwarnings("ignore", "Some donated buffers")
+            run = _work(_conclude, entry, donate, (remains, inquiry), data, tuning, start)
+        return place._replace(run=run, inquiry=None)
     limit = np.int32(min(budget, int(inquiry.probes) + evaluations))
-    return Place(run, _work(_probe, entry, donate, inquiry, data, tuning, question, limit))
+    inquiry = _work(_probe, entry, donate, inquiry, data, tuning, question, limit)
+    return place._replace(inquiry=inquiry)
 
 
 def result(entry: Entry, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
@@ -133,6 +154,10 @@ def _start(objective: Objective, variables: list[Array]) -> Run:
     return loop.start(objective, objective.layout.pack(variables))
 
 
+def _start_lean(objective: Objective, variables: list[Array]) -> Run:
+    return without_start(_start(objective, variables))
+
+
 def _passes(objective: Objective, task: Task, run: Run, *most: Array) -> Run:
     return loop.passes(objective, run, task, _limits(run, task, *most))
 
@@ -149,9 +174,10 @@ def _probe(_: Objective, task: Task, inquiry: Inquiry, question: Question, limit
     return Examiner(question, task).probe(inquiry, limit)
 
 
-def _conclude(objective: Objective, task: Task, place: Place) -> Run:
-    assert place.inquiry is not None
-    return loop.conclude(objective, place.run, place.inquiry, task)
+def _conclude(objective: Objective, task: Task, ending: tuple[Run, Inquiry], start: Vector) -> Run:
+    question, run = objective.method.question(ending[0])
+    judge = Examiner(question._replace(start=start or question.start), task)
+    return loop.conclude(objective, run, judge, ending[1])
 
 
 def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:

@@ -93,7 +93,7 @@ class Solver:
             run = slices.start(entry, x.variables)
         slices.check_fit(entry, run)
         if iterations == MAX_BUDGET and not slices.under_trace(run, data, tuning):
-            end = overseeing.finish(entry, run, data, tuning, overseeing.Oversight(), own=False)
+            end = overseeing.finish(entry, slices.Place(run), data, tuning, overseeing.Oversight())
         else:
             new = slices.iterate(entry, run, data, tuning, iterations)
             end = overseeing.End(slices.result(entry, new, run.point.x, data, tuning), new)

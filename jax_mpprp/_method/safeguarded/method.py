@@ -15,6 +15,7 @@ from . import line as lines
 from . import stopping
 from . import trial as trials
 from .state import (
+    SENT,
     SafeguardedRun,
     SafeguardedState,
     adopt,
@@ -37,7 +38,9 @@ def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
 
     # Evaluate the next trial on the line, or the best point for a fresh start.
     on_line = state.line.at(state.search.step, task.box)
-    x = select(state.fresh, boxes.project(task.box, run.point.x), on_line)
+    x = select(
+        state.fresh & (state.failures != SENT), boxes.project(task.box, run.point.x), on_line
+    )
     value, grad, aux = task.evaluate(x)
     state = rescale(state, x, value, grad, first, task)
     trial = trials.read((x, value, grad, aux), state, first, task)
@@ -85,7 +88,7 @@ def _turn_or_retry(
         search=select(turn, search, judged.refined),
         metric=metric,
         fresh=restart,
-        failures=jnp.where(accepted, 0, state.failures + restart.astype(jnp.int32)),
+        failures=jnp.where(accepted, 0, jnp.maximum(state.failures, 0) + restart.astype(jnp.int32)),
         move=move,
         seen_noise=judged.seen_noise,
     )

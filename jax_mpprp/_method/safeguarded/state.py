@@ -21,6 +21,8 @@ FIRST_MOVE = 0.1
 # Later first trials move this share of the last step: a short trial can still predict the
 # minimizer, while one that is twice too long is no decrease.
 NEXT_MOVE = 0.7
+# In place of a count of failures: the verdict has found a lower point, at the line's next trial.
+SENT = -1
 
 
 class Evidence(NamedTuple):
@@ -44,7 +46,7 @@ class SafeguardedState(NamedTuple):
     search: Search
     metric: Metric
     watch: watching.Watch
-    fresh: Array  # The next pass evaluates the best point and starts over from it.
+    fresh: Array  # The next pass starts over from the best point, or from where it is `SENT`.
     moved: Array  # The best point has changed since the last iteration was counted.
     failures: Array  # Failed searches in a row.
     move: Array  # Length of the last step.
@@ -73,6 +75,11 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> SafeguardedRun:
         evidence=Evidence.none(x, zero),
     )
     return unevaluated(x, aux, state)
+
+
+def without_start(run: SafeguardedRun) -> SafeguardedRun:
+    """For a caller who has the start anyway, and hands it to the verdict."""
+    return run._replace(state=run.state._replace(evidence=run.state.evidence._replace(start=())))
 
 
 def adopt(run: SafeguardedRun, point: Point, task: Task) -> SafeguardedRun:

@@ -16,7 +16,7 @@ from ..verdict.probe import ZERO_SHARE, x_tolerance
 from . import search
 from .dense import Dense
 from .line import Line
-from .state import SafeguardedRun, SafeguardedState, aim, first_move
+from .state import SENT, SafeguardedRun, SafeguardedState, aim, first_move
 from .trial import Judgement, Trial
 
 # Failed searches in a row that end the run.
@@ -98,7 +98,7 @@ def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
     never_left = (run.nit == 0) & (point.grad_norm == 0)
     drifted = verdict.bowl.drift > jnp.where(evidence.verdicts > 1, DRIFT, 2 * DRIFT)
     descends = verdict.lower | (
-        vectors.dot(vectors.scale(verdict.unit, point.grad), verdict.bowl.newton) < 0
+        vectors.dot(vectors.scale(verdict.unit, point.grad), verdict.move) < 0
     )
     status = first_status(
         (~verdict.complete, run.status | Detail.DUE),
@@ -123,8 +123,7 @@ def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> 
 
     One that is not `going` on keeps what a verdict reads, since a larger budget may repeat it.
     """
-    state, bowl = run.state, verdict.bowl
-    point = vectors.select(verdict.lower & going, verdict.point, run.point)
+    state, point, bowl = run.state, run.point, verdict.bowl
     line, metric = state.line._replace(unit=verdict.unit), state.metric
     if line.scale is not None:
         line = line._replace(scale=vectors.select(going, bowl.scale, line.scale))
@@ -132,8 +131,12 @@ def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> 
         metric = metric.holding(bowl.inverse)
     elif metric is not None:
         metric = metric.forget(jnp.bool(True))
-    line = aim(line, point, vectors.only_if(going, *bowl.newton), task)
-    size = vectors.max_norm(vectors.divide(point.x, line.scale))
+    origin = point._replace(
+        x=vectors.only_if(going, *point.x), grad=vectors.only_if(going, *point.grad)
+    )
+    line = aim(line, origin, vectors.only_if(going, *verdict.move), task)
+    landing = vectors.select(verdict.lower, line.at(jnp.ones_like(line.dd), task.box), point.x)
+    size = vectors.max_norm(vectors.divide(landing, line.scale))
     watch = state.watch._replace(
         last_progress=run.nit, size=state.watch.size if line.scale is None else jnp.maximum(size, 1)
     )
@@ -150,9 +153,9 @@ def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> 
         watch=watch,
         fresh=verdict.lower,
         moved=state.moved | verdict.lower & going,
-        failures=jnp.int32(0),
+        failures=jnp.where(verdict.lower & going, jnp.int32(SENT), 0),
         move=jnp.where(verdict.lower, first_move(size), jnp.sqrt(line.dd)),
         seen_noise=state.seen_noise,
         evidence=evidence,
     )
-    return run._replace(point=point, state=state)
+    return run._replace(state=state)

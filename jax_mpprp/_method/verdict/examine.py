@@ -6,6 +6,7 @@ Every test compares a variable with its own size, or a change in f with another.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from jax import Array
 
 from .. import box as boxes
 from .. import control, vectors
-from ..run import Point, PyTree, Question, Task, make_point
+from ..compiler import after
+from ..run import PyTree, Question, Task
 from ..vectors import Vector
 from . import krylov, plateau, survey
 from . import probe as probes
@@ -36,10 +38,16 @@ class Verdict(NamedTuple):
     edge: Array  # A short probe was not finite.
     featureless: Array  # f is not 0, and does not respond to any variable.
     concave: Array
-    lower: Array  # `point` is clearly lower.
-    point: Point
+    lower: Array  # `move` leads to a point that is clearly lower.
+    move: Vector  # If not, it is the Newton step.
     bowl: Bowl
     unit: Array
+
+
+class Evaluated(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector
 
 
 class Inquiry(NamedTuple):
@@ -49,7 +57,6 @@ class Inquiry(NamedTuple):
     gauge: Gauge
     measured: PyTree  # A `Survey` or a `Solve`.
     plateau: Plateau
-    last: Point
     probes: Array
 
     @property
@@ -63,20 +70,22 @@ class Examiner:
     def __init__(self, question: Question, task: Task) -> None:
         self.question, self.task, self.settings = question, task, task.settings
         self.curvature = survey if task.settings.surveyed else krylov
-        self._site = self._make_site()
+        self._site = self._make_site(question)
 
-    @property
-    def site(self) -> Site:
-        """Of many variables it is made anew wherever it is read, so that it takes no memory."""
-        large = sum(block.size for block in self._site.x) >= vectors.FOLDED_SIZE
-        return self._make_site() if large else self._site
+    def site(self, event: Array) -> Site:
+        """Of many variables it is made anew after each `event`, so that it takes no memory."""
+        point = self.question.point
+        if sum(block.size for block in point.x) < vectors.FOLDED_SIZE:
+            return self._site
+        x, grad = jax.tree.map(functools.partial(after, event), (point.x, point.grad))
+        return self._make_site(self.question._replace(point=point._replace(x=x, grad=grad)))
 
     def begin(self) -> Inquiry:
         point, zero = self.question.point, jnp.int32(0)
 
-        def findings() -> tuple[Gauge, PyTree, Plateau, Point]:
-            gauge, measured = self._gauge(point)
-            return gauge, measured, self._plateau(gauge, measured, jnp.bool(False)), point
+        def findings() -> tuple[Gauge, PyTree, Plateau]:
+            gauge, measured = self._gauge(Evaluated(*point[:3]))
+            return gauge, measured, self._plateau(gauge, measured, jnp.bool(False))
 
         return Inquiry(zero + GAUGING, *vectors.blank(findings), zero)
 
@@ -85,16 +94,18 @@ class Examiner:
         return control.while_loop(lambda i: ~i.done & (i.probes < budget), self._probe, inquiry)
 
     def verdict(self, end: Inquiry) -> Verdict:
-        site, settings, scale = self.site, self.settings, self.question.scale
+        site, settings, scale = self.site(end.probes), self.settings, self.question.scale
         bowl = self.curvature.report(end.measured, site, end.gauge, settings)
         if scale is not None and bowl.scale is not None and not settings.surveyed:
             bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))
         runaway = plateau.runs_away(end.plateau)
+        way = plateau.direction(end.plateau, bowl, site, settings)
+        to_lower = boxes.without(site.held, vectors.scale(end.plateau.position, way))
         dead = end.plateau.dead | (bowl.response == 0) & (site.height > 0)
         featureless = dead & ~plateau.climbs_both_ways(end.plateau)
         if site.box is not None and site.held is not None:
             featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
-            runaway &= ~plateau.is_walled(end.plateau, site, site.box)
+            runaway &= ~plateau.is_walled(end.plateau, way, site, site.box)
         sound = end.done & ~runaway & ~end.plateau.lower
         return Verdict(
             complete=end.done,
@@ -106,62 +117,68 @@ class Examiner:
             featureless=featureless,
             concave=end.plateau.concave,
             lower=end.plateau.lower,
-            point=end.last,
+            move=vectors.select(end.plateau.lower, to_lower, bowl.newton),
             bowl=bowl,
             unit=site.unit,
         )
 
-    def _make_site(self) -> Site:
-        return probes.site(self.question, self.task.box, self.curvature.fill_in)
+    def _make_site(self, question: Question) -> Site:
+        return probes.site(question, self.task.box, self.curvature.fill_in)
 
     def _probe(self, inquiry: Inquiry) -> Inquiry:
         """All stages share one evaluation, so that the objective is compiled once."""
-        (stage, gauge, measured, far, last, count), settings = inquiry, self.settings
+        (stage, gauge, measured, far, count), settings = inquiry, self.settings
 
-        def place(_: Vector) -> Vector:
-            site = self.site
-            moves = [
-                probes.gauging(site, settings),
-                self.curvature.next_move(measured, site, settings),
-                plateau.next_move(far),
-            ]
-            move = jax.tree.map(functools.partial(jax.lax.select_n, stage), *moves)
-            return boxes.walk(site.box, site.x, boxes.without(site.held, move))
+        def place(move_from: Callable[[Site], Vector]) -> Vector:
+            site = self.site(count)
+            return boxes.walk(site.box, site.x, boxes.without(site.held, move_from(site)))
 
-        x = control.when(stage != DONE, place, last.x)
-        new = make_point(x, *self.task.evaluate(x), self.task)
+        def far_move(site: Site) -> Vector:
+            bowl = self.curvature.report(measured, site, gauge, settings)
+            return vectors.scale(far.position, plateau.direction(far, bowl, site, settings))
+
+        x = control.switch(
+            stage,
+            lambda: place(lambda site: probes.gauging(site, settings)),
+            lambda: place(lambda site: self.curvature.next_move(measured, site, settings)),
+            lambda: place(far_move),
+        )
+        new = Evaluated(x, *self.task.evaluate(x)[:2])
 
         def measure(measured: PyTree) -> PyTree:
-            return self.curvature.absorb(measured, self._compare(new), self.site, gauge, settings)
+            site = self.site(count)
+            return self.curvature.absorb(measured, self._compare(new, site), site, gauge, settings)
 
         def explore(far: Plateau) -> Plateau:
-            return plateau.absorb(far, self._compare(new), self.site, settings)
+            site = self.site(count)
+            return plateau.absorb(far, self._compare(new, site), site, settings)
 
+        far = control.when(stage == EXPLORING, explore, far)
         gauge, measured = control.when(
             stage == GAUGING, lambda _: self._gauge(new), (gauge, measured)
         )
         measured = control.when(stage == MEASURING, measure, measured)
-        far = control.when(stage == EXPLORING, explore, far)
         complete = self.curvature.is_complete(measured, self._site, settings)
         second = plateau.wants_second(far)
         begins = complete & (stage != EXPLORING) | second
         far = control.when(begins, lambda _: self._plateau(gauge, measured, second), far)
         stage = jnp.int32(jnp.where(complete, jnp.where(far.over, DONE, EXPLORING), MEASURING))
-        return Inquiry(stage, gauge, measured, far, new, count + 1)
+        return Inquiry(stage, gauge, measured, far, count + 1)
 
-    def _compare(self, new: Point) -> Probe:
-        point, site = self.question.point, self.site
+    def _compare(self, new: Evaluated, site: Site) -> Probe:
+        point = self.question.point
         y = boxes.without(site.held, vectors.subtract(new.grad, point.grad))
         rise = site.unit * (new.value - point.value)
         return Probe(vectors.subtract(new.x, point.x), vectors.scale(site.unit, y), rise)
 
-    def _gauge(self, new: Point) -> tuple[Gauge, PyTree]:
-        site, settings = self.site, self.settings
-        gauge = probes.gauge(site, self._compare(new), settings)
+    def _gauge(self, new: Evaluated) -> tuple[Gauge, PyTree]:
+        site, settings = self.site(new.value), self.settings
+        gauge = probes.gauge(site, self._compare(new, site), settings)
         measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
         # Conjugate gradients keep a response of their own.
         return (gauge if settings.surveyed else gauge._replace(response=())), measured
 
     def _plateau(self, gauge: Gauge, measured: PyTree, second: Array) -> Plateau:
-        bowl = self.curvature.report(measured, self.site, gauge, self.settings)
-        return plateau.begin(bowl, self.site, gauge, self.settings, second)
+        site = self.site(gauge.stiffness)
+        bowl = self.curvature.report(measured, site, gauge, self.settings)
+        return plateau.begin(bowl, site, gauge, self.settings, second)

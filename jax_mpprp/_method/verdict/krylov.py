@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import vectors
+from ..compiler import after
 from ..run import Settings
 from ..vectors import Vector
 from ..watch import value_noise
@@ -89,7 +90,7 @@ def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Setti
     residual = vectors.select(convex, vectors.add(solve.residual, alpha, y), solve.residual)
     response = jax.tree.map(jnp.fmax, solve.response, vectors.magnitudes(y))
     rr, length = vectors.measure([(residual, residual)], [step])
-    turned = vectors.subtract(vectors.scale(rr / solve.rr, d), residual)
+    turned = vectors.subtract(vectors.scale(after(length, rr / solve.rr), d), residual)
     return Solve(
         step=step,
         residual=residual,

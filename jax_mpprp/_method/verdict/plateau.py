@@ -35,8 +35,8 @@ DEAD_SHARE = 1e-9
 
 
 class Plateau(NamedTuple):
-    direction: Vector
-    concave: Array
+    concave: Array  # The probes follow the bowl's concave direction...
+    flat: Array  # ...or else its flat one, or else the journey.
     visible: Array  # The least change in f that counts.
     climbs: Array  # The least rise that does: errors in the direction leave it some curvature.
     probes: Array
@@ -45,7 +45,8 @@ class Plateau(NamedTuple):
     high_end: Array
     steepest: Array
     gentlest: Array  # Of the slopes that are not 0.
-    lower: Array  # The last probe found a lower value.
+    lower: Array  # The last probe found a lower value...
+    position: Array  # ...at this multiple of the direction. If not, the next one goes there.
     one_sided: Array
     dead: Array  # f has stopped responding...
     second: Array  # ...and this is the second pair of probes.
@@ -55,27 +56,24 @@ class Plateau(NamedTuple):
 def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Array) -> Plateau:
     # Where f dwindles to nothing, every direction may have curvature, and x still run away.
     dwindling = ~bowl.tolerable & _has_vanished(site, settings)
-    way = vectors.select(bowl.has_flat & ~dwindling, bowl.flat, site.journey)
-    concave = once(bowl.has_concave & ~dwindling & ~second)
-    direction = vectors.select(concave, bowl.concave, way)
-    if settings.surveyed:
-        direction = vectors.select(second, _own_sizes(site), direction)
+    concave, flat = once(bowl.has_concave & ~dwindling & ~second), bowl.has_flat & ~dwindling
+    way = _direction(concave, flat, second, bowl, site, settings)
     dead = _is_dead(bowl, site, gauge, settings) & settings.surveyed
-    slope = jnp.abs(vectors.dot(site.grad, direction))
+    slope = jnp.abs(vectors.dot(site.grad, way))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
     )
     climbs = visible + jnp.where(dwindling, 0, value_noise(bowl.cancelled, settings))
     climbs = jnp.where(concave, jnp.minimum(climbs, MARGIN * visible), climbs)
-    wanted = (concave | bowl.has_flat | dwindling | dead) & (vectors.max_norm(direction) > 0)
+    wanted = (concave | bowl.has_flat | dwindling | dead) & (vectors.max_norm(way) > 0)
     zero, no = jnp.zeros_like(slope), jnp.bool(False)
     # Beside a penalty that is switched off, a slope remains that is only the tolerance in x.
     gentlest = jnp.where(
         (slope > 0) & ~probes.at_zero(site, gauge.stiffness, settings), slope, jnp.inf
     )
     return Plateau(
-        direction=direction,
         concave=concave,
+        flat=flat,
         visible=visible,
         climbs=climbs,
         probes=jnp.int32(0),
@@ -85,6 +83,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
         steepest=zero,
         gentlest=gentlest,
         lower=no,
+        position=zero + 1,
         one_sided=no,
         dead=dead,
         second=second,
@@ -92,14 +91,15 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     )
 
 
-def next_move(plateau: Plateau) -> Vector:
-    return vectors.scale(_position(plateau), plateau.direction)
+def direction(plateau: Plateau, bowl: Bowl, site: Site, settings: Settings) -> Vector:
+    """Made anew wherever it is read, so that it takes no memory."""
+    return _direction(plateau.concave, plateau.flat, plateau.second, bowl, site, settings)
 
 
 def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Plateau:
-    position, count = _position(plateau), plateau.probes + 1
+    position, count = plateau.position, plateau.probes + 1
     rise = jnp.where(jnp.isnan(probe.rise), jnp.inf, probe.rise)
-    slope = jnp.abs(vectors.dot(vectors.add(site.grad, 1, probe.y), plateau.direction))
+    slope = jnp.abs(vectors.dot(vectors.add(site.grad, 1, probe.y), probe.s) / position)
     climbs = plateau.climbs
     # An f that falls to next to nothing again, after all its fall so far, only dwindles.
     vanished = _has_vanished(site, settings)
@@ -117,7 +117,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
     high_end = jnp.where(count == 2, jnp.where(rise >= plateau.ahead, -1, 1), plateau.high_end)
     bisecting = count > 2
     finite = jnp.isfinite(slope) & jnp.isfinite(rise)
-    return plateau._replace(
+    plateau = plateau._replace(
         probes=count,
         ahead=jnp.where(count == 1, rise, plateau.ahead),
         flat_end=jnp.where(bisecting & ~high & one_sided, position, plateau.flat_end),
@@ -130,6 +130,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
         one_sided=one_sided,
         over=lower | (count >= jnp.where(one_sided | plateau.concave, 2 + BISECTIONS, 2)),
     )
+    return plateau._replace(position=jnp.where(lower, position, _next_position(plateau)))
 
 
 def runs_away(plateau: Plateau) -> Array:
@@ -144,14 +145,21 @@ def climbs_both_ways(plateau: Plateau) -> Array:
     return (plateau.ahead > plateau.climbs) & ~plateau.one_sided
 
 
-def is_walled(plateau: Plateau, site: Site, box: Box) -> Array:
+def is_walled(plateau: Plateau, way: Vector, site: Site, box: Box) -> Array:
     """Whether the flat side ends at a bound, so that the limit is reached after all."""
-    ahead = vectors.scale(-jnp.sign(plateau.high_end), plateau.direction)
+    ahead = vectors.scale(-jnp.sign(plateau.high_end), way)
     shares = vectors.divide(ahead, site.sizes)
     unbounded = jax.tree.map(
         lambda v, low, high: jnp.isinf(jnp.where(v < 0, low, high)), ahead, *box
     )
     return vectors.max_norm(boxes.without(unbounded, shares)) > vectors.max_norm(shares) / 10
+
+
+def _direction(
+    concave: Array, flat: Array, second: Array, bowl: Bowl, site: Site, settings: Settings
+) -> Vector:
+    way = vectors.select(concave, bowl.concave, vectors.select(flat, bowl.flat, site.journey))
+    return vectors.select(second, _own_sizes(site), way) if settings.surveyed else way
 
 
 def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:
@@ -176,8 +184,8 @@ def _has_vanished(site: Site, settings: Settings) -> Array:
     return site.height <= value_noise(site.fall, settings)
 
 
-def _position(plateau: Plateau) -> Array:
+def _next_position(plateau: Plateau) -> Array:
     inside = jnp.where(
         plateau.one_sided, (plateau.flat_end + plateau.high_end) / 2, -plateau.high_end / 4
     )
-    return jnp.where(plateau.probes == 0, 1, jnp.where(plateau.probes == 1, -1, inside))
+    return jnp.where(plateau.probes == 1, -1, inside)
