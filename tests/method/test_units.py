@@ -193,6 +193,27 @@ def test_flat_minima_are_successes(dtype):
     assert cluster.success and abs(cluster.fun + 6) < 1e-5
 
 
+def test_a_penalty_that_ends_is_told_from_a_tail_that_fades(dtype):
+    def fun(x, which, constant):
+        walls = [lambda u: jax.nn.relu(-u) ** 2, lambda u: jax.nn.relu(-u) ** 3]
+        walls += [lambda u: jnp.exp(-u), lambda u: jax.nn.softplus(-u)]
+        wall = jax.lax.switch(which, walls, x[0] - 1.3 + 0.4 * x[1])
+        return constant + wall + (x[1] - 0.4 * x[0] - 2) ** 2
+
+    starts = np.random.default_rng(0).uniform(-6, -2, (40, 2))
+    for constant in (0.0, 5.0):
+        for which, has_minimum in enumerate([True, True, False, False]):
+            ends = mp.multistart(fun, starts, (np.array(which), constant))
+            assert (ends.success == has_minimum).all(), (which, constant)
+
+
+def test_a_gradient_that_grows_by_hundreds_of_decades(x64):
+    t = np.linspace(0, 10, 50)
+    y = 3 * np.exp(-((t - 5) ** 2) / 2)
+    result = mp.minimize(lambda p: jnp.sum((peak([*p, 0], t) - y) ** 2), [1, 40, 2**0.5])
+    assert result.status != Status.LINE_SEARCH_FAILED and result.fun < 0.7 * y @ y
+
+
 def test_a_start_on_a_plateau_is_no_success(dtype):
     result = mp.minimize(lambda x: 1 - jnp.exp(-((x - 500) ** 2)), 1.0)
     assert not result.success and "plateau" in result.message

@@ -282,14 +282,14 @@ def test_the_former_default_continues_a_state_of_the_present_one():
     assert end.success and np.abs(end.x).max() < 1e-5
 
 
-@pytest.mark.parametrize(("gtol", "most"), [(1e-4, 11), (None, 14)])
-def test_a_million_variables_take_few_vectors(gtol, most):
+@pytest.mark.parametrize("gtol", [1e-4, None])
+def test_a_million_variables_take_few_vectors(gtol):
     def solve(x):
         return mp.minimize(lambda x: jnp.sum((x - 1) ** 2 + x**4), x, gtol=gtol)
 
     x0 = jnp.zeros(2**20)
     memory = jax.jit(solve).lower(x0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= most * x0.nbytes
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 11 * x0.nbytes
     result = solve(x0[: 2**17 + 5])  # Outside jit, each slice overwrites the last.
     assert result.success and np.abs(result.x - 0.589755).max() < 1e-4
 

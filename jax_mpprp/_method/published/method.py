@@ -71,9 +71,8 @@ def question(run: Run[PublishedState]) -> tuple[Question, Run[PublishedState]]:
 def settle(run: Run[PublishedState], verdict: Verdict, task: Task) -> Run[PublishedState]:
     """The paper has no way to go on, so the verdict only names the end."""
     verified = Detail.VERIFIED * task.settings.automatic_gtol
-    status = first_status(
-        (verdict.tolerable, Status.PRECISION_LIMIT | verified), default=run.status
-    )
+    found = verdict.tolerable & ~verdict.featureless
+    status = first_status((found, Status.PRECISION_LIMIT | verified), default=run.status)
     return run._replace(status=status)
 
 

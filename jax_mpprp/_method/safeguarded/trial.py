@@ -77,12 +77,10 @@ def read(
         free_peak = peak
     else:
         bend, gd = bends.measure(task.box, line, x, g, step)
-    # A scaled line starts with a peak of 1. Later the 2-norm will do, even out of range.
-    scaled_peak = (
-        jnp.where(first, 1, jnp.clip(jnp.sqrt(gg), 1e-18, 1e18))
-        if scaled
-        else free_peak * line.unit
-    )
+    scaled_peak = free_peak * line.unit
+    if scaled:  # It starts with a peak of 1. Later the 2-norm will do, unless that is out of range.
+        norm = jnp.where((gg > 0) & (gg < jnp.inf), jnp.sqrt(gg), scaled_peak)
+        scaled_peak = jnp.where(first, 1, norm)
     point = Point(x, value, grad, gradient_norm(length, peak, settings), aux)
     finite = once(jnp.isfinite(value) & jnp.isfinite(free_peak) & ~jnp.isnan(gg))
     usable = ~fresh & finite & jnp.isfinite(step * line.dd * step)

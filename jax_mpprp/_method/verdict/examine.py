@@ -102,7 +102,7 @@ class Examiner:
         way = plateau.direction(end.plateau, bowl, site, settings)
         to_lower = boxes.without(site.held, vectors.scale(end.plateau.position, way))
         dead = end.plateau.dead | (bowl.response == 0) & (site.height > 0)
-        featureless = dead & ~plateau.climbs_both_ways(end.plateau)
+        featureless = dead & ~plateau.shows_minimum(end.plateau)
         if site.box is not None and site.held is not None:
             featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
             runaway &= ~plateau.is_walled(end.plateau, way, site, site.box)

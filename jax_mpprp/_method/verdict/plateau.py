@@ -2,7 +2,7 @@
 
 One goes ahead and one behind. If only one of them climbs, the point is on a plateau, and bisection
 towards its edge looks for a dip, and at how the slope dies out: a penalty that is switched off ends
-at once, while a limit that is never reached fades.
+as a power of the distance, while a limit that is never reached fades.
 
 If f has stopped responding to every variable, two more probes change each by its own size. Around a
 minimum of high order both climb. On a plateau they do not.
@@ -32,6 +32,8 @@ FLAT_SHARE = 1e-3
 FADED_SHARE = 1e-4
 # f has stopped responding below this share of its fall, or eps. A minimum at 0 shows ZERO_SHARE².
 DEAD_SHARE = 1e-9
+# The powers at which a smooth penalty ends. A power of 1 may be a sharp tail seen from afar.
+LEAST_POWER, MOST_POWER = 1.5, 4.5
 
 
 class Plateau(NamedTuple):
@@ -43,6 +45,9 @@ class Plateau(NamedTuple):
     ahead: Array  # The rise at +1 times the direction.
     flat_end: Array  # The bracket, in multiples of the direction.
     high_end: Array
+    high_rise: Array
+    high_slope: Array
+    switched_off: Array  # The last two probes that climbed lie on a penalty's power.
     steepest: Array
     gentlest: Array  # Of the slopes that are not 0.
     lower: Array  # The last probe found a lower value...
@@ -80,6 +85,9 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
         ahead=zero,
         flat_end=zero,
         high_end=zero,
+        high_rise=zero,
+        high_slope=zero,
+        switched_off=no,
         steepest=zero,
         gentlest=gentlest,
         lower=no,
@@ -114,14 +122,18 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
     )
     one_sided = jnp.where(count == 2, one_sided, plateau.one_sided)
     one_sided, lower, high = map(once, (one_sided, lower, rise > climbs))
-    high_end = jnp.where(count == 2, jnp.where(rise >= plateau.ahead, -1, 1), plateau.high_end)
     bisecting = count > 2
+    narrows = once(jnp.where(bisecting, high | ~one_sided, (count == 1) | (rise >= plateau.ahead)))
+    on_power = bisecting & one_sided & _follows_power(plateau, rise, slope)
     finite = jnp.isfinite(slope) & jnp.isfinite(rise)
     plateau = plateau._replace(
         probes=count,
         ahead=jnp.where(count == 1, rise, plateau.ahead),
         flat_end=jnp.where(bisecting & ~high & one_sided, position, plateau.flat_end),
-        high_end=jnp.where(bisecting & (high | ~one_sided), position, high_end),
+        high_end=jnp.where(narrows, position, plateau.high_end),
+        high_rise=jnp.where(narrows, rise, plateau.high_rise),
+        high_slope=jnp.where(narrows, slope, plateau.high_slope),
+        switched_off=jnp.where(narrows, on_power, plateau.switched_off),
         steepest=jnp.where(finite & high, jnp.maximum(plateau.steepest, slope), plateau.steepest),
         gentlest=jnp.where(
             finite & (slope > 0), jnp.minimum(plateau.gentlest, slope), plateau.gentlest
@@ -134,15 +146,17 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
 
 
 def runs_away(plateau: Plateau) -> Array:
-    return plateau.one_sided & ~plateau.lower & (plateau.gentlest < FADED_SHARE * plateau.steepest)
+    faded = (plateau.gentlest < FADED_SHARE * plateau.steepest) & ~plateau.switched_off
+    return plateau.one_sided & ~plateau.lower & faded
 
 
 def wants_second(plateau: Plateau) -> Array:
-    return plateau.over & plateau.dead & ~(plateau.second | plateau.lower | runs_away(plateau))
+    explained = plateau.lower | plateau.switched_off | runs_away(plateau)
+    return plateau.over & plateau.dead & ~(plateau.second | explained)
 
 
-def climbs_both_ways(plateau: Plateau) -> Array:
-    return (plateau.ahead > plateau.climbs) & ~plateau.one_sided
+def shows_minimum(plateau: Plateau) -> Array:
+    return (plateau.ahead > plateau.climbs) & ~plateau.one_sided | plateau.switched_off
 
 
 def is_walled(plateau: Plateau, way: Vector, site: Site, box: Box) -> Array:
@@ -160,6 +174,15 @@ def _direction(
 ) -> Vector:
     way = vectors.select(concave, bowl.concave, vectors.select(flat, bowl.flat, site.journey))
     return vectors.select(second, _own_sizes(site), way) if settings.surveyed else way
+
+
+def _follows_power(plateau: Plateau, rise: Array, slope: Array) -> Array:
+    """Whether this probe and the high end fit a c·uᵖ that has ended by x: rise ÷ slope = u ÷ p."""
+    far, near = plateau.high_rise / plateau.high_slope, rise / slope
+    power = jnp.abs(plateau.high_end - plateau.position) / (far - near)
+    by_rises = jnp.log(plateau.high_rise / rise) / jnp.log(far / near)
+    ends = power * near < 1.1 * jnp.abs(plateau.position)
+    return (power > LEAST_POWER) & (power < MOST_POWER) & (jnp.abs(by_rises - power) < 0.1) & ends
 
 
 def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:

@@ -41,8 +41,8 @@ class Finding(NamedTuple):
     response: Array  # The curvature over a move as large as x, before conjugation.
     passed: Array
     tolerable: Array
-    flat: Array  # Even a move as large as x would show no curvature in f.
-    soft: Array  # It would show very little.
+    flat: Array  # Even a move as large as x would show no curvature in f, or no gain.
+    soft: Array  # It would show very little curvature.
     gain: Array  # How far f could fall. Infinite at a kink, where that is not known.
     assumed: Array  # The curvature to take a Newton step with.
 
@@ -92,6 +92,9 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
 
     kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
     gentle = bend <= length**2 * probes.reach(settings) * site.height
+    soft = gentle | (bend <= probes.level(line.uncancelled, settings))
+    # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
+    on_tail = soft & unseen & (distance > TOLERABLY_NEAR)
     # Where the curvature is of no use, a step goes nowhere, or half as far as x is large.
     assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
     return Finding(
@@ -102,8 +105,8 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         response=jnp.where(resolved | ~long, line.uncancelled / length**2, 0),
         passed=passed,
         tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
-        flat=once(~resolved | (bend <= length**2 * noise_in_f)),
-        soft=(gentle | (bend <= probes.level(line.uncancelled, settings))) & ~at_zero,
+        flat=once(~resolved | (bend <= length**2 * noise_in_f) | on_tail),
+        soft=soft & ~at_zero,
         gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
         assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),
     )
