@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
+from .indexing import SCATTERS
 from .kernel import Output
 
 # From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
@@ -27,20 +28,23 @@ REDUCTIONS = {
 MOST_ELEMENTS = 16_384
 # Lanes pay while their largest array, and their history, have no more elements than these.
 MOST_IN_LANES, MOST_HISTORY = 2**18, 256
+# Products of matrices beat the library up to the first size, and gain from lanes up to the second.
+MOST_MULTIPLICATIONS, MULTIPLICATIONS_IN_LANES = 2**18, 2**12
 # An axis longer than this fills the vector registers better than lanes do.
 LONGEST_AXIS = 1024
 
 # Under a caller's jit a failure to compile cannot be caught, so only what is known to work passes.
 _KNOWN_TO_WORK = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
-    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vjp_call digamma div
-    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor
-    gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul
-    ne neg not one_minus_square or pad polynomial pow real reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond
+    conj convert_element_type copy cos cosh cospi cumsum custom_jvp_call custom_vjp_call digamma
+    div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1
+    floor gather ge gt imag integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic
+    lt lt_to max min mul ne neg not one_minus_square or pad polygamma polynomial pow real
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_right_arithmetic sign sin sinh sinpi slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
@@ -68,14 +72,14 @@ def per_objective(function: Callable[[Objective], Output]) -> Callable[[Objectiv
 def most_lanes(objective: Objective) -> int:
     """0 if a kernel cannot take even one run."""
     equations, settings = list(objective.equations()), objective.settings
-    if not all(map(_compiles, equations)):
-        return 0
     # One inner jaxpr may be called both inside a loop and outside it.
     out_of_reach = collections.Counter(map(id, equations))
     if objective.rewritable:
         out_of_reach.subtract(map(id, inlined(objective.function.jaxpr)))
     rewritten = [e for e in equations if not out_of_reach[id(e)] and _has_rewriting(e)]
     rest = [e for e in equations if out_of_reach[id(e)] or not _has_rewriting(e)]
+    if not all(map(_compiles, rest)):
+        return 0
 
     n, reducing = objective.layout.size, ("reduce", "arg", "dot")
     rigid = max(n, _largest([e for e in rest if e.primitive.name.startswith(reducing)]))
@@ -87,6 +91,10 @@ def most_lanes(objective: Objective) -> int:
     recorded = settings.history * (n if settings.history_x else 1)
     longest = max((max(shape, default=1) for shape in _shapes(equations)), default=1)
     single = recorded > MOST_HISTORY or longest > LONGEST_AXIS
+    single = single or any(
+        _multiplications(e) > max(_largest([e]), MULTIPLICATIONS_IN_LANES)
+        for e in filter(is_small_product, rewritten)
+    )
     if not objective.broadcasts:  # vmap would hide a reduction's size, and scatter into a ring.
         lanes = min(lanes, max((LIBRARY_SIZE - 1) // largest, 1))
         single, rest = single or recorded or settings.pairs, rest + rewritten
@@ -112,18 +120,42 @@ def inlined(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield from [equation] if inner is None else inlined(getattr(inner, "jaxpr", inner))
 
 
-def is_matvec(equation: JaxprEqn) -> bool:
-    """A matrix or vector times a vector."""
-    return _is_plain_product(equation) and min(map(len, shapes(equation.invars))) <= 1
+def is_small_product(equation: JaxprEqn) -> bool:
+    """Whether `products` can take it."""
+    if equation.primitive.name != "dot_general" or not _is_real_product(equation):
+        return False
+    return _multiplications(equation) <= (
+        MOST_ELEMENTS if _has_batch(equation) else MOST_MULTIPLICATIONS
+    )
 
 
-def _is_plain_product(equation: JaxprEqn) -> bool:
-    """Of vectors or matrices, of one real dtype."""
+def is_plain_scatter(equation: JaxprEqn) -> bool:
+    """Whether `indexing` can take it."""
+    if equation.primitive.name not in SCATTERS:
+        return False
+    operand = equation.invars[0]
+    # `.at[].apply` is a "scatter" with a function of its own.
+    applies = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
+    return (_is_real(operand) or _dtype(operand).kind == "i") and not applies
+
+
+def _is_real(atom: Var | Literal) -> bool:
+    return _dtype(atom) in ("float32", "float64")
+
+
+def _multiplications(equation: JaxprEqn) -> int:
+    (summed, _), _ = equation.params["dimension_numbers"]
+    lengths = [shapes(equation.invars)[0][axis] for axis in summed]
+    return math.prod([*lengths, *shapes(equation.outvars)[0]])
+
+
+def _has_batch(equation: JaxprEqn) -> bool:
+    return bool(equation.params["dimension_numbers"][1][0])
+
+
+def _is_real_product(equation: JaxprEqn) -> bool:
     atoms = [*equation.invars, *equation.outvars]
-    dtype, *others = {_dtype(atom) for atom in atoms}
-    _, (batch_axes, _) = equation.params["dimension_numbers"]
-    ranks = map(len, shapes(equation.invars))
-    return dtype.kind == "f" and not (others or batch_axes) and max(ranks) <= 2
+    return _is_real(atoms[0]) and len(set(map(_dtype, atoms))) == 1
 
 
 def _dtype(atom: Var | Literal) -> np.dtype:
@@ -135,15 +167,17 @@ def _compiles(equation: JaxprEqn) -> bool:
     if any(_dtype(v) in ("bfloat16", "float16") for v in equation.invars):
         return False
     if name == "dot_general":
-        return is_matvec(equation) or (_IS_NEWER and _is_plain_product(equation))
+        low, high = sorted(map(len, shapes(equation.invars)))
+        plain = _is_real_product(equation) and not _has_batch(equation) and high <= 2
+        return plain and (low <= 1 or _IS_NEWER)
     batched = name in LAPACK and len(shapes(equation.invars)[0]) > 2  # Threads could deadlock.
     return name in _KNOWN_TO_WORK or (_IS_NEWER and name in _NEWER and not batched)
 
 
 def _has_rewriting(equation: JaxprEqn) -> bool:
-    if equation.primitive.name == "dot_general":
-        return is_matvec(equation)
-    return equation.primitive.name in REDUCTIONS and _dtype(equation.invars[0]).kind == "f"
+    if equation.primitive.name in REDUCTIONS:
+        return _is_real(equation.invars[0])
+    return is_small_product(equation) or is_plain_scatter(equation)
 
 
 def _shapes(equations: list[JaxprEqn]) -> list[tuple[int, ...]]:

@@ -2,13 +2,12 @@
 
 None of these changes alters more than the rounding:
 - Lanes stay on the last axis, where they fill the vector registers. `vmap` would move them first.
-- In a kernel, reductions and products take the forms that suit it, and `waves` are vectorized.
+- In a kernel, reductions, `products`, `indexing` and `waves` take the forms that suit it.
 - Long chains of cheap operations are cut, or XLA would repeat them in every result that needs one.
 """
 
 import collections
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,14 +19,16 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._method import compiler
 from .._method.run import Leaf, PyTree
-from .._objective.cost import TRANSCENDENTAL, shapes
+from .._objective.cost import TRANSCENDENTAL
 from .._objective.inputs import is_key
 from .._objective.objective import Function, Objective
-from . import waves
-from .operations import LIBRARY_SIZE, REDUCTIONS, inner_call, is_matvec
+from . import indexing, products, waves
+from .operations import LIBRARY_SIZE, REDUCTIONS, inner_call, is_plain_scatter, is_small_product
 
 # A value that several operations read is computed once if it takes more cheap operations than this.
 LONGEST_REPEATED = 12
+# The float64 numbers in a vector register.
+FEWEST_COLUMNS = 8
 
 _ELEMENTWISE = (TRANSCENDENTAL - {"fft", "sort"}) | frozenset(
     """
@@ -84,10 +85,16 @@ class Rewriter:
 
         in_lanes = any(value.in_lanes for value in inputs)
         arrays = [value.array for value in inputs]
-        if name in REDUCTIONS and self.in_kernel and _is_awkward(inputs[0]):
+        if (
+            name in REDUCTIONS
+            and self.in_kernel
+            and _is_awkward(inputs[0], equation.params["axes"])
+        ):
             outputs = _reduce(name, inputs[0], equation.params["axes"])
-        elif name == "dot_general" and self.in_kernel and is_matvec(equation):
-            outputs = self._matvec(equation, *inputs)
+        elif self.in_kernel and is_small_product(equation):
+            outputs = _product(equation, *inputs)
+        elif self.in_kernel and is_plain_scatter(equation):
+            outputs = self._scatter(equation, inputs)
         elif name in ("sin", "cos") and self.in_kernel and waves.suits(arrays[0]):
             outputs = waves.wave(name, arrays[0])
         elif not in_lanes:
@@ -100,23 +107,15 @@ class Rewriter:
         outputs = outputs if equation.primitive.multiple_results else [outputs]
         return [Value(array, in_lanes, chain) for array in outputs]
 
-    def _matvec(self, equation: JaxprEqn, left: Value, right: Value) -> Array:
-        """Over lanes it would be a matrix product, and of two vectors a reduction."""
-        in_lanes, shape = left.in_lanes or right.in_lanes, shapes(equation.outvars)[0]
-        if not in_lanes and math.prod(shape) > 1:
-            return _bind(equation, left.array, right.array)
-        summed, _ = equation.params["dimension_numbers"]
-        lengths = [shapes(equation.invars)[0][axis] for axis in summed[0]]
-        whole, factors, placed = (*lengths, *shape, *[self.lanes] * in_lanes), [], len(lengths)
-        for value, axes, own in zip((left, right), summed, shapes(equation.invars), strict=True):
-            # The summed axis goes first, and the others follow in the order of the result.
-            free = len(own) - len(axes)
-            array = jnp.moveaxis(value.array, axes, range(len(axes)))
-            places = [*range(len(axes)), *range(placed, placed + free)]
-            places += [len(whole) - 1] * value.in_lanes
-            factors.append(lax.broadcast_in_dim(array, whole, places))
-            placed += free
-        return _reduce("reduce_sum", Value(lax.mul(*factors), in_lanes), range(len(lengths)))
+    def _scatter(self, equation: JaxprEqn, inputs: list[Value]) -> Array:
+        operand, indices, updates = inputs
+        scatter = functools.partial(indexing.scatter, equation)
+        if indices.in_lanes:  # vmap would make a scatter of it again.
+            lanes_first = [jnp.moveaxis(self.spread(value), -1, 0) for value in inputs]
+            return jnp.moveaxis(lax.map(lambda one: scatter(*one), lanes_first), 0, -1)
+        if operand.in_lanes or updates.in_lanes:
+            return scatter(self.spread(operand), indices.array, self.spread(updates))
+        return scatter(*(jnp.asarray(value.array) for value in inputs))
 
     def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> PyTree:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
@@ -138,6 +137,8 @@ class Rewriter:
         if name == "slice":
             strides = p["strides"] and (*p["strides"], 1)
             return lax.slice(array, (*p["start_indices"], 0), (*p["limit_indices"], lanes), strides)
+        if name == "gather" and not inputs[1].in_lanes:
+            return _bind(indexing.gather_in_lanes(equation, lanes), array, inputs[1].array)
         if name == "pad" and not inputs[1].in_lanes:
             return self._pad(array, inputs[1].array, p["padding_config"], shape)
         if name in ("concatenate", "rev", "split", "stack", "unstack"):  # They name one axis.
@@ -183,17 +184,32 @@ def function(objective: Objective, lanes: int = 0, in_lanes: Sequence[bool] = ()
     return call if objective.rewritable else traced
 
 
-def _is_awkward(value: Value) -> bool:
+def _is_awkward(value: Value, axes: Sequence[int]) -> bool:
     """Whether a kernel would reduce it one number at a time, or not at all."""
     array = value.array
-    return array.dtype.kind == "f" and (value.in_lanes or array.size >= LIBRARY_SIZE)
+    return array.dtype.kind == "f" and (_has_columns(value, axes) or array.size >= LIBRARY_SIZE)
+
+
+def _has_columns(value: Value, axes: Sequence[int]) -> bool:
+    """Whether the last axis is kept, and can fill the vector registers as lanes do."""
+    shape = value.array.shape
+    return value.in_lanes or (len(shape) - 1 not in axes and shape[-1:] >= (FEWEST_COLUMNS,))
 
 
 def _reduce(name: str, value: Value, axes: Sequence[int]) -> Array:
     join, neutral = REDUCTIONS[name]
-    if value.in_lanes and value.array.size:
+    if _has_columns(value, axes) and value.array.size:
         return compiler.lanewise_reduction(value.array, join, tuple(axes))
     return compiler.long_reduction(value.array, join, neutral, tuple(axes))
+
+
+def _product(equation: JaxprEqn, left: Value, right: Value) -> Array:
+    a, b = jnp.asarray(left.array), jnp.asarray(right.array)
+    dimensions = equation.params["dimension_numbers"]
+    if not (left.in_lanes or right.in_lanes):
+        return products.of_one_run(a, b, dimensions)
+    terms = products.terms(a, b, dimensions, (left.in_lanes, right.in_lanes))
+    return _reduce("reduce_sum", Value(terms, in_lanes=True), range(len(dimensions[0][0])))
 
 
 def _bind(equation: JaxprEqn, *arrays: Leaf) -> PyTree:

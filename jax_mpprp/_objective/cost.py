@@ -19,8 +19,9 @@ _FREE = frozenset(
 )
 TRANSCENDENTAL = frozenset(
     """
-    acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1
-    fft lgamma log log1p logistic pow sin sinh sort tan tanh
+    acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh cospi digamma erf
+    erf_inv erfc exp exp2 expm1 fft lgamma log log1p log2 logistic polygamma pow sin sinh sinpi
+    sort tan tanh
     """.split()  # noqa: SIM905
 )
 # The cost of one of those, and the trips of a loop of unknown length.

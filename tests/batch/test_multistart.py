@@ -146,9 +146,13 @@ def test_every_listed_operation_compiles_in_a_kernel(dtype):
         lambda x: jnp.abs(jnp.exp(1j * x) + x) + jnp.tile(x, 2)[1:4] + jnp.stack([*x]),
         lambda x: lax.stop_gradient(x[jnp.argmax(x)] + x[jnp.argmin(x)]) * x,
         lambda x: jnp.concatenate([x, jnp.arange(2)]) * jnp.outer(x, jnp.tile(x, 2)[:5]).T[:, 0],
+        lambda x: special.i0(x) + special.digamma(x) + jnp.copysign(x, -x),
+        lambda x: jnp.log2(x) + jax.scipy.stats.t.logpdf(x, x),
         lambda x: lax.scan(lambda c, v: (c * v, c), 1.0, x)[1],
         lambda x: lax.cond(jnp.all(x > 0) ^ jnp.any(x < 0), jnp.sin, jnp.cos, x),
     ]
+    if jax.__version_info__ < (0, 12):  # Later, a search is one opaque operation.
+        unary.append(lambda x: jnp.interp(x, np.arange(3) / 2, x**2) + jnp.searchsorted(x, x))
 
     def fun(x, unused):
         return sum(jnp.sum(f(x)) for f in unary)

@@ -23,8 +23,11 @@ MIXING = [
     lambda v: jax.lax.cond(v[0] < 1e9, jnp.sin, jnp.cos, v),
     lambda v: jax.nn.log_softmax(v) / 9,
     lambda v: v + (v @ jnp.cos(v) + jnp.cumsum(v)) / len(v),
-    # The kernel takes these with newer JAX only.
     lambda v: v[np.arange(len(v)) // 2].at[0].set(v[-1]),
+    lambda v: v + jnp.tanh(v[:, None] * jnp.arange(3) @ jnp.outer(jnp.ones(3), v[:2])).mean(1),
+    lambda v: v + jnp.einsum("ij,ij->i", *[jnp.stack([v, jnp.sin(v)], 1) / 9] * 2),
+    lambda v: jnp.take_along_axis(jnp.stack([v, -v], 1), np.arange(len(v))[:, None] % 2, 1)[:, 0],
+    # The kernel takes these with newer JAX only.
     lambda v: jnp.fft.ifft(jnp.fft.fft(v) / 2).real,
     lambda v: v + jnp.sum(jnp.sort(v[:9])),
     lambda v: v + jnp.linalg.cholesky(jnp.outer(v[:4], v[:4]) + jnp.diag(1 + 0 * v[:4])).mean(),

@@ -56,6 +56,44 @@ def test_lanes_on_the_last_axis_agree_with_vmap(steps, in_kernel):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5 * np.abs(theirs).max())
 
 
+ROWS = np.array([2, 0, 2, 7, -1])  # Repeated, out of bounds, and from the end.
+PRODUCTS_AND_INDEXING = [
+    lambda m: m @ m.T @ m,
+    lambda m: (m.T @ m)[:2] @ m.T,
+    lambda m: m.T @ m @ m.T,
+    lambda m: jnp.einsum("ij,ij->i", m, m) + jnp.einsum("ij,ij", m, m),
+    lambda m: jnp.einsum("abc,dbc,bd->ba", m.reshape(3, 2, 5), m.reshape(3, 2, 5), m[:2, :3]),
+    lambda m: m[:, :0] @ m[:0] + m[ROWS[:0]].sum() + jnp.tensordot(m[0, :3], m[1], 0),
+    lambda m: m[ROWS] + m.at[ROWS].get(mode="fill", fill_value=1) * m.at[ROWS].get(mode="clip"),
+    lambda m: m.at[ROWS, 2:5].add(m[0, :3] ** 2).at[1].set(0.5).at[:, ROWS[1:]].set(m[:, :4]),
+    lambda m: jnp.zeros(9).at[ROWS.astype("uint8")].add(m[0, :5], mode="clip"),
+    lambda m: jnp.take_along_axis(m, ROWS[:3, None], 1) * m[jnp.triu_indices(3, 1)],
+    lambda m: m[jnp.argmax(m[:, 0]), jnp.argmin(m, 1)],  # Each lane has indices of its own.
+]
+
+
+@pytest.mark.parametrize("lanes", [0, 8])
+def test_products_and_indexing_in_a_kernel_agree_with_jax(lanes):
+    def all_cases(m):
+        return [
+            jax.value_and_grad(lambda m, case=case: jnp.sum(jnp.tanh(case(m / 3) + 1)))(m)
+            for case in PRODUCTS_AND_INDEXING
+        ]
+
+    points = np.random.default_rng(0).normal(size=(3, 10, 8)).astype("float32")
+    traced = jax.make_jaxpr(all_cases)(points[..., 0])
+
+    def rewritten(constants, m):
+        inputs = [*map(rewrite.Value, constants), rewrite.Value(m, lanes > 0)]
+        return [value.array for value in rewrite.Rewriter(lanes).run(traced.jaxpr, inputs)]
+
+    points = points if lanes else points[..., 0]
+    expected = jax.jit(jax.vmap(all_cases, -1, -1) if lanes else all_cases)(points)
+    got = jax.jit(kernel.as_kernel(rewritten))(traced.consts, points)
+    for ours, theirs in zip(got, jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("shape", "axes"),
     [((1,), (0,)), ((47,), (0,)), ((700,), (0,)), ((5, 233), (1,)), ((9, 8), (0, 1))],
