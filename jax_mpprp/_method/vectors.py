@@ -48,9 +48,10 @@ def magnitudes(v: Vector) -> Vector:
     return tuple(jnp.abs(block) for block in v)
 
 
-def irregular(like: Array) -> Array:
+def irregular(like: Array, draw: Array | int = 0) -> Array:
     """Numbers in ±[0.5, 1.5] with no pattern that a symmetry of the objective could share."""
     index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
+    index += jnp.uint32(draw) * np.uint32(2246822519)
     hashed = index * index * np.uint32(2654435761)  # Knuth's multiplicative hash.
     uniform = (hashed >> 8).astype(jnp.float32) * 2.0**-23 - 1
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)

@@ -138,8 +138,21 @@ def test_many_variables_in_many_units(dtype, start):
         return jnp.sum(error**2) + jnp.sum(jnp.diff(error) ** 2)
 
     result = mp.minimize(fun, start * centre)
-    assert result.success or start == 0
-    assert not result.success or np.allclose(result.x, centre, rtol=1e-3, atol=0)
+    assert result.success and np.allclose(result.x, centre, rtol=1e-3, atol=0)
+
+
+def test_a_large_regression_on_raw_data_needs_few_evaluations(x64):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(900, 300)), 1.0 * rng.integers(2, size=900)
+    expected = np.zeros(300)
+    for _ in range(8):  # Newton's method
+        p = 1 / (1 + np.exp(-x @ expected))
+        expected -= np.linalg.solve(x.T * p * (1 - p) @ x, x.T @ (p - y))
+    for decades in (1, 3):
+        units = 10 ** rng.uniform(-decades, decades, 300)
+        result = mp.minimize(logistic_loss, rng.normal(0, 0.1, 300) / units, (x * units, y))
+        assert result.success and result.nfev < 600
+        np.testing.assert_allclose(result.x * units, expected, atol=1e-6)
 
 
 LEAPS = {

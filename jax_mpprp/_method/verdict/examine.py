@@ -94,10 +94,8 @@ class Examiner:
         return control.while_loop(lambda i: ~i.done & (i.probes < budget), self._probe, inquiry)
 
     def verdict(self, end: Inquiry) -> Verdict:
-        site, settings, scale = self.site(end.probes), self.settings, self.question.scale
+        site, settings = self.site(end.probes), self.settings
         bowl = self.curvature.report(end.measured, site, end.gauge, settings)
-        if scale is not None and bowl.scale is not None and not settings.surveyed:
-            bowl = bowl._replace(scale=krylov.better_scale(scale, bowl.scale))
         runaway = plateau.runs_away(end.plateau)
         way = plateau.direction(end.plateau, bowl, site, settings)
         to_lower = boxes.without(site.held, vectors.scale(end.plateau.position, way))

@@ -14,7 +14,9 @@ from ..compiler import after
 from ..run import Settings
 from ..vectors import Vector
 from ..watch import value_noise
+from . import balance as balancing
 from . import probe as probes
+from .balance import Balance
 from .probe import MARGIN, Bowl, Gauge, Probe, Site
 
 # A variable's gradient is cancelled at this share of what the tolerance in x would cause.
@@ -24,9 +26,6 @@ TOLERABLE_REMAINDER = 3e-3
 # Variables are probed as if they had at least this share of the largest one's size, in the run's
 # scale. Those that are small by chance would otherwise slow the solve.
 LEAST_SIZE = 3e-2
-# The probes are rough, so the run's scale stands unless they differ from it by this many decades
-# (a standard deviation).
-WIDE_SPREAD = 0.6
 
 
 class Solve(NamedTuple):
@@ -40,6 +39,9 @@ class Solve(NamedTuple):
     length: Array  # Of the step, as a share of x.
     convex: Array
     probes_left: Array
+    balance: (
+        Balance | None
+    )  # Of a scaled run. It has probes of its own, once the solve is hopeless.
 
 
 def fill_in(sizes: Vector, scale: Vector | None) -> Vector:
@@ -65,21 +67,38 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         length=zero,
         convex=jnp.bool(True),
         probes_left=most_probes,
+        balance=balancing.begin(site, response) if settings.scaled else None,
     )
 
 
 def is_complete(solve: Solve, site: Site, settings: Settings) -> Array:
-    # A step that is too long to pass is still worth finishing, for the run to take.
-    hopeless = ~(solve.length < probes.reach(settings) ** 0.5) & ~_negligible(solve, site, settings)
-    return _cancelled(solve, site, settings) | hopeless | ~solve.convex | (solve.probes_left <= 0)
+    hopeless = _hopeless(solve, site, settings)
+    solved = _cancelled(solve, site, settings) | ~solve.convex | (solve.probes_left <= 0)
+    balanced = solve.balance is None or solve.balance.probes >= balancing.PROBES
+    return jnp.where(hopeless, balanced, solved)
 
 
 def next_move(solve: Solve, site: Site, settings: Settings) -> Vector:
     length = probes.reach(settings) / vectors.max_norm(solve.direction)
-    return vectors.scale(length, vectors.multiply(site.sizes, solve.direction))
+    move = vectors.scale(length, vectors.multiply(site.sizes, solve.direction))
+    if solve.balance is None:
+        return move
+    other = balancing.next_move(solve.balance, site, settings)
+    return vectors.select(_hopeless(solve, site, settings), other, move)
 
 
 def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Settings) -> Solve:
+    new = _iterate(solve, probe, site, settings)
+    if solve.balance is None:
+        return new
+    return vectors.select(
+        _hopeless(solve, site, settings),
+        solve._replace(balance=balancing.absorb(solve.balance, probe)),
+        new._replace(balance=balancing.begin(site, new.response)),
+    )
+
+
+def _iterate(solve: Solve, probe: Probe, site: Site, settings: Settings) -> Solve:
     """Works in the variables x / size."""
     reach, d = probes.reach(settings), solve.direction
     y = vectors.scale(1 / reach, vectors.multiply(site.sizes, probe.y))
@@ -102,6 +121,7 @@ def absorb(solve: Solve, probe: Probe, site: Site, gauge: Gauge, settings: Setti
         length=length,
         convex=convex,
         probes_left=solve.probes_left - 1,
+        balance=solve.balance,
     )
 
 
@@ -139,7 +159,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
         response=vectors.max_norm(solve.response),
         lapsed=jnp.bool(False),
         edge=gauge.edge,
-        scale=_balanced(solve, site) if settings.scaled else None,
+        scale=solve.balance and site.scale and balancing.better(site.scale, solve.balance),
         inverse=None,
     )
 
@@ -160,16 +180,6 @@ def _cancelled(solve: Solve, site: Site, settings: Settings) -> Array:
     return solve.left <= settings.value_eps * jnp.minimum(site.height, site.fall)
 
 
-def better_scale(old: Vector, new: Vector) -> Vector:
-    decades = tuple(jnp.log10(block) for block in vectors.divide(new, old))
-    ones = tuple(jnp.ones_like(block) for block in decades)
-    count, total, squares = vectors.measure([(ones, ones), (ones, decades), (decades, decades)])
-    wide = squares / count - (total / count) ** 2 > WIDE_SPREAD**2
-    return vectors.select(wide, new, old)
-
-
-def _balanced(solve: Solve, site: Site) -> Vector:
-    """The scale in which every variable would respond alike."""
-    return jax.tree.map(
-        lambda size, r: jnp.where(r > 0, size * jax.lax.rsqrt(r), size), site.sizes, solve.response
-    )
+def _hopeless(solve: Solve, site: Site, settings: Settings) -> Array:
+    """A step that is only too long to pass is still worth finishing, for the run to take."""
+    return ~(solve.length < probes.reach(settings) ** 0.5) & ~_negligible(solve, site, settings)

@@ -38,6 +38,7 @@ class Site(NamedTuple):
     height: Array  # |f|
     fall: Array  # How far f has fallen since the start.
     sizes: Vector
+    scale: Vector | None  # The run's own.
     journey: Vector  # The way that x has come, or x itself where it has hardly moved.
     moved: Vector  # x − x₀
     growth: Vector  # The decades by which each variable has outgrown its start.
@@ -122,6 +123,7 @@ def site(
         height=unit * height,
         fall=unit * fall,
         sizes=sizes,
+        scale=scale,
         journey=boxes.without(held, jax.tree.map(journey, point.x, start)),
         moved=vectors.subtract(point.x, start),
         growth=jax.tree.map(growth, point.x, start),
