@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from .._method.compiler import LIBRARY_SIZE
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
 from .indexing import SCATTERS
 from .kernel import Output
 
-# From this many elements on, JAX 0.10.2 hands a reduction to a library that a kernel cannot call.
-LIBRARY_SIZE = 4096
 # These can be rewritten to stay in the kernel. Each has its operation and its neutral element.
 REDUCTIONS = {
     "reduce_sum": (jax.lax.add, 0),
@@ -29,7 +28,7 @@ MOST_ELEMENTS = 16_384
 # Lanes pay while their largest array, and their history, have no more elements than these.
 MOST_IN_LANES, MOST_HISTORY = 2**18, 256
 # Products of matrices beat the library up to the first size, and gain from lanes up to the second.
-MOST_MULTIPLICATIONS, MULTIPLICATIONS_IN_LANES = 2**18, 2**12
+MOST_MULTIPLICATIONS, MULTIPLICATIONS_IN_LANES = 2**16, 2**12
 # An axis longer than this fills the vector registers better than lanes do.
 LONGEST_AXIS = 1024
 

@@ -23,7 +23,7 @@ from .._objective.cost import TRANSCENDENTAL
 from .._objective.inputs import is_key
 from .._objective.objective import Function, Objective
 from . import indexing, products, waves
-from .operations import LIBRARY_SIZE, REDUCTIONS, inner_call, is_plain_scatter, is_small_product
+from .operations import REDUCTIONS, inner_call, is_plain_scatter, is_small_product
 
 # A value that several operations read is computed once if it takes more cheap operations than this.
 LONGEST_REPEATED = 12
@@ -187,7 +187,9 @@ def function(objective: Objective, lanes: int = 0, in_lanes: Sequence[bool] = ()
 def _is_awkward(value: Value, axes: Sequence[int]) -> bool:
     """Whether a kernel would reduce it one number at a time, or not at all."""
     array = value.array
-    return array.dtype.kind == "f" and (_has_columns(value, axes) or array.size >= LIBRARY_SIZE)
+    return array.dtype.kind == "f" and (
+        _has_columns(value, axes) or array.size >= compiler.LIBRARY_SIZE
+    )
 
 
 def _has_columns(value: Value, axes: Sequence[int]) -> bool:

@@ -12,6 +12,8 @@ from jax import Array, lax
 
 Join = Callable[[Array, Array], Array]
 
+# From this many elements on, XLA:CPU hands a sum to a threaded library, which a kernel cannot call.
+LIBRARY_SIZE = 4096
 # LLVM unrolls a reduction of up to this many terms, and then vectorizes it over the lanes.
 UNROLLED_TERMS = 12
 # XLA fuses what leads up to a sum into at most this many of its terms.

@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from . import compiler
-from .compiler import Join
+from .compiler import LIBRARY_SIZE, Join
 
 Vector = tuple[Array, ...]
 Tree = TypeVar("Tree")
 
-# Below this size one joint reduction is fastest; from here on XLA:CPU has threaded sums.
-JOINT_REDUCTION_SIZE = 4096
 # From this size on, a sum's terms would leave the cache.
 FOLDED_SIZE = 2**16
 
@@ -126,7 +124,7 @@ def measure(
         sizes = [jnp.abs(v[i]) for v in peaks]
         terms = (*products, *sizes)
         axes = tuple(range(terms[0].ndim - lane_axes))
-        threaded = terms[0].size >= JOINT_REDUCTION_SIZE and not compiler.in_kernel()
+        threaded = terms[0].size >= LIBRARY_SIZE and not compiler.in_kernel()
         if not (threaded or is_sharded(terms[0])):
             return _reduce(terms, joins, axes, lane_axes)
         if terms[0].size >= FOLDED_SIZE and not (lane_axes or is_sharded(terms[0])):
@@ -146,7 +144,7 @@ def _reduce(
     long = math.prod(shape[axis] for axis in axes) > compiler.UNROLLED_TERMS
     if compiler.in_kernel() and lane_axes and long:
         return [compiler.lanewise_reduction(*pair, axes) for pair in zip(terms, joins, strict=True)]
-    if compiler.in_kernel() and len(terms) == 1 and terms[0].size >= JOINT_REDUCTION_SIZE:
+    if compiler.in_kernel() and len(terms) == 1 and terms[0].size >= LIBRARY_SIZE:
         return [compiler.long_reduction(terms[0], joins[0], 0, axes)]
     zeros = [jnp.zeros((), dtype)] * len(terms)
     return lax.reduce(list(terms), zeros, functools.partial(_join, joins), axes)
