@@ -209,13 +209,17 @@ def test_flat_minima_are_successes(dtype):
 def test_a_penalty_that_ends_is_told_from_a_tail_that_fades(dtype):
     def fun(x, which, constant):
         walls = [lambda u: jax.nn.relu(-u) ** 2, lambda u: jax.nn.relu(-u) ** 3]
-        walls += [lambda u: jnp.exp(-u), lambda u: jax.nn.softplus(-u)]
+        walls += [
+            lambda u: jnp.exp(-u),
+            lambda u: jax.nn.softplus(-u),
+            lambda u: 6 - jnp.tanh(u / 8),
+        ]
         wall = jax.lax.switch(which, walls, x[0] - 1.3 + 0.4 * x[1])
         return constant + wall + (x[1] - 0.4 * x[0] - 2) ** 2
 
     starts = np.random.default_rng(0).uniform(-6, -2, (40, 2))
     for constant in (0.0, 5.0):
-        for which, has_minimum in enumerate([True, True, False, False]):
+        for which, has_minimum in enumerate([True, True, False, False, False]):
             ends = mp.multistart(fun, starts, (np.array(which), constant))
             assert (ends.success == has_minimum).all(), (which, constant)
 
@@ -271,6 +275,20 @@ def test_nan_in_the_data_and_the_edge_of_the_domain():
 
 def wells(x):
     return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+
+
+def test_a_run_leaves_a_saddle_wherever_a_budget_cuts_it(x64):
+    def fun(x):
+        return x[0] ** 2 + (x[1] ** 2 - 1) ** 2
+
+    whole = mp.minimize(fun, [1.0, 0.0])
+    assert whole.success and np.allclose(np.abs(whole.x), [0, 1], atol=1e-6)
+    for budget in range(1, int(whole.nfev)):
+        short = mp.Solver(fun, maxfev=budget)
+        state = short.run(short.init([1.0, 0.0]))
+        assert not state.success and state.nfev <= budget
+        assert state.fun == pytest.approx(fun(state.x))
+        assert mp.Solver(fun).run(state).fun < 1e-12
 
 
 def test_a_saddle_is_not_listed_as_a_minimum(dtype):

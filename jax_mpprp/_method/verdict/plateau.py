@@ -47,7 +47,8 @@ class Plateau(NamedTuple):
     high_end: Array
     high_rise: Array
     high_slope: Array
-    switched_off: Array  # The last two probes that climbed lie on a penalty's power.
+    switched_off: Array  # The last two probes that climbed lie on a penalty's power...
+    fading: Array  # ...or on an exponential.
     steepest: Array
     gentlest: Array  # Of the slopes that are not 0.
     lower: Array  # The last probe found a lower value...
@@ -88,6 +89,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
         high_rise=zero,
         high_slope=zero,
         switched_off=no,
+        fading=no,
         steepest=zero,
         gentlest=gentlest,
         lower=no,
@@ -124,7 +126,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
     one_sided, lower, high = map(once, (one_sided, lower, rise > climbs))
     bisecting = count > 2
     narrows = once(jnp.where(bisecting, high | ~one_sided, (count == 1) | (rise >= plateau.ahead)))
-    on_power = bisecting & one_sided & _follows_power(plateau, rise, slope)
+    on_power, on_tail = (bisecting & one_sided & fits for fits in _shape(plateau, rise, slope))
     finite = jnp.isfinite(slope) & jnp.isfinite(rise)
     plateau = plateau._replace(
         probes=count,
@@ -134,6 +136,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
         high_rise=jnp.where(narrows, rise, plateau.high_rise),
         high_slope=jnp.where(narrows, slope, plateau.high_slope),
         switched_off=jnp.where(narrows, on_power, plateau.switched_off),
+        fading=jnp.where(narrows, on_tail, plateau.fading),
         steepest=jnp.where(finite & high, jnp.maximum(plateau.steepest, slope), plateau.steepest),
         gentlest=jnp.where(
             finite & (slope > 0), jnp.minimum(plateau.gentlest, slope), plateau.gentlest
@@ -147,7 +150,7 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
 
 def runs_away(plateau: Plateau) -> Array:
     faded = (plateau.gentlest < FADED_SHARE * plateau.steepest) & ~plateau.switched_off
-    return plateau.one_sided & ~plateau.lower & faded
+    return plateau.one_sided & ~plateau.lower & (faded | plateau.fading)
 
 
 def wants_second(plateau: Plateau) -> Array:
@@ -176,13 +179,20 @@ def _direction(
     return vectors.select(second, _own_sizes(site), way) if settings.surveyed else way
 
 
-def _follows_power(plateau: Plateau, rise: Array, slope: Array) -> Array:
-    """Whether this probe and the high end fit a c·uᵖ that has ended by x: rise ÷ slope = u ÷ p."""
+def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array]:
+    """Whether this probe and the high end fit a c·uᵖ that has ended by x; or an exponential.
+
+    For the first, rise ÷ slope is u ÷ p. For the second it is constant.
+    """
     far, near = plateau.high_rise / plateau.high_slope, rise / slope
-    power = jnp.abs(plateau.high_end - plateau.position) / (far - near)
-    by_rises = jnp.log(plateau.high_rise / rise) / jnp.log(far / near)
-    ends = power * near < 1.1 * jnp.abs(plateau.position)
-    return (power > LEAST_POWER) & (power < MOST_POWER) & (jnp.abs(by_rises - power) < 0.1) & ends
+    gap, fall = jnp.abs(plateau.high_end - plateau.position), jnp.log(plateau.high_rise / rise)
+    power = gap / (far - near)
+    fits = jnp.abs(fall / jnp.log(far / near) - power) < 0.1
+    ended = power * near < 1.1 * jnp.abs(plateau.position)
+    return (
+        fits & ended & (power > LEAST_POWER) & (power < MOST_POWER),
+        (jnp.abs(power) > 2 * MOST_POWER) & (jnp.abs(fall * (far + near) / (2 * gap) - 1) < 0.1),
+    )
 
 
 def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:
