@@ -66,7 +66,8 @@ class Minima:
     def __repr__(self) -> str:
         if np.ndim(self.fun) == 0:
             return hanging(f"{self.fun:.9g}, from {self.count:,} runs, at ", brief(self.x))
-        lines = [f"{len(self):,} minima from {self.count.sum():,} of {self.labels.size:,} runs"]
+        noun = "minimum" if len(self) == 1 else "minima"
+        lines = [f"{len(self):,} {noun} from {self.count.sum():,} of {self.labels.size:,} runs"]
         lines.append(f"{'fun':>16} {'count':>8}  x")
         doubtful = np.zeros(len(self), bool) if self._unconfirmed is None else self._unconfirmed
         for i in range(min(len(self), 10)):

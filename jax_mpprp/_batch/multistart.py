@@ -67,7 +67,9 @@ def multistart(
         >>> round(float(result.best().x), 2)
         -1.01
     """
-    check_alignment(starts=starts, args=as_tuple(args), batched_args=as_tuple(batched_args))
+    check_alignment(
+        options, starts=starts, args=as_tuple(args), batched_args=as_tuple(batched_args)
+    )
     how = Execution(engine, mesh, progress, threads, time_limit)
     return run_batch(fun, split_starts(starts), args, batched_args, how, options)
 
@@ -98,7 +100,7 @@ def sweep_t(
     """
     if np.ndim(check_t(t, many=True)) != 1:
         raise ValueError("t must be a list of values. For one value, use minimize.")
-    check_alignment(x0=x0, args=as_tuple(args))
+    check_alignment(options, x0=x0, args=as_tuple(args))
     x = split_start(x0, "x0")
     start = Split(x.skeleton, *([leaf[None] for leaf in leaves] for leaves in x[1:]))
     how = Execution(**{name: options.pop(name) for name in Execution._fields if name in options})

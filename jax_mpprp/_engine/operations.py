@@ -36,14 +36,15 @@ LONGEST_AXIS = 1024
 _KNOWN_TO_WORK = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
-    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond
-    conj convert_element_type copy cos cosh cospi cumsum custom_jvp_call custom_vjp_call digamma
-    div dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1
-    floor gather ge gt imag integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic
-    lt lt_to max min mul ne neg not one_minus_square or pad polygamma polynomial pow real
-    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
-    scan select_n shift_right_arithmetic sign sin sinh sinpi slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj
+    convert_element_type copy cos cosh cospi cumsum custom_jvp_call custom_vjp_call digamma div
+    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor
+    gather ge gt igamma igamma_grad_a igammac imag integer_pow iota is_finite jit le le_to lgamma
+    log log1p log2 logistic lt lt_to max min mul ne neg not one_minus_square or pad platform_index
+    polygamma polynomial pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem remat2 reshape rev round rsqrt scan select_n shift_right_arithmetic sign sin sinh sinpi
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xor
     """.split()  # noqa: SIM905
 )
 
@@ -105,8 +106,10 @@ def most_lanes(objective: Objective) -> int:
 
 
 def inner_call(equation: JaxprEqn) -> Any:
-    """The jaxpr of a plain call, which can stand in its place; else None."""
+    """The jaxpr that can stand in the place of a plain call, or of a known branch; else None."""
     params = equation.params
+    if params.get("branches_platforms") == (("mosaic",), None):  # `jnp.diag` has one for Pallas.
+        return params["branches"][-1]
     shardings = [*params.get("in_shardings", ()), *params.get("out_shardings", ())]
     placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
     return None if placed else params.get(_CALLS.get(equation.primitive.name, ""))

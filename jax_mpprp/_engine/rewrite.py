@@ -81,7 +81,8 @@ class Rewriter:
     def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name = equation.primitive.name
         if (inner := inner_call(equation)) is not None:
-            return self.run(getattr(inner, "jaxpr", inner), [*map(Value, inner.consts), *inputs])
+            arguments = inputs[name == "cond" :]  # A branch does not take the index.
+            return self.run(getattr(inner, "jaxpr", inner), [*map(Value, inner.consts), *arguments])
 
         in_lanes = any(value.in_lanes for value in inputs)
         arrays = [value.array for value in inputs]
@@ -120,9 +121,9 @@ class Rewriter:
     def _in_lanes(self, equation: JaxprEqn, inputs: list[Value]) -> PyTree:
         """The operation on arrays whose last axis is the lanes', or None if it has no rule."""
         name, p, lanes = equation.primitive.name, equation.params, self.lanes
-        array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
-        if any(is_key(value.array) for value in inputs):
+        if not equation.outvars or any(is_key(value.array) for value in inputs):
             return None
+        array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
         if name in REDUCTIONS:
             return _bind(equation, array)
         if name in _ELEMENTWISE:

@@ -20,8 +20,8 @@ _FREE = frozenset(
 TRANSCENDENTAL = frozenset(
     """
     acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh cospi digamma erf
-    erf_inv erfc exp exp2 expm1 fft lgamma log log1p log2 logistic polygamma pow sin sinh sinpi
-    sort tan tanh
+    erf_inv erfc exp exp2 expm1 fft igamma igamma_grad_a igammac lgamma log log1p log2 logistic
+    polygamma pow sin sinh sinpi sort tan tanh
     """.split()  # noqa: SIM905
 )
 # The cost of one of those, and the trips of a loop of unknown length.

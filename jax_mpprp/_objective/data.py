@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,6 +13,13 @@ from .._method.run import Leaf, PyTree
 Pandas = Any  # pandas is not a dependency.
 
 _INT32 = range(-(2**31), 2**31)
+_TINY = float(np.finfo(np.float32).tiny)
+
+FOR_SPARSE = "Pass jax.experimental.sparse.BCOO.from_scipy_sparse(A), or A.toarray()."
+FOR_MASKED = (
+    "Pass only the entries that count: a.compressed(), and b[~a.mask] for an array b that goes "
+    "with it. Or pass a.filled(0) and the weights ~a.mask, and multiply each term by its weight."
+)
 
 
 class Refused(Exception):
@@ -24,19 +31,21 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
     narrowed = not (as_floats or jax.enable_x64.value)
     if narrowed and type(leaf) is int and leaf not in _INT32:
         raise _too_large(leaf)
+    if isinstance(leaf, jax.Ref):
+        raise Refused("is a jax.Ref. Pass its value, ref[...].")
     if isinstance(leaf, jax.Array | type) or not hasattr(leaf, "__array__"):
         return leaf
     if keep_frames and is_frame(leaf):
         return leaf
     if type(leaf) is not np.ndarray and np.ma.is_masked(leaf):
-        raise Refused(
-            "is a masked array, and JAX would read the masked entries as data. Pass only the "
-            "others: a.compressed(), and b[~a.mask] for an array b that goes with it. Or pass "
-            "a.filled(0) and the weights ~a.mask, and multiply each term by its weight."
-        )
-    array = leaf if isinstance(leaf, np.generic) else np.asarray(leaf)
+        raise Refused(f"is a masked array, and JAX would read the masked entries. {FOR_MASKED}")
+    if is_table(leaf) and type(leaf) not in (np.ndarray, np.recarray):
+        return leaf  # Its class may scale the columns as they are read, as that of FITS does.
+    array = leaf if isinstance(leaf, np.generic | np.recarray) else np.asarray(leaf)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        array = array.astype(float if array.dtype.kind == "f" else complex)
     if narrowed and array.dtype.kind in "iu" and array.itemsize == 8 and array.size:
         limits = np.iinfo(array.dtype.kind + "4")
         for extreme in (array.min(), array.max()):
@@ -45,11 +54,34 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
     return array
 
 
-def check_alignment(**trees: PyTree) -> None:
+def vanishes(leaf: Leaf) -> bool:
+    """Whether these numbers are not all 0, but will be in float32."""
+    if jax.enable_x64.value or not isinstance(leaf, float | np.ndarray):
+        return False
+    if isinstance(leaf, float):
+        return 0 < abs(leaf) < _TINY
+    # One entry settles it for nearly all data.
+    suspect = leaf.dtype == np.float64 and leaf.size > 0 and abs(leaf.item(-1)) < _TINY
+    return suspect and 0 < np.abs(leaf).max() < _TINY
+
+
+def remedy_for(leaf: Leaf) -> str:
+    """How to make numbers of an array that JAX has no type for."""
+    if is_sparse(leaf):
+        return FOR_SPARSE
+    if is_table(leaf):
+        return "Pass its columns, as in {name: a[name].astype(float) for name in a.dtype.names}."
+    if leaf.dtype.kind in "Mm":
+        return 'Pass times as numbers, as in (t - t[0]) / np.timedelta64(1, "s").'
+    return "Convert it, as with .astype(float)."
+
+
+def check_alignment(options: Mapping[str, object], **trees: PyTree) -> None:
     """pandas pairs by label and JAX by position. Where that differs, only the owner can choose."""
     if "pandas" not in sys.modules:
         return
     pandas = sys.modules["pandas"]
+    trees.update(lower=options.get("lower"), upper=options.get("upper"))
     if not any(
         isinstance(leaf, pandas.Series | pandas.DataFrame)
         for leaf in jax.tree.leaves([*trees.values()])
@@ -64,7 +96,7 @@ def check_alignment(**trees: PyTree) -> None:
         differ = any(_disagree(*axes) for axes in itertools.product(table.axes, other.axes))
         if differ and not (_lags(table, other) or _lags(other, table)):
             raise ValueError(
-                f"{name} and {other_name} have different indexes, and inside fun they would be "
+                f"{name} and {other_name} have different indexes, and they would be "
                 "paired by position. Align them first, as in b.reindex(a.index), or pass "
                 ".to_numpy() if position is what you mean."
             )
@@ -92,6 +124,11 @@ def named_leaves(**trees: PyTree) -> Iterator[tuple[str, PyTree]]:
 
 def is_frame(leaf: object) -> bool:
     return "pandas" in sys.modules and isinstance(leaf, sys.modules["pandas"].DataFrame)
+
+
+def is_table(leaf: object) -> bool:
+    """Whether it is a structured array."""
+    return isinstance(leaf, np.ndarray | np.void) and leaf.dtype.names is not None
 
 
 def is_sparse(leaf: object) -> bool:

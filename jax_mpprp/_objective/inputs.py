@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._method.run import Leaf, PyTree
-from .data import Refused, named_leaves, read
+from .data import Refused, is_sparse, is_table, named_leaves, read, remedy_for, vanishes
 
 ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
 
@@ -144,6 +145,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 _ONE_ARRAY = Skeleton(jax.tree.structure(0), (VARIABLE,))
+_NATIVE = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def _is_number_list(node: PyTree) -> bool:
@@ -155,28 +157,44 @@ def _is_number_list(node: PyTree) -> bool:
 
 
 def _is_plain(array: Leaf) -> bool:
-    return isinstance(array, jax.Array) or (type(array) is np.ndarray and array.dtype.isnative)
+    return isinstance(array, jax.Array) or (type(array) is np.ndarray and array.dtype in _NATIVE)
 
 
 def _read(leaves: list[Leaf], tree: PyTree, name: str) -> list[Leaf]:
     """Only in `args` is a DataFrame more than a matrix. Integers that are no data are floats."""
-    done = []
-    try:
-        for leaf in leaves:
-            done.append(
-                read(
-                    leaf, keep_frames=name == "args", as_floats=name not in ("args", "batched_args")
-                )
-            )
-    except Refused as refusal:
-        names = [path for path, _ in named_leaves(**{name: tree})]
-        raise ValueError(f"{names[len(done)]} {refusal}") from None
+    done, as_floats = [], name not in ("args", "batched_args")
+
+    def path() -> str:
+        return [path for path, _ in named_leaves(**{name: tree})][len(done)]
+
+    for given in leaves:
+        try:
+            leaf = read(given, keep_frames=name == "args", as_floats=as_floats)
+        except Refused as refusal:
+            raise ValueError(f"{path()} {refusal}") from None
+        if _is_overlooked(leaf, name):
+            kind = f"{type(given).__name__}, dtype {leaf.dtype}"
+            raise TypeError(f"JAX cannot compute with {path()} ({kind}). {remedy_for(leaf)}")
+        if vanishes(leaf):
+            remedy = "Turn on jax_enable_x64, or use other units."
+            warnings.warn(f"{path()} is so small that float32 makes it 0. {remedy}", stacklevel=2)
+        done.append(leaf)
     return done
+
+
+def _is_overlooked(leaf: Leaf, name: str) -> bool:
+    """Whether as a static leaf it would go whole to every run, or never be optimized."""
+    if name == "args" or _is_numeric(leaf):
+        return False
+    if name == "batched_args":
+        return is_sparse(leaf) or isinstance(leaf, np.ndarray) and leaf.ndim > 0
+    boxed = isinstance(leaf, np.ndarray) and leaf.dtype == object and leaf.size > 0
+    return is_table(leaf) or boxed and all(isinstance(item, numbers.Number) for item in leaf.flat)
 
 
 def _is_numeric(leaf: Leaf) -> bool:
     if isinstance(leaf, ARRAYS):
-        return isinstance(leaf, jax.Array) or leaf.dtype.kind not in "OSUMm"
+        return isinstance(leaf, jax.Array) or not (leaf.dtype.kind in "OSUMmT" or is_table(leaf))
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 

@@ -16,6 +16,7 @@ from .._method.vectors import Vector
 from . import cost, frames, tracing
 from .bounds import make_box
 from .data import is_frame
+from .explaining import explaining
 from .inputs import Skeleton, Static
 from .layout import Layout, conjugate, working_dtype
 from .limits import check_bytes
@@ -162,14 +163,14 @@ def trace_objective(
         h = precondition(x.fill(at, fixed), x.gradient(g))
         return tracing.like_variables(h, x, at, "The result of precondition")
 
-    with tracing.explaining("fun", signature.args, signature.data):
+    with explaining("fun", signature.args, signature.data):
         function, closure = _first_that_works(attempt, signature.args)
-        specs[0] = _varying_like(specs[0], function)
-        if specs[0] != _specs(signature.variables, weak=False) and not sample:
+        if not sample and (varying := _varying_like(specs[0], function)) != specs[0]:
+            specs[0] = varying
             function, closure = _first_that_works(attempt, signature.args)
     traced, its_closure = None, []
     if precondition is not None:
-        with tracing.explaining("precondition", signature.args, signature.data):
+        with explaining("precondition", signature.args, signature.data):
             traced, its_closure = trace(apply, specs[0], specs[1], specs[0])
     return Objective(signature, function, traced), Data(closure, its_closure, [], [])
 

@@ -1,8 +1,7 @@
-"""Tracing the user's functions once, with errors that name the cause."""
+"""Tracing the user's functions once, and checking what they return."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
 from .._method.run import Leaf, PyTree, Settings
-from .data import is_sparse, named_leaves
 from .inputs import Skeleton
 
 
@@ -33,6 +31,8 @@ def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list
     """The traced function, and the values that it closes over."""
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*specs)
     jaxpr, closure = closed.jaxpr, list(closed.consts)
+    if any(isinstance(constant, jax.Ref) for constant in closure):
+        raise TypeError("The function closes over a jax.Ref. Pass its value, ref[...], in args.")
     if closure:  # In newer JAX a jaxpr holds on to its constants, so make them arguments.
         jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(
             closure, *jax.tree.leaves(specs)
@@ -50,54 +50,6 @@ def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, 
     output = function(*jax.tree.map(jnp.asarray, sample))
     outputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), output)
     return Traced(jax.make_jaxpr(tuple)().jaxpr, outputs, function), []
-
-
-@contextlib.contextmanager
-def explaining(name: str, args: Skeleton, types: Sequence[Leaf]) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if (clearer := _explained(error, name, args, types)) is error:
-            raise
-        raise clearer from error
-
-
-def _explained(error: Exception, name: str, args: Skeleton, types: Sequence[Leaf]) -> Exception:
-    """An error from tracing, with its cause and remedy if it is a common one."""
-    text, errors = str(error), jax.errors
-    tree = args.fill(data=types)
-    sparse = [path for path, leaf in named_leaves(args=tree) if is_sparse(leaf)]
-    has_integers = any(t.shape == () and jnp.issubdtype(t.dtype, jnp.integer) for t in types)
-    as_size = "bind sizes with functools.partial: numbers in args are traced."
-    if sparse:
-        return TypeError(
-            f"{name} failed on {sparse[0]}, a SciPy sparse matrix, which JAX cannot compute with. "
-            "Pass jax.experimental.sparse.BCOO.from_scipy_sparse(A), or A.toarray()."
-        )
-    if isinstance(error, errors.TracerArrayConversionError):
-        return TypeError(
-            f"{name} hands a JAX value to NumPy, SciPy or another library that cannot be traced. "
-            "Write it with jax.numpy (jnp) in place of numpy (np)."
-        )
-    if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
-        return TypeError(
-            f"{name} needs a Python value where it has a traced one (in an if, float(), math.* or "
-            f"a shape). Use jax.numpy and jnp.where, and {as_size}"
-        )
-    if "Reverse-mode differentiation" in text or "reverse-mode" in text:
-        return ValueError(
-            f"{name} has a loop of unknown length, which JAX cannot differentiate in reverse. Pass "
-            'autodiff="forward"' + (f", or {as_size}" if has_integers else ".")
-        )
-    if (
-        has_integers
-        and isinstance(error, IndexError | TypeError | ValueError)
-        and ("Trace" in text or "~" in text)
-    ):
-        return TypeError(
-            f"{name} may be using an integer from args as a size. If so, {as_size}\n{text}"
-        )
-    return error
 
 
 def value_and_gradient(

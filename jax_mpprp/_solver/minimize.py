@@ -64,7 +64,7 @@ def minimize(
     """
     settings, numbers = parse(options)
     time_limit = check_watching(progress, time_limit, callback)
-    check_alignment(x0=x0, args=as_tuple(args))
+    check_alignment(options, x0=x0, args=as_tuple(args))
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective

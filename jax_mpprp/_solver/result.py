@@ -106,6 +106,8 @@ class Result:
         """
         if self.status.ndim == 0:
             return self
+        if not self.status.size:
+            raise ValueError("This selection holds no runs, so none is the best.")
         on_host = not is_traced(self) and getattr(self.status, "is_fully_addressable", True)
         # NumPy compiles nothing for a new batch size.
         xp: Any = np if on_host else jnp
@@ -161,6 +163,8 @@ class Result:
         name = type(self).__name__
         if is_traced(self) or not isinstance(self.status, ARRAYS):
             return f"{name}(fun={self.fun!r}, status={self.status!r})"
+        if not self.status.size:
+            return f"{name} of no runs"
         if self.status.ndim == 0:
             fields = {
                 "status": f"{Status(int(self.status)).name}: {self.message}",

@@ -83,7 +83,7 @@ class Solver:
     def _advance(
         self, at: PyTree, run: Run | None, args: tuple[PyTree, ...], iterations: int
     ) -> State:
-        check_alignment(x0=at, args=args)
+        check_alignment(self._numbers, x0=at, args=args)
         x, arguments = split_start(at, "x0"), split_data(args)
         entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
         objective = entry.objective

@@ -148,6 +148,8 @@ def test_every_listed_operation_compiles_in_a_kernel(dtype):
         lambda x: jnp.concatenate([x, jnp.arange(2)]) * jnp.outer(x, jnp.tile(x, 2)[:5]).T[:, 0],
         lambda x: special.i0(x) + special.digamma(x) + jnp.copysign(x, -x),
         lambda x: jnp.log2(x) + jax.scipy.stats.t.logpdf(x, x),
+        lambda x: jnp.diag(jnp.outer(x, jnp.cos(x))) + jax.checkpoint(jnp.sin)(x),
+        lambda x: special.gammainc(x, x) * special.gammaincc(2.0, x),
         lambda x: lax.scan(lambda c, v: (c * v, c), 1.0, x)[1],
         lambda x: lax.cond(jnp.all(x > 0) ^ jnp.any(x < 0), jnp.sin, jnp.cos, x),
     ]

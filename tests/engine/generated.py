@@ -27,6 +27,9 @@ MIXING = [
     lambda v: v + jnp.tanh(v[:, None] * jnp.arange(3) @ jnp.outer(jnp.ones(3), v[:2])).mean(1),
     lambda v: v + jnp.einsum("ij,ij->i", *[jnp.stack([v, jnp.sin(v)], 1) / 9] * 2),
     lambda v: jnp.take_along_axis(jnp.stack([v, -v], 1), np.arange(len(v))[:, None] % 2, 1)[:, 0],
+    lambda v: jax.checkpoint(lambda u: jnp.sin(u) * jnp.mean(u))(v),
+    lambda v: v + jnp.diag(jnp.outer(v[:5], jnp.cos(v[:5]))).mean(),
+    lambda v: jax.scipy.special.gammainc(2.0, 2 + jnp.sin(v)),
     # The kernel takes these with newer JAX only.
     lambda v: jnp.fft.ifft(jnp.fft.fft(v) / 2).real,
     lambda v: v + jnp.sum(jnp.sort(v[:9])),

@@ -60,6 +60,66 @@ def test_refusals_name_the_argument_and_the_remedy(fun, args, words):
         solve(fun, *args)
 
 
+MASKED, TABLE = np.ma.masked_equal([1.0, -999], -999), np.array([(1, 5), (2, 5)], ">f8,>i4")
+DAYS = np.array(["2020-01-01", "2020-01-03"], "datetime64[D]")
+
+
+@pytest.mark.parametrize(
+    ("data", "in_args", "closed_over"),
+    [
+        (MASKED, "compressed", "compressed"),
+        (scipy.sparse.eye_array(2, format="csr"), "BCOO", "csr_array"),
+        (DAYS, r"args\[0\].*timedelta64", "asarray"),
+        (np.array([1.0, 2], object), r"args\[0\].*astype", "asarray"),
+        (TABLE, r"args\[0\].*columns", "asarray"),
+    ],
+)
+def test_data_without_a_jax_type_gets_its_own_remedy(data, in_args, closed_over):
+    with pytest.raises((TypeError, ValueError), match=in_args):
+        solve(distance, data)
+    with pytest.raises(TypeError, match=closed_over):
+        solve(lambda x: distance(x, data))
+    # As a static leaf, all of it would go to every run.
+    with pytest.raises((TypeError, ValueError), match=in_args):
+        mp.multistart(lambda x, unread: x**2, [0.0, 1.0], batched_args=(data,))
+
+
+def test_closed_over_matrices_pandas_and_references_are_named():
+    reference = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match="BCOO"):
+        solve(lambda x: distance(scipy.sparse.eye_array(2) @ x, 1))
+    with pytest.raises(TypeError, match="pandas data"):
+        solve(lambda x: jnp.sum((SERIES - x) ** 2))
+    with pytest.raises(TypeError, match=r"ref\[...\]"):
+        solve(lambda x: distance(x, reference[...]))
+    with pytest.raises(ValueError, match=r"args\[0\] is a jax.Ref"):
+        solve(lambda x, a: distance(x, a[...]), reference)
+
+
+def test_tables_and_long_doubles_are_read():
+    np.testing.assert_allclose(solve(lambda x, a: distance(x, a["f0"]), TABLE), [1, 2], atol=1e-4)
+    records = TABLE.view(np.recarray)
+    np.testing.assert_allclose(solve(lambda x, a: distance(x, a.f0), records), [1, 2], atol=1e-4)
+    np.testing.assert_allclose(solve(distance, np.longdouble([1, 2])), [1, 2], atol=1e-4)
+
+
+def test_boxed_numbers_in_a_start_are_not_left_out_in_silence():
+    with pytest.raises(TypeError, match=r"x0\['b'\].*astype"):
+        mp.minimize(lambda p: p["a"] ** 2, {"a": 1.0, "b": np.array([1.0, 2], object)})
+
+
+def test_bounds_are_not_paired_with_the_start_by_position():
+    with pytest.raises(ValueError, match="x0 and upper"):
+        mp.minimize(jnp.sum, SERIES, upper=SERIES[::-1])
+
+
+@pytest.mark.parametrize("tiny", [1e-60, np.array([1e-60, 0])])
+def test_data_that_float32_loses_whole_gets_a_warning(tiny):
+    with pytest.warns(UserWarning, match=r"args\[0\].*jax_enable_x64"):
+        solve(distance, tiny)
+    np.testing.assert_allclose(solve(distance, np.array([1, 1e-60])), [1, 0], atol=1e-4)
+
+
 def test_the_remedies_work():
     matrix = scipy.sparse.diags([2.0, 4.0]).tocsr()
     sparse = solve(lambda x, a: distance(a @ x, 1), BCOO.from_scipy_sparse(matrix))

@@ -158,6 +158,9 @@ def test_indexing(wells):
         wells[200]
     with pytest.raises(TypeError, match="one run"):
         wells[0][0]
+    assert repr(wells[~wells.success]) == "Result of no runs"
+    with pytest.raises(ValueError, match="no runs"):
+        wells[:0].best()
     minima = mp.distinct_minima(wells)
     assert (
         minima[2].x.shape == (3,)

@@ -155,7 +155,7 @@ def _resume(run: SafeguardedRun, verdict: Verdict, going: Array, task: Task) -> 
         moved=state.moved | verdict.lower & going,
         failures=jnp.where(verdict.lower & going, jnp.int32(SENT), 0),
         move=jnp.where(verdict.lower, first_move(size), jnp.sqrt(line.dd)),
-        seen_noise=state.seen_noise,
+        seen_noise=jnp.maximum(state.seen_noise, jnp.where(going, bowl.noise / verdict.unit, 0)),
         evidence=evidence,
     )
     return run._replace(state=state)

@@ -31,6 +31,8 @@ NOISE_PER_JUMP, NOISE_DECAY = 2, 0.9
 JUMP_EXPONENT = 0.35
 # No point is kept whose value exceeds the start's by more rounding errors than this.
 CEILING_ROUNDINGS = 8
+# A move of fewer roundings of x than this leaves the line, and says nothing against the gradient.
+LEAST_TELLING_MOVE = 8
 
 
 class Trial(NamedTuple):
@@ -140,7 +142,9 @@ def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Jud
             search.jumps(sample) & straight & ~line.predicted & credible, NOISE_PER_JUMP * jump, 0
         ),
     )
-    contradicts = search.contradicts(current, sample, line_noise) & ~line.predicted & straight
+    moves = sample.step * jnp.sqrt(line.dd) > LEAST_TELLING_MOVE * settings.x_eps * trial.size
+    telling = moves & ~line.predicted & straight
+    contradicts = search.contradicts(current, sample, line_noise) & telling
 
     better = once(better | no_worse & (trial.point.grad_norm <= tuning.gtol))
     ratio = jnp.where(predicted, ratio, 1)

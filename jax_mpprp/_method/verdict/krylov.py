@@ -159,6 +159,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
         response=vectors.max_norm(solve.response),
         lapsed=jnp.bool(False),
         edge=gauge.edge,
+        noise=jnp.zeros_like(solve.gain),
         scale=solve.balance and site.scale and balancing.better(site.scale, solve.balance),
         inverse=None,
     )

@@ -70,6 +70,7 @@ class Bowl(NamedTuple):
     response: Array  # The most curvature over a variable's own size. Distant walls do not count.
     lapsed: Array  # A variable that the run has moved shows no positive curvature.
     edge: Array  # Some probe was not finite.
+    noise: Array  # The noise in f that probes have shown, where terms cancel.
     scale: Vector | None  # A better scale for the variables, if the probes suggest one.
     inverse: Array | None  # The inverse Hessian in that scale, if it was measured.
 

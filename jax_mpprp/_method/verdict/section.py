@@ -17,14 +17,31 @@ LEAST_RESPONSE = 0.03
 LONGEST = 1e-2
 # The minimum must lie within this share of a probe. Across a kink it would seem to lie near half.
 NEAR, TOLERABLY_NEAR = 0.03, 0.25
+# The terms of f may be as large as its curvature over all of x, and this many roundings off.
+CANCELLED_ROUNDINGS = 8
+# One sample of the noise may happen to be small.
+NOISE_PER_MISFIT = 4
+
+
+class Earlier(NamedTuple):
+    """What the earlier probes of a line have shown."""
+
+    most_bend: Array  # The most curvature at the usual length that they allow.
+    overshot: Array  # One of them was too long.
+    curvature: Array  # That of the last...
+    misfit: Array  # ...and how far its rise was off, if rounding could be the cause. Else 0.
+
+    @classmethod
+    def none(cls, zero: Array) -> "Earlier":
+        return cls(zero + jnp.inf, jnp.bool(False), zero, zero)
 
 
 class Section(NamedTuple):
     """The line through a probe s, with s as its unit of length."""
 
     stretch: Array  # The length of s, as a multiple of the usual one.
-    most_bend: Array  # The most curvature at the usual length that shorter probes allow.
-    overshot: Array  # One of them was too long.
+    earlier: Earlier
+    seen_noise: Array  # The noise in f that probes have shown, on any line.
     rise: Array
     slope: Array  # gᵀs
     curvature: Array  # yᵀs
@@ -35,8 +52,8 @@ class Section(NamedTuple):
 
 class Finding(NamedTuple):
     resize: Array  # The factor on the probe's length that would measure it better, or 1.
-    most_bend: Array  # For the next probe of this line, as is the next field.
-    overshot: Array
+    earlier: Earlier  # For the next probe of this line.
+    noise: Array  # The noise in f, if this probe reveals it. The line then starts over. Else 0.
     resolved: Array  # The curvature stands out from its rounding errors.
     response: Array  # The curvature over a move as large as x, before conjugation.
     passed: Array
@@ -61,13 +78,13 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
     # A lengthened probe may have met a wall, whose curvature would excuse any slope.
     long = line.stretch > 1
-    error = noise_in_f + jnp.where(
-        long, 0, MARGIN * probes.rounding_in_value(site, gauge, settings)
-    )
-    walled = long & (bend > 4 * line.most_bend * line.stretch**2)
+    error = noise_in_f + line.seen_noise
+    error += jnp.where(long, 0, MARGIN * probes.rounding_in_value(site, gauge, settings))
+    walled = long & (bend > 4 * line.earlier.most_bend * line.stretch**2)
     too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
     most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
-    most_bend = jnp.minimum(line.most_bend, most_bend)
+    most_bend = jnp.minimum(line.earlier.most_bend, most_bend)
+    suspect, revealed = _cancellation(line, misfit, gauge, settings)
     resolved = once(resolved & ~(long & too_long))
     convex = once(resolved & (line.curvature > 0))
 
@@ -99,8 +116,8 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
     return Finding(
         resize=_resize(line, noise, too_long, settings),
-        most_bend=most_bend,
-        overshot=line.overshot | too_long,
+        earlier=Earlier(most_bend, line.earlier.overshot | too_long, line.curvature, suspect),
+        noise=revealed,
         resolved=resolved,
         response=jnp.where(resolved | ~long, line.uncancelled / length**2, 0),
         passed=passed,
@@ -110,6 +127,22 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
         assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),
     )
+
+
+def _cancellation(
+    line: Section, misfit: Array, gauge: Gauge, settings: Settings
+) -> tuple[Array, Array]:
+    """The misfit if rounding could be its cause; and the noise, if that was so of the last one.
+
+    Where f is a small sum of large terms, their rounding makes a probe look too long. A shorter
+    one tells: it finds the same curvature, which it would not at a wall or a kink.
+    """
+    possible = misfit <= CANCELLED_ROUNDINGS * settings.value_eps * gauge.stiffness
+    last = line.earlier
+    change = jnp.abs(line.curvature / line.stretch**2 - last.curvature)
+    confirmed = (line.stretch < 1) & possible & (last.misfit > 0) & (change < last.curvature / 8)
+    noise = NOISE_PER_MISFIT * jnp.maximum(misfit, last.misfit)
+    return jnp.where(possible & (line.stretch == 1), misfit, 0), jnp.where(confirmed, noise, 0)
 
 
 def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) -> Array:
@@ -122,4 +155,4 @@ def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) ->
     growth = jnp.where(line.uncancelled > 0, jnp.maximum(faint, unclear), jnp.inf)
     longer = jnp.minimum(3 * growth, settings.x_eps**-0.4)
     shorter = jnp.where(length > MARGIN * settings.x_eps, 1 / MARGIN, 1)
-    return jnp.where(too_long, shorter, jnp.where((growth > 1) & ~line.overshot, longer, 1))
+    return jnp.where(too_long, shorter, jnp.where((growth > 1) & ~line.earlier.overshot, longer, 1))

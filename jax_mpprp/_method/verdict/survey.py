@@ -17,7 +17,7 @@ from ..vectors import Vector
 from . import probe as probes
 from . import section
 from .probe import Bowl, Gauge, Probe, Site
-from .section import Finding, Section
+from .section import Earlier, Finding, Section
 
 # A probe that is too short to measure, or too long to be linear, is repeated this often at most.
 RETRIES = 4
@@ -31,8 +31,7 @@ class Survey(NamedTuple):
     sizes: Array
     column: Array
     stretch: Array  # The length of the next probe, as a multiple of the usual one.
-    most_bend: Array
-    overshot: Array
+    earlier: Earlier
     retries: Array
     bowl: Bowl  # So far, in flat vectors.
 
@@ -59,6 +58,7 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         response=zero,
         lapsed=no,
         edge=no,
+        noise=zero,
         scale=None,
         inverse=inverse,
     )
@@ -68,8 +68,7 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         sizes=sizes,
         column=jnp.int32(0),
         stretch=zero + 1,
-        most_bend=zero + jnp.inf,
-        overshot=no,
+        earlier=Earlier.none(zero),
         retries=jnp.int32(0),
         bowl=bowl,
     )
@@ -102,11 +101,12 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     slope, curvature, *leverages = vectors.measure([((u,), (v,)) for u, v in pairs])
     factor = _direction(survey, settings)[1]
     uncancelled = jnp.abs(curvature) + factor * (factor * _entry(survey.cancelled, survey.column))
-    earlier = survey.stretch, survey.most_bend, survey.overshot
+    earlier = survey.stretch, survey.earlier, survey.bowl.noise
     line = Section(*earlier, probe.rise, slope, curvature, uncancelled, *leverages)
     found = section.judge(line, site, gauge, settings)
     held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
-    retry = (found.resize != 1) & (survey.retries < RETRIES) & jnp.logical_not(held)
+    anew = found.noise > 0
+    retry = (anew | (found.resize != 1)) & (survey.retries < RETRIES) & jnp.logical_not(held)
     retry, finite = once(retry), jnp.isfinite(curvature)
     s, y = vectors.only_if(finite, s, y)
 
@@ -121,15 +121,16 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
         concave=vectors.select(concave, (whole_size,), survey.bowl.concave),
         has_concave=survey.bowl.has_concave | concave,
         edge=survey.bowl.edge | ~finite & (survey.stretch <= 1),
+        noise=jnp.maximum(survey.bowl.noise, found.noise),
     )
+    resized = once(retry & ~anew)
     return Survey(
         directions=survey.directions - vectors.outer(s, weights),
         cancelled=survey.cancelled + jnp.abs(weights * couplings),
         sizes=jnp.maximum(survey.sizes, jnp.where(grown, jnp.abs(s) / probes.reach(settings), 0)),
         column=jnp.where(retry, survey.column, survey.column + 1),
-        stretch=jnp.where(retry, survey.stretch * found.resize, 1),
-        most_bend=jnp.where(retry, found.most_bend, jnp.inf),
-        overshot=retry & found.overshot,
+        stretch=jnp.where(resized, survey.stretch * found.resize, 1),
+        earlier=vectors.select(resized, found.earlier, Earlier.none(jnp.zeros_like(slope))),
         retries=jnp.where(retry, survey.retries + 1, 0),
         bowl=bowl,
     )

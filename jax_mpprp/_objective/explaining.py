@@ -1,0 +1,92 @@
+"""Giving the cause and the remedy for the common errors in tracing the user's functions."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._method.run import Leaf
+from .data import FOR_MASKED, FOR_SPARSE, is_sparse, named_leaves, remedy_for
+from .inputs import Skeleton
+
+# How JAX says that it has no type for a value.
+_NO_TYPE = ("valid JAX", "problematic value is of type <class 'numpy.")
+# What went wrong if a traced value was converted inside one of these packages.
+_FOREIGN = {
+    "scipy.sparse": f"a SciPy sparse matrix, which JAX cannot compute with. {FOR_SPARSE}",
+    "numpy.ma": f"a masked array, which JAX cannot compute with. {FOR_MASKED}",
+    "pandas": "pandas data, which cannot hold a JAX value. Pass it in args, or use .to_numpy().",
+}
+
+
+@contextlib.contextmanager
+def explaining(name: str, args: Skeleton, types: Sequence[Leaf]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        clearer = _in_data(error, name, args, types) or _in_code(error, name, types)
+        if clearer is None:
+            raise
+        raise clearer from error
+
+
+def _in_data(
+    error: Exception, name: str, args: Skeleton, types: Sequence[Leaf]
+) -> Exception | None:
+    """For data that JAX cannot compute with, in `args` or closed over."""
+    text = str(error)
+    bad_dtype = isinstance(error, TypeError) and any(words in text for words in _NO_TYPE)
+    for path, leaf in named_leaves(args=args.fill(data=types)):
+        if is_sparse(leaf):
+            return TypeError(f"{name} failed on {path}, {_FOREIGN['scipy.sparse']}")
+        if bad_dtype and isinstance(leaf, np.ndarray):
+            return TypeError(
+                f"{name} may have failed on {path}, of dtype {leaf.dtype}. "
+                f"{remedy_for(leaf)}\n{text}"
+            )
+    if "masked arrays are not supported" in text:  # JAX's own advice would fit the masked entries.
+        return TypeError(f"{name} failed on {_FOREIGN['numpy.ma']}")
+    if bad_dtype:
+        return TypeError(
+            f"{name} may be using data that JAX has no type for, such as a Series or a big-endian "
+            f"array. If so, pass it in args, or convert it with np.asarray(a, float).\n{text}"
+        )
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            for package, cause in _FOREIGN.items():
+                if frame.f_globals.get("__name__", "").startswith(package + "."):
+                    return TypeError(f"{name} failed on {cause}")
+    return None
+
+
+def _in_code(error: Exception, name: str, types: Sequence[Leaf]) -> Exception | None:
+    text, errors = str(error), jax.errors
+    has_integers = any(t.shape == () and jnp.issubdtype(t.dtype, jnp.integer) for t in types)
+    as_size = "bind sizes with functools.partial: numbers in args are traced."
+    if isinstance(error, errors.TracerArrayConversionError):
+        return TypeError(
+            f"{name} hands a JAX value to NumPy, SciPy or another library that cannot be traced. "
+            "Write it with jax.numpy (jnp) in place of numpy (np)."
+        )
+    if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
+        return TypeError(
+            f"{name} needs a Python value where it has a traced one (in an if, float(), math.* or "
+            f"a shape). Use jax.numpy and jnp.where, and {as_size}"
+        )
+    if "Reverse-mode differentiation" in text or "reverse-mode" in text:
+        return ValueError(
+            f"{name} has a loop of unknown length, which JAX cannot differentiate in reverse. Pass "
+            'autodiff="forward"' + (f", or {as_size}" if has_integers else ".")
+        )
+    if (
+        has_integers
+        and isinstance(error, IndexError | TypeError | ValueError)
+        and ("Trace" in text or "~" in text)
+    ):
+        return TypeError(
+            f"{name} may be using an integer from args as a size. If so, {as_size}\n{text}"
+        )
+    return None
