@@ -55,14 +55,11 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
 
 
 def vanishes(leaf: Leaf) -> bool:
-    """Whether these numbers are not all 0, but will be in float32."""
-    if jax.enable_x64.value or not isinstance(leaf, float | np.ndarray):
+    """Whether it is an array that is not all 0, but will be in float32."""
+    if jax.enable_x64.value or not isinstance(leaf, np.ndarray) or leaf.dtype != np.float64:
         return False
-    if isinstance(leaf, float):
-        return 0 < abs(leaf) < _TINY
-    # One entry settles it for nearly all data.
-    suspect = leaf.dtype == np.float64 and leaf.size > 0 and abs(leaf.item(-1)) < _TINY
-    return suspect and 0 < np.abs(leaf).max() < _TINY
+    # A single tiny number is often meant to be negligible. One entry clears nearly all data.
+    return leaf.size > 1 and abs(leaf.item(-1)) < _TINY and 0 < np.abs(leaf).max() < _TINY
 
 
 def remedy_for(leaf: Leaf) -> str:

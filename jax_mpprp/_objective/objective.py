@@ -68,6 +68,7 @@ class Objective:
         # Only a callback can raise at run time.
         self.may_raise = bool(function.live) or any(name.endswith("_callback") for name in names)
         self.open_ended = self.may_raise or "while" in names
+        self.mutates = "new_ref" in names
         # The axes of a caller's shard_map along which the runs differ.
         self.varying = frozenset().union(
             *map(
@@ -86,10 +87,11 @@ class Objective:
 
     @property
     def rewritable(self) -> bool:
-        """Whether it may be evaluated in another form: not where arrays have a placement."""
+        """Whether it may be evaluated in another form: not where arrays are placed or mutated."""
         types = [v.aval for v in self.function.jaxpr.invars]
         placed = self.varying or any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
-        return self.layout.joined and not (placed or self.settings.published or self.function.live)
+        as_it_is = placed or self.mutates or self.settings.published or self.function.live
+        return self.layout.joined and not as_it_is
 
     def equations(self) -> Iterator[JaxprEqn]:
         """Every operation of the function, its gradient and the preconditioner."""

@@ -50,7 +50,8 @@ def conclude(result: AnyResult, cut_short: int | None, error: Exception | None) 
         status, detail = split_code(jnp.int32(cut_short))
         result = dataclasses.replace(result, status=status, _detail=detail)
     if error is not None:
-        raise with_result(error, result, "fun raised this error. The best point before it")
+        source = "callback" if cut_short == Status.STOPPED else "fun"
+        raise with_result(error, result, f"{source} raised this error. The best point before it")
     if cut_short == Status.INTERRUPTED:
         raise Interrupted(result)
     return result

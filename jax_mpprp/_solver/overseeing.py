@@ -86,8 +86,15 @@ def finish(entry: Entry, place: Place, data: Data, tuning: Tuning, oversight: Ov
             value, norm = float(run.point.value), float(run.point.grad_norm)
             show(int(run.nit), f"fun={value:.8g}, grad_norm={norm:.2g}")
 
-            if callback and int(run.nit) > nit and _asks_to_stop(callback, end().result):
+            try:
+                if callback and int(run.nit) > nit and callback(end().result):
+                    return end(Status.STOPPED)
+            except StopIteration:
                 return end(Status.STOPPED)
+            except KeyboardInterrupt:
+                return end(Status.INTERRUPTED)
+            except Exception as error:
+                return end(Status.STOPPED, error)
             if pressed or slices.has_ended(run, tuning):
                 return end(Status.INTERRUPTED if pressed else None)
             if now >= deadline:
@@ -98,10 +105,3 @@ def finish(entry: Entry, place: Place, data: Data, tuning: Tuning, oversight: Ov
                 made = place.evaluations - evaluations
                 passes = pacing.next_slice(passes, made, (now - began) / share)
                 _paces[objective] = passes
-
-
-def _asks_to_stop(callback: Callable[[Result], object], result: Result) -> bool:
-    try:
-        return bool(callback(result))
-    except StopIteration:
-        return True

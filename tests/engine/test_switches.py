@@ -50,7 +50,25 @@ def test_without_jit_the_objective_sees_numbers():
         one = mp.minimize(fun, 1.0, 3.0)
         assert one.success and seen[0] == 1 and len(seen) >= one.nfev
         batch = mp.multistart(fun, [0.0, 1.0], (), np.array([2.0, 3.0]), gtol=1e-4)
-    np.testing.assert_allclose([one.x, *batch.x], [3, 2, 3], atol=1e-4)
+        vector = mp.minimize(lambda x: jnp.sum((x - 3) ** 2), np.ones(2), gtol=1e-4)
+    np.testing.assert_allclose([one.x, *batch.x, *vector.x], [3, 2, 3, 3, 3], atol=1e-4)
+
+
+def test_a_batch_takes_debug_callbacks_and_references():
+    seen = []
+
+    def watched(x):
+        jax.debug.callback(lambda value: seen.append(float(value)), x)
+        return (x - 3) ** 2
+
+    def mutating(x):
+        reference = jax.new_ref(x[None])
+        reference[0] = x - 3
+        return jax.freeze(reference)[0] ** 2
+
+    for fun in (watched, mutating):
+        np.testing.assert_allclose(mp.multistart(fun, [0.5, 7.0], gtol=1e-4).x, 3, atol=1e-4)
+    assert {0.5, 7.0} <= set(seen)
 
 
 def test_shard_map_with_its_defaults():

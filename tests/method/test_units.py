@@ -341,3 +341,24 @@ def test_auto_weighs_the_metric_against_the_objective(n, fun, expected):
         assert n * n <= numbers_kept() - numbers_kept(memory=0) <= 2 * n * n + n + 1
     else:
         assert numbers_kept() - numbers_kept(memory=expected) == (n if n < 100_000 else 0)
+
+
+def test_a_minimum_where_large_terms_cancel_is_a_success(dtype):
+    rng = np.random.default_rng(0)
+    matrix, answer = rng.normal(size=(30, 12)), rng.normal(size=12)
+    gram = matrix.T @ matrix
+
+    def expanded(x):
+        return x @ (gram @ x) - 2 * (gram @ answer) @ x + answer @ gram @ answer
+
+    result = mp.multistart(expanded, rng.normal(size=(200, 12)))
+    assert result.success.all()
+    np.testing.assert_allclose(result.x - answer, 0, atol=30 * jnp.finfo(dtype).eps ** 0.5)
+
+
+def test_rounding_of_x_is_not_blamed_on_the_gradient():
+    def chained(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    result = mp.multistart(chained, np.random.default_rng(1).normal(0, 1.5, (40_000, 5)))
+    assert not (result.status == Status.LINE_SEARCH_FAILED).any()

@@ -113,10 +113,9 @@ def test_bounds_are_not_paired_with_the_start_by_position():
         mp.minimize(jnp.sum, SERIES, upper=SERIES[::-1])
 
 
-@pytest.mark.parametrize("tiny", [1e-60, np.array([1e-60, 0])])
-def test_data_that_float32_loses_whole_gets_a_warning(tiny):
+def test_data_that_float32_loses_whole_gets_a_warning():
     with pytest.warns(UserWarning, match=r"args\[0\].*jax_enable_x64"):
-        solve(distance, tiny)
+        solve(distance, np.array([1e-60, 0]))
     np.testing.assert_allclose(solve(distance, np.array([1, 1e-60])), [1, 0], atol=1e-4)
 
 

@@ -36,6 +36,20 @@ def test_a_callback_sees_each_iteration_and_changes_nothing(x64, capsys):
         )
 
 
+@pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_error_in_the_callback_loses_nothing(x64, kind):
+    seen = []
+
+    def broken(result):
+        seen.append(result.fun)
+        if result.nit == 3:
+            raise kind
+
+    with pytest.raises(kind) as caught:
+        mp.minimize(rosenbrock, START, gtol=1e-8, callback=broken)
+    assert (caught.value.result.nit, caught.value.result.fun) == (3, seen[-1])
+
+
 def test_ctrl_c_hands_over_the_best_point(x64):
     def press(result):
         if result.nit == 4:

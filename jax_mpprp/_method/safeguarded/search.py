@@ -75,6 +75,12 @@ def jumps(trial: Sample) -> Array:
     return (jnp.abs(trial.slope + 1) < 0.5) & (jnp.abs(trial.value) > 4 * trial.step)
 
 
+def is_rough(trial: Sample) -> Array:
+    """Whether the slope has flattened, while φ has changed as no convex line could."""
+    above, below = trial.value > trial.step * (trial.slope + 0.25), trial.value < -1.5 * trial.step
+    return (jnp.abs(trial.slope) <= FLAT_SLOPE) & (above | below)
+
+
 def leaps(search: Search, trial: Sample, noise: Array) -> Array:
     """Whether a lower trial seems to have leapt over a minimum. It then counts as too far."""
     low, high = search.low, search.high

@@ -7,9 +7,10 @@ from jax import Array
 
 from .. import box as boxes
 from .. import vectors
-from ..compiler import once
+from ..compiler import once, stored
 from ..run import Point, PyTree, Task, gradient_norm
 from ..vectors import Vector
+from ..verdict.probe import reach
 from ..watch import value_noise
 from . import bend as bends
 from . import search
@@ -92,16 +93,23 @@ def read(
 
 
 def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Judgement:
-    line, current, watch, seen_noise = state.line, state.search, state.watch, state.seen_noise
-    fresh = state.fresh
+    line, current, watch, fresh = state.line, state.search, state.watch, state.fresh
     settings, tuning, sample, value = task.settings, task.tuning, trial.sample, trial.point.value
     eps = settings.value_eps
-    noise = jnp.maximum(value_noise(best.value, settings), seen_noise)
+    ceiling = watch.first_value + CEILING_ROUNDINGS * eps * jnp.abs(watch.first_value)
+    bend, straight = trial.bend, True if trial.bend is None else ~trial.bend.bent
+
+    # What does it show of the noise in f?
+    move, telling = sample.step * jnp.sqrt(line.dd), straight & ~line.predicted
+    jump = jnp.abs(value - line.value)
+    credible = telling & (jump <= eps**JUMP_EXPONENT * (ceiling - best.value + jnp.abs(best.value)))
+    rough = search.is_rough(sample) & (move < reach(settings) * trial.size)
+    shown = jnp.where(credible & (rough | search.jumps(sample)), NOISE_PER_JUMP * jump, 0)
+    noise = jnp.maximum(value_noise(best.value, settings), state.seen_noise)
+    noise = stored(jnp.maximum(noise, jnp.where(rough, shown, 0)))
     line_noise = noise * line.unit / line.descent
 
     # Is it the best point so far?
-    ceiling = watch.first_value + CEILING_ROUNDINGS * eps * jnp.abs(watch.first_value)
-    bend, straight = trial.bend, True if trial.bend is None else ~trial.bend.bent
     leapt = once(search.leaps(current, sample, line_noise) & straight)
     no_worse = (
         ~jnp.isnan(sample.slope) & ~leapt & (value <= jnp.minimum(best.value + noise, ceiling))
@@ -133,17 +141,8 @@ def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Jud
     misled = line.predicted & (refined.trials >= PREDICTED_TRIALS) & (refined.low.step == 0)
     failed = once(~fresh & ~accepted & (search.exhausted(current, sample) | misled))
 
-    # What does it show of the objective?
-    jump = jnp.abs(value - line.value)
-    credible = jump <= eps**JUMP_EXPONENT * (ceiling - best.value + jnp.abs(best.value))
-    seen_noise = jnp.maximum(
-        jnp.where(accepted, NOISE_DECAY * seen_noise, seen_noise),
-        jnp.where(
-            search.jumps(sample) & straight & ~line.predicted & credible, NOISE_PER_JUMP * jump, 0
-        ),
-    )
-    moves = sample.step * jnp.sqrt(line.dd) > LEAST_TELLING_MOVE * settings.x_eps * trial.size
-    telling = moves & ~line.predicted & straight
+    seen_noise = jnp.maximum(jnp.where(accepted, NOISE_DECAY, 1) * state.seen_noise, shown)
+    telling &= move > LEAST_TELLING_MOVE * settings.x_eps * trial.size
     contradicts = search.contradicts(current, sample, line_noise) & telling
 
     better = once(better | no_worse & (trial.point.grad_norm <= tuning.gtol))
