@@ -104,6 +104,7 @@ def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
         (~verdict.complete, run.status | Detail.DUE),
         (verdict.lower & verdict.concave & never_left, Status.CONVERGED | Detail.SADDLE),
         (verdict.runaway, Status.STALLED | Detail.RUNAWAY),
+        (verdict.bowl.contradicted, Status.LINE_SEARCH_FAILED),
         (verdict.passed & verdict.featureless, Status.STALLED | Detail.FLAT),
         (verdict.tolerable & drifted, Status.STALLED | Detail.RUNAWAY),
         (verdict.passed & verdict.exact, Status.CONVERGED | Detail.VERIFIED),

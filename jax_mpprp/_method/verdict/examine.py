@@ -104,7 +104,7 @@ class Examiner:
         if site.box is not None and site.held is not None:
             featureless &= vectors.max_norm(tuple(1.0 * block for block in site.held)) == 0
             runaway &= ~plateau.is_walled(end.plateau, way, site, site.box)
-        sound = end.done & ~runaway & ~end.plateau.lower
+        sound = end.done & ~(runaway | end.plateau.lower | bowl.contradicted)
         return Verdict(
             complete=end.done,
             passed=sound & bowl.passed,

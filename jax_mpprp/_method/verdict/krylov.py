@@ -144,6 +144,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     flat = jax.tree.map(
         lambda r, way: jnp.where(r <= visible, way, 0), solve.response, site.journey
     )
+    has_flat = vectors.max_norm(flat) > 0
     return Bowl(
         passed=tiny & cancelled,
         tolerable=tiny & (cancelled | nearly | level)
@@ -151,12 +152,14 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
         gain=solve.gain,
         newton=newton,
         flat=flat,
-        has_flat=vectors.max_norm(flat) > 0,
+        symmetric=~has_flat,
+        has_flat=has_flat,
         cancelled=jnp.zeros_like(solve.gain),
         drift=jnp.zeros_like(solve.gain),
-        concave=vectors.scale(1 / vectors.max_norm(solve.direction), direction),
+        concave=vectors.scale(probes.LONG_SHARE / vectors.max_norm(solve.direction), direction),
         has_concave=~solve.convex,
         response=vectors.max_norm(solve.response),
+        contradicted=jnp.bool(False),
         lapsed=jnp.bool(False),
         edge=gauge.edge,
         noise=jnp.zeros_like(solve.gain),

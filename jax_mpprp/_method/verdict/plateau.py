@@ -30,6 +30,8 @@ BISECTIONS = 7
 FLAT_SHARE = 1e-3
 # A slope has faded if it is below this share of the steepest one, and yet not 0.
 FADED_SHARE = 1e-4
+# Over a smaller fall than this, a pole can pass for an exponential.
+TAIL_FALL = 2
 # f has stopped responding below this share of its fall, or eps. A minimum at 0 shows ZERO_SHARE².
 DEAD_SHARE = 1e-9
 # The powers at which a smooth penalty ends. A power of 1 may be a sharp tail seen from afar.
@@ -39,16 +41,19 @@ LEAST_POWER, MOST_POWER = 1.5, 4.5
 class Plateau(NamedTuple):
     concave: Array  # The probes follow the bowl's concave direction...
     flat: Array  # ...or else its flat one, or else the journey.
+    symmetric: Array  # It may be a symmetry.
     visible: Array  # The least change in f that counts.
     climbs: Array  # The least rise that does: errors in the direction leave it some curvature.
     probes: Array
     ahead: Array  # The rise at +1 times the direction.
+    flat_rise: Array  # The lower of that and the rise at −1 times.
     flat_end: Array  # The bracket, in multiples of the direction.
     high_end: Array
     high_rise: Array
     high_slope: Array
     switched_off: Array  # The last two probes that climbed lie on a penalty's power...
     fading: Array  # ...or on an exponential.
+    loss_like: Array  # Some two lie on an exponential, or on a straight line.
     steepest: Array
     gentlest: Array  # Of the slopes that are not 0.
     lower: Array  # The last probe found a lower value...
@@ -80,16 +85,19 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     return Plateau(
         concave=concave,
         flat=flat,
+        symmetric=bowl.symmetric & ~dwindling & ~second,
         visible=visible,
         climbs=climbs,
         probes=jnp.int32(0),
         ahead=zero,
+        flat_rise=zero,
         flat_end=zero,
         high_end=zero,
         high_rise=zero,
         high_slope=zero,
         switched_off=no,
         fading=no,
+        loss_like=no,
         steepest=zero,
         gentlest=gentlest,
         lower=no,
@@ -126,17 +134,22 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
     one_sided, lower, high = map(once, (one_sided, lower, rise > climbs))
     bisecting = count > 2
     narrows = once(jnp.where(bisecting, high | ~one_sided, (count == 1) | (rise >= plateau.ahead)))
-    on_power, on_tail = (bisecting & one_sided & fits for fits in _shape(plateau, rise, slope))
+    shapes = _shape(plateau, rise, slope)
+    on_power, on_tail, on_line = (bisecting & one_sided & fits for fits in shapes)
+    # What errors in the direction cause on the flat side, a ray magnifies on its way to 0.
+    clear = plateau.high_rise > jnp.maximum(TAIL_FALL * rise, MARGIN * plateau.flat_rise)
     finite = jnp.isfinite(slope) & jnp.isfinite(rise)
     plateau = plateau._replace(
         probes=count,
         ahead=jnp.where(count == 1, rise, plateau.ahead),
+        flat_rise=jnp.where(count == 2, lowest, plateau.flat_rise),
         flat_end=jnp.where(bisecting & ~high & one_sided, position, plateau.flat_end),
         high_end=jnp.where(narrows, position, plateau.high_end),
         high_rise=jnp.where(narrows, rise, plateau.high_rise),
         high_slope=jnp.where(narrows, slope, plateau.high_slope),
         switched_off=jnp.where(narrows, on_power, plateau.switched_off),
         fading=jnp.where(narrows, on_tail, plateau.fading),
+        loss_like=plateau.loss_like | on_tail & clear | high & on_line,
         steepest=jnp.where(finite & high, jnp.maximum(plateau.steepest, slope), plateau.steepest),
         gentlest=jnp.where(
             finite & (slope > 0), jnp.minimum(plateau.gentlest, slope), plateau.gentlest
@@ -150,7 +163,11 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
 
 def runs_away(plateau: Plateau) -> Array:
     faded = (plateau.gentlest < FADED_SHARE * plateau.steepest) & ~plateau.switched_off
-    return plateau.one_sided & ~plateau.lower & (faded | plateau.fading)
+    # The edge is too near for the bisections, and a line that curves down has no minimum here.
+    brink = plateau.concave & (plateau.flat_end == 0) & ~plateau.switched_off
+    # An f that normalizes its variables is one-sided too: flat along a ray, until that passes 0.
+    ray = plateau.symmetric & ~plateau.loss_like
+    return plateau.one_sided & ~plateau.lower & (faded | plateau.fading | brink) & ~ray
 
 
 def wants_second(plateau: Plateau) -> Array:
@@ -179,8 +196,8 @@ def _direction(
     return vectors.select(second, _own_sizes(site), way) if settings.surveyed else way
 
 
-def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array]:
-    """Whether this probe and the high end fit a c·uᵖ that has ended by x; or an exponential.
+def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array, Array]:
+    """Whether this probe and the high end fit a c·uᵖ that has ended by x, an exponential, a line.
 
     For the first, rise ÷ slope is u ÷ p. For the second it is constant.
     """
@@ -192,6 +209,7 @@ def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array]:
     return (
         fits & ended & (power > LEAST_POWER) & (power < MOST_POWER),
         (jnp.abs(power) > 2 * MOST_POWER) & (jnp.abs(fall * (far + near) / (2 * gap) - 1) < 0.1),
+        jnp.abs(power - 1) + jnp.abs(slope / plateau.high_slope - 1) < 0.2,
     )
 
 
@@ -218,7 +236,8 @@ def _has_vanished(site: Site, settings: Settings) -> Array:
 
 
 def _next_position(plateau: Plateau) -> Array:
-    inside = jnp.where(
-        plateau.one_sided, (plateau.flat_end + plateau.high_end) / 2, -plateau.high_end / 4
-    )
+    # A concave direction is as long as its probe suggests, which on a plateau is far too long.
+    far_off = plateau.concave & (plateau.flat_end == 0) & (plateau.high_slope == 0)
+    between = (plateau.flat_end + plateau.high_end) / jnp.where(far_off, 32, 2)
+    inside = jnp.where(plateau.one_sided, between, -plateau.high_end / 4)
     return jnp.where(plateau.probes == 1, -1, inside)

@@ -19,6 +19,8 @@ ZERO_SHARE = 1e-4
 MARGIN = 30
 # A direction is level if a move as large as x changes f by less than eps ** 0.6 of itself.
 LEVEL_EXPONENT = 0.6
+# A concave direction is this share of x. At 0, an f that normalizes its variables is singular.
+LONG_SHARE = 0.7
 
 
 class Probe(NamedTuple):
@@ -63,6 +65,7 @@ class Bowl(NamedTuple):
     newton: Vector  # The step that would get there.
     flat: Vector  # The journey, less its parts along directions of visible curvature.
     has_flat: Array
+    symmetric: Array  # A direction is flat because curvatures cancel, as in a symmetry.
     cancelled: Array  # The curvature that those parts had.
     drift: Array  # The decades by which x has grown along a direction with next to no curvature.
     concave: Vector  # A direction of negative curvature...
@@ -71,6 +74,7 @@ class Bowl(NamedTuple):
     lapsed: Array  # A variable that the run has moved shows no positive curvature.
     edge: Array  # Some probe was not finite.
     noise: Array  # The noise in f that probes have shown, where terms cancel.
+    contradicted: Array  # They have shown f to have another slope than its gradient.
     scale: Vector | None  # A better scale for the variables, if the probes suggest one.
     inverse: Array | None  # The inverse Hessian in that scale, if it was measured.
 

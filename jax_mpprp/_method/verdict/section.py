@@ -19,6 +19,8 @@ LONGEST = 1e-2
 NEAR, TOLERABLY_NEAR = 0.03, 0.25
 # The terms of f may be as large as its curvature over all of x, and this many roundings off.
 CANCELLED_ROUNDINGS = 8
+# This share of the whole fall in f is too much to leave.
+VISIBLE_FALL = 1e-3
 # One sample of the noise may happen to be small.
 NOISE_PER_MISFIT = 4
 
@@ -29,7 +31,7 @@ class Earlier(NamedTuple):
     most_bend: Array  # The most curvature at the usual length that they allow.
     overshot: Array  # One of them was too long.
     curvature: Array  # That of the last...
-    misfit: Array  # ...and how far its rise was off, if rounding could be the cause. Else 0.
+    misfit: Array  # ...and how far its rise was off, if it had the usual length. Else 0.
 
     @classmethod
     def none(cls, zero: Array) -> "Earlier":
@@ -56,10 +58,13 @@ class Finding(NamedTuple):
     noise: Array  # The noise in f, if this probe reveals it. The line then starts over. Else 0.
     resolved: Array  # The curvature stands out from its rounding errors.
     response: Array  # The curvature over a move as large as x, before conjugation.
+    contradicts: Array  # f has another slope than the gradient says.
     passed: Array
     tolerable: Array
     flat: Array  # Even a move as large as x would show no curvature in f, or no gain.
     soft: Array  # It would show very little curvature.
+    flushed: Array  # The gradient is exactly 0, and sets in at once.
+    steep: Array  # Without its curvature, the line would lower f visibly.
     gain: Array  # How far f could fall. Infinite at a kink, where that is not known.
     assumed: Array  # The curvature to take a Newton step with.
 
@@ -78,13 +83,13 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
     # A lengthened probe may have met a wall, whose curvature would excuse any slope.
     long = line.stretch > 1
-    error = noise_in_f + line.seen_noise
-    error += jnp.where(long, 0, MARGIN * probes.rounding_in_value(site, gauge, settings))
+    cancellation = MARGIN * probes.rounding_in_value(site, gauge, settings)
+    error = noise_in_f + line.seen_noise + jnp.where(long, 0, cancellation)
     walled = long & (bend > 4 * line.earlier.most_bend * line.stretch**2)
     too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
     most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
     most_bend = jnp.minimum(line.earlier.most_bend, most_bend)
-    suspect, revealed = _cancellation(line, misfit, gauge, settings)
+    revealed, contradicts = _explain_misfit(line, misfit, site, gauge, settings)
     resolved = once(resolved & ~(long & too_long))
     convex = once(resolved & (line.curvature > 0))
 
@@ -104,45 +109,63 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     # The gauge too may have met a wall, so the line must bear it out.
     stiffness = jnp.minimum(gauge.stiffness, 1e4 * line.uncancelled / length**2)
     at_zero = once(probes.at_zero(site, stiffness, settings) & (slope <= most))
-    passed = once((distance <= NEAR) | balanced | ~convex & (at_zero | level))
-    unseen = ~slides & (gain <= jnp.where(convex, noise_in_f, probes.level(site.height, settings)))
+    # None of that counts if the probe itself has lowered f, as the slope promised.
+    falls = (-line.rise > VISIBLE_FALL * site.fall + noise_in_f + cancellation) & (
+        misfit < slope / 8
+    )
+    passed = once(~falls & ((distance <= NEAR) | balanced | ~convex & (at_zero | level)))
+    terms = jnp.maximum(site.height, line.seen_noise / (NOISE_PER_MISFIT**2 * settings.value_eps))
+    hidden = jnp.where(convex, noise_in_f + line.seen_noise, probes.level(terms, settings))
+    unseen = ~slides & (gain <= hidden)
 
     kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
     gentle = bend <= length**2 * probes.reach(settings) * site.height
     soft = gentle | (bend <= probes.level(line.uncancelled, settings))
     # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
-    on_tail = soft & unseen & (distance > TOLERABLY_NEAR)
+    on_tail = soft & (unseen | balanced) & (distance > TOLERABLY_NEAR)
+    # Further out, a factor of the gradient underflows, while f still has its slope.
+    sudden = (jnp.abs(line.rise - bend) < bend / 8) | long & (line.earlier.curvature == 0)
     # Where the curvature is of no use, a step goes nowhere, or half as far as x is large.
     assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
     return Finding(
         resize=_resize(line, noise, too_long, settings),
-        earlier=Earlier(most_bend, line.earlier.overshot | too_long, line.curvature, suspect),
+        earlier=Earlier(
+            most_bend,
+            line.earlier.overshot | too_long,
+            line.curvature,
+            jnp.where(line.stretch == 1, misfit, 0),
+        ),
         noise=revealed,
+        contradicts=contradicts,
         resolved=resolved,
         response=jnp.where(resolved | ~long, line.uncancelled / length**2, 0),
         passed=passed,
-        tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero | unseen,
+        tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero & ~falls | unseen,
         flat=once(~resolved | (bend <= length**2 * noise_in_f) | on_tail),
         soft=soft & ~at_zero,
+        steep=slope > length * VISIBLE_FALL * jnp.maximum(site.height, site.fall),
+        flushed=(slope == 0) & sudden,
         gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
         assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),
     )
 
 
-def _cancellation(
-    line: Section, misfit: Array, gauge: Gauge, settings: Settings
+def _explain_misfit(
+    line: Section, misfit: Array, site: Site, gauge: Gauge, settings: Settings
 ) -> tuple[Array, Array]:
-    """The misfit if rounding could be its cause; and the noise, if that was so of the last one.
+    """The noise in f that made the last probe look too long, or 0; and whether the gradient did.
 
-    Where f is a small sum of large terms, their rounding makes a probe look too long. A shorter
-    one tells: it finds the same curvature, which it would not at a wall or a kink.
+    At a wall or a kink, a shorter probe finds another curvature. If it finds the same, a small
+    misfit was the rounding of terms that cancel, and one that shrinks with the probe a wrong slope.
     """
-    possible = misfit <= CANCELLED_ROUNDINGS * settings.value_eps * gauge.stiffness
     last = line.earlier
     change = jnp.abs(line.curvature / line.stretch**2 - last.curvature)
-    confirmed = (line.stretch < 1) & possible & (last.misfit > 0) & (change < last.curvature / 8)
-    noise = NOISE_PER_MISFIT * jnp.maximum(misfit, last.misfit)
-    return jnp.where(possible & (line.stretch == 1), misfit, 0), jnp.where(confirmed, noise, 0)
+    linear = (line.stretch < 1) & (last.misfit > 0) & (change < last.curvature / 8)
+    worst = jnp.maximum(misfit, last.misfit)
+    small = worst <= CANCELLED_ROUNDINGS * settings.value_eps * gauge.stiffness
+    shrinks = (jnp.abs(misfit / line.stretch - last.misfit) < last.misfit / 8) & (line.rise != 0)
+    matters = ~small & (last.misfit > probes.reach(settings) * probes.level(site.fall, settings))
+    return jnp.where(linear & small, NOISE_PER_MISFIT * worst, 0), linear & shrinks & matters
 
 
 def _resize(line: Section, noise: Array, too_long: Array, settings: Settings) -> Array:

@@ -21,6 +21,10 @@ from .section import Earlier, Finding, Section
 
 # A probe that is too short to measure, or too long to be linear, is repeated this often at most.
 RETRIES = 4
+# So is one that owes this share of its curvature to the earlier directions.
+ASKEW = 0.5
+# A flat line may be a symmetry if conjugation has cut its curvature by this factor.
+CANCELLATION = 100
 # A variable that has grown by this many decades marks a direction even with this share of it.
 VAST_GROWTH, LEAST_SHARE = 6, 1e-4
 
@@ -43,7 +47,6 @@ def fill_in(sizes: Vector, scale: Vector | None) -> Vector:
 def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> Survey:
     sizes = _flat_sizes(site.sizes, site.x)
     zeros, zero, no = jnp.zeros_like(sizes), jnp.zeros_like(site.unit), jnp.bool(False)
-    inverse = vectors.outer(zeros, zeros) if settings.memory == "dense" else None
     bowl = Bowl(
         passed=~no,
         tolerable=~no,
@@ -51,6 +54,7 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         newton=(zeros,),
         flat=(vectors.flatten(site.journey),),
         has_flat=no,
+        symmetric=no,
         cancelled=zero,
         drift=zero,
         concave=(zeros,),
@@ -59,8 +63,9 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         lapsed=no,
         edge=no,
         noise=zero,
+        contradicted=no,
         scale=None,
-        inverse=inverse,
+        inverse=vectors.outer(zeros, zeros),
     )
     return Survey(
         directions=jnp.where(jnp.eye(len(sizes), dtype=bool), sizes, 0),
@@ -105,7 +110,8 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     line = Section(*earlier, probe.rise, slope, curvature, uncancelled, *leverages)
     found = section.judge(line, site, gauge, settings)
     held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
-    anew = found.noise > 0
+    correction, askew = _correction(survey, y, curvature, found, site)
+    anew = askew | (found.noise > 0)
     retry = (anew | (found.resize != 1)) & (survey.retries < RETRIES) & jnp.logical_not(held)
     retry, finite = once(retry), jnp.isfinite(curvature)
     s, y = vectors.only_if(finite, s, y)
@@ -114,18 +120,22 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     weights = jnp.where(found.resolved & ~retry, couplings / curvature, 0)
     # A variable that needed a longer probe is larger than it looked.
     grown = (jnp.arange(len(s)) == survey.column) & ~found.flat & ~retry
+    found = found._replace(passed=found.passed & ~askew, tolerable=found.tolerable & ~askew)
     measured = _with_line(survey, s, y, line, found, held, site)
     concave = found.resolved & (curvature < 0) & ~survey.bowl.has_concave
-    whole_size = s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
+    whole_size = probes.LONG_SHARE * s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
     bowl = vectors.select(retry, survey.bowl, measured)._replace(
         concave=vectors.select(concave, (whole_size,), survey.bowl.concave),
         has_concave=survey.bowl.has_concave | concave,
         edge=survey.bowl.edge | ~finite & (survey.stretch <= 1),
         noise=jnp.maximum(survey.bowl.noise, found.noise),
+        contradicted=survey.bowl.contradicted | found.contradicts,
     )
     resized = once(retry & ~anew)
+    directions = survey.directions - vectors.outer(s, weights)
+    redirected = (jnp.arange(len(s)) == survey.column) & askew & retry
     return Survey(
-        directions=survey.directions - vectors.outer(s, weights),
+        directions=jnp.where(redirected, ((s - correction) / factor)[:, None], directions),
         cancelled=survey.cancelled + jnp.abs(weights * couplings),
         sizes=jnp.maximum(survey.sizes, jnp.where(grown, jnp.abs(s) / probes.reach(settings), 0)),
         column=jnp.where(retry, survey.column, survey.column + 1),
@@ -134,6 +144,22 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
         retries=jnp.where(retry, survey.retries + 1, 0),
         bowl=bowl,
     )
+
+
+def _correction(
+    survey: Survey, y: Array, curvature: Array, found: Finding, site: Site
+) -> tuple[Array, Array]:
+    """The part of a probe that lies along the earlier directions, and whether it hides a slope.
+
+    There should be none. But between walls that narrow, conjugation goes by the wrong amounts.
+    """
+    assert survey.bowl.inverse is not None
+    sizes, y = _flat_sizes(site.sizes, site.x), jnp.where(jnp.isfinite(y), y, 0)
+    part = sizes * vectors.matrix_product(survey.bowl.inverse, sizes * y)
+    # The fall of a run that began here is rounding, and no measure of a slope.
+    travelled = _entry(jnp.abs(vectors.flatten(site.moved)) / sizes, survey.column) > 0.1
+    borrowed = jnp.sum(part * y) > ASKEW * jnp.abs(curvature)
+    return part, once(found.resolved & found.steep & travelled & borrowed)
 
 
 def _with_line(
@@ -158,6 +184,7 @@ def _with_line(
     vast = (shares > LEAST_SHARE) & (growth > VAST_GROWTH)
     drift = jnp.maximum(jnp.sum(shares * growth), jnp.max(jnp.where(vast, growth, 0)))
     moved = _entry(vectors.flatten(site.moved), survey.column) != 0
+    cancels = line.uncancelled > CANCELLATION * jnp.abs(line.curvature)
     return bowl._replace(
         passed=bowl.passed & (found.passed | held),
         tolerable=bowl.tolerable & (found.tolerable | held),
@@ -165,11 +192,12 @@ def _with_line(
         newton=(bowl.newton[0] - newton * s,),
         flat=(bowl.flat[0] - part * s,),
         has_flat=bowl.has_flat | found.flat & jnp.logical_not(held),
+        symmetric=bowl.symmetric | found.flat & jnp.logical_not(held) & cancels,
         cancelled=bowl.cancelled + jnp.abs(part * along),
-        drift=jnp.fmax(bowl.drift, jnp.where(found.soft, drift, 0)),
+        drift=jnp.fmax(bowl.drift, jnp.where(found.soft | found.flushed & vast.any(), drift, 0)),
         response=jnp.fmax(bowl.response, found.response),
         lapsed=bowl.lapsed | moved & ~(found.resolved & (line.curvature > 0)),
-        inverse=None if bowl.inverse is None else bowl.inverse + vectors.outer(root, root),
+        inverse=bowl.inverse + vectors.outer(root, root),
     )
 
 
