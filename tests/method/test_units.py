@@ -362,3 +362,35 @@ def test_rounding_of_x_is_not_blamed_on_the_gradient():
 
     result = mp.multistart(chained, np.random.default_rng(1).normal(0, 1.5, (40_000, 5)))
     assert not (result.status == Status.LINE_SEARCH_FAILED).any()
+
+
+def charges_on_a_sphere(x):
+    points = x / jnp.linalg.norm(x, axis=1, keepdims=True)
+    i, j = np.triu_indices(len(x), 1)
+    return jnp.sum(1 / jnp.linalg.norm(points[i] - points[j], axis=1))
+
+
+def test_an_objective_that_normalizes_its_variables_does_not_run_away(dtype):
+    result = mp.multistart(charges_on_a_sphere, np.random.default_rng(0).normal(size=(200, 4, 3)))
+    np.testing.assert_allclose(result.fun, 6 / np.sqrt(8 / 3), rtol=1e-5)  # A tetrahedron.
+    assert result.success.mean() > 0.95
+
+
+WITHOUT_MINIMUM = [
+    lambda x: (1 - x[0]) ** 2 * jnp.exp(-2 * x[1]) / 2 + x[1],  # A variance that collapses.
+    lambda x: 1 / (1 + x[0] ** 2) + x[1] ** 2,  # The slope underflows before f does.
+    lambda x: -jnp.log1p(x[0] ** 2) + x[1] ** 2,
+    lambda x: (x[0] - 1) ** 5 + (x[1] - x[0]) ** 2,
+    lambda x: jnp.sum((x - 1) ** 2) + jax.lax.stop_gradient(jnp.sum(x)),  # Not where g = 0.
+]
+
+
+def test_where_the_gradient_vanishes_need_not_be_a_minimum(dtype):
+    def fun(x, kind):
+        return jax.lax.switch(kind, WITHOUT_MINIMUM, x)
+
+    starts = np.random.default_rng(0).normal(0, 2, (100, 2))
+    results = [mp.multistart(fun, starts, (kind,)) for kind in range(len(WITHOUT_MINIMUM))]
+    collapsed, *others = (int(result.success.sum()) for result in results)
+    assert collapsed <= 3 and others == [0] * 4
+    assert np.mean(results[-1].status == Status.LINE_SEARCH_FAILED) > 0.95

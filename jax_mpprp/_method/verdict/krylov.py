@@ -137,6 +137,12 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     )
     # Across a kink the gradient jumps by about its own size, which makes a step near `reach`.
     tiny = (solve.length < probes.reach(settings) / 4) | _negligible(solve, site, settings)
+    unseen = solve.gain <= settings.value_eps * site.height
+    tolerable = (tiny | unseen) & (cancelled | nearly | level)
+    tolerable |= nothing_left & (solve.gain <= 2 * site.height)
+    # Between walls that narrow, a variable's response is theirs, and excuses no slope.
+    slopes = vectors.multiply(probes.travelled(site), vectors.multiply(site.x, site.grad))
+    steep = probes.is_steep(vectors.max_norm(slopes), site)
     direction = vectors.multiply(site.sizes, solve.direction)
     newton = vectors.select(solve.gain > 0, vectors.multiply(site.sizes, solve.step), direction)
     # A variable whose gradient has not responded to any probe.
@@ -146,9 +152,8 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     )
     has_flat = vectors.max_norm(flat) > 0
     return Bowl(
-        passed=tiny & cancelled,
-        tolerable=tiny & (cancelled | nearly | level)
-        | nothing_left & (solve.gain <= 2 * site.height),
+        passed=tiny & cancelled & ~steep,
+        tolerable=tolerable & ~steep,
         gain=solve.gain,
         newton=newton,
         flat=flat,

@@ -53,14 +53,15 @@ class Plateau(NamedTuple):
     high_slope: Array
     switched_off: Array  # The last two probes that climbed lie on a penalty's power...
     fading: Array  # ...or on an exponential.
-    loss_like: Array  # Some two lie on an exponential, or on a straight line.
+    exponential: Array  # Some two, far enough apart to be sure, lie on one...
+    straight: Array  # ...or on a line, as the far side of a logistic loss does.
     steepest: Array
     gentlest: Array  # Of the slopes that are not 0.
     lower: Array  # The last probe found a lower value...
     position: Array  # ...at this multiple of the direction. If not, the next one goes there.
     one_sided: Array
-    dead: Array  # f has stopped responding...
-    second: Array  # ...and this is the second pair of probes.
+    dead: Array  # f has stopped responding.
+    second: Array  # This is a second round, for that or for a flat direction after a concave one.
     over: Array
 
 
@@ -68,8 +69,8 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     # Where f dwindles to nothing, every direction may have curvature, and x still run away.
     dwindling = ~bowl.tolerable & _has_vanished(site, settings)
     concave, flat = once(bowl.has_concave & ~dwindling & ~second), bowl.has_flat & ~dwindling
-    way = _direction(concave, flat, second, bowl, site, settings)
     dead = _is_dead(bowl, site, gauge, settings) & settings.surveyed
+    way = _direction(concave, flat, second & dead, bowl, site, settings)
     slope = jnp.abs(vectors.dot(site.grad, way))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
@@ -85,7 +86,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     return Plateau(
         concave=concave,
         flat=flat,
-        symmetric=bowl.symmetric & ~dwindling & ~second,
+        symmetric=bowl.symmetric & ~dwindling & ~(second & dead),
         visible=visible,
         climbs=climbs,
         probes=jnp.int32(0),
@@ -97,7 +98,8 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
         high_slope=zero,
         switched_off=no,
         fading=no,
-        loss_like=no,
+        exponential=no,
+        straight=no,
         steepest=zero,
         gentlest=gentlest,
         lower=no,
@@ -111,7 +113,9 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
 
 def direction(plateau: Plateau, bowl: Bowl, site: Site, settings: Settings) -> Vector:
     """Made anew wherever it is read, so that it takes no memory."""
-    return _direction(plateau.concave, plateau.flat, plateau.second, bowl, site, settings)
+    return _direction(
+        plateau.concave, plateau.flat, plateau.second & plateau.dead, bowl, site, settings
+    )
 
 
 def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Plateau:
@@ -149,7 +153,8 @@ def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Pl
         high_slope=jnp.where(narrows, slope, plateau.high_slope),
         switched_off=jnp.where(narrows, on_power, plateau.switched_off),
         fading=jnp.where(narrows, on_tail, plateau.fading),
-        loss_like=plateau.loss_like | on_tail & clear | high & on_line,
+        exponential=plateau.exponential | on_tail & clear,
+        straight=plateau.straight | on_line & high,
         steepest=jnp.where(finite & high, jnp.maximum(plateau.steepest, slope), plateau.steepest),
         gentlest=jnp.where(
             finite & (slope > 0), jnp.minimum(plateau.gentlest, slope), plateau.gentlest
@@ -166,13 +171,15 @@ def runs_away(plateau: Plateau) -> Array:
     # The edge is too near for the bisections, and a line that curves down has no minimum here.
     brink = plateau.concave & (plateau.flat_end == 0) & ~plateau.switched_off
     # An f that normalizes its variables is one-sided too: flat along a ray, until that passes 0.
-    ray = plateau.symmetric & ~plateau.loss_like
-    return plateau.one_sided & ~plateau.lower & (faded | plateau.fading | brink) & ~ray
+    ray = plateau.symmetric & ~(plateau.exponential | plateau.straight)
+    tail = plateau.fading | (plateau.exponential & ~plateau.switched_off)
+    return plateau.one_sided & ~plateau.lower & (faded | tail | brink) & ~ray
 
 
 def wants_second(plateau: Plateau) -> Array:
     explained = plateau.lower | plateau.switched_off | runs_away(plateau)
-    return plateau.over & plateau.dead & ~(plateau.second | explained)
+    open_question = plateau.dead | plateau.concave & plateau.flat
+    return plateau.over & open_question & ~(plateau.second | explained)
 
 
 def shows_minimum(plateau: Plateau) -> Array:
@@ -190,10 +197,10 @@ def is_walled(plateau: Plateau, way: Vector, site: Site, box: Box) -> Array:
 
 
 def _direction(
-    concave: Array, flat: Array, second: Array, bowl: Bowl, site: Site, settings: Settings
+    concave: Array, flat: Array, own: Array, bowl: Bowl, site: Site, settings: Settings
 ) -> Vector:
     way = vectors.select(concave, bowl.concave, vectors.select(flat, bowl.flat, site.journey))
-    return vectors.select(second, _own_sizes(site), way) if settings.surveyed else way
+    return vectors.select(own, _own_sizes(site), way) if settings.surveyed else way
 
 
 def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array, Array]:

@@ -21,6 +21,8 @@ MARGIN = 30
 LEVEL_EXPONENT = 0.6
 # A concave direction is this share of x. At 0, an f that normalizes its variables is singular.
 LONG_SHARE = 0.7
+# This share of the whole fall in f is too much to leave.
+VISIBLE_FALL = 1e-3
 
 
 class Probe(NamedTuple):
@@ -160,6 +162,17 @@ def rounding_in_value(site: Site, gauge: Gauge, settings: Settings) -> Array:
 def at_zero(site: Site, stiffness: Array, settings: Settings) -> Array:
     """Whether f is 0, as nearly as the tolerance in x allows."""
     return site.height <= (2 * x_tolerance(settings)) ** 2 * stiffness
+
+
+def travelled(site: Site) -> Vector:
+    """1 for the variables that have come a long way, else 0. A short fall in f is no yardstick."""
+    pairs = zip(vectors.magnitudes(site.moved), vectors.magnitudes(site.x), strict=True)
+    return tuple((move > 0.1 * size).astype(size.dtype) for move, size in pairs)
+
+
+def is_steep(slope: Array, site: Site) -> Array:
+    """Whether a slope over the size of x is too much to leave."""
+    return slope > VISIBLE_FALL * jnp.maximum(site.height, site.fall)
 
 
 def level(height: Array, settings: Settings) -> Array:

@@ -9,7 +9,7 @@ from ..compiler import once
 from ..run import Settings
 from ..watch import value_noise
 from . import probe as probes
-from .probe import MARGIN, Gauge, Site
+from .probe import MARGIN, VISIBLE_FALL, Gauge, Site
 
 # A probe should move the gradient by this share of what the gauge did.
 LEAST_RESPONSE = 0.03
@@ -19,8 +19,6 @@ LONGEST = 1e-2
 NEAR, TOLERABLY_NEAR = 0.03, 0.25
 # The terms of f may be as large as its curvature over all of x, and this many roundings off.
 CANCELLED_ROUNDINGS = 8
-# This share of the whole fall in f is too much to leave.
-VISIBLE_FALL = 1e-3
 # One sample of the noise may happen to be small.
 NOISE_PER_MISFIT = 4
 
@@ -110,12 +108,11 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     stiffness = jnp.minimum(gauge.stiffness, 1e4 * line.uncancelled / length**2)
     at_zero = once(probes.at_zero(site, stiffness, settings) & (slope <= most))
     # None of that counts if the probe itself has lowered f, as the slope promised.
-    falls = (-line.rise > VISIBLE_FALL * site.fall + noise_in_f + cancellation) & (
-        misfit < slope / 8
-    )
+    visible = VISIBLE_FALL * site.fall + noise_in_f + cancellation
+    falls = (-line.rise > visible) & (misfit < slope / 8)
     passed = once(~falls & ((distance <= NEAR) | balanced | ~convex & (at_zero | level)))
-    terms = jnp.maximum(site.height, line.seen_noise / (NOISE_PER_MISFIT**2 * settings.value_eps))
-    hidden = jnp.where(convex, noise_in_f + line.seen_noise, probes.level(terms, settings))
+    drowned = jnp.maximum(probes.level(site.height, settings), line.seen_noise / MARGIN**2)
+    hidden = jnp.where(convex, noise_in_f, drowned)
     unseen = ~slides & (gain <= hidden)
 
     kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
@@ -143,7 +140,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero & ~falls | unseen,
         flat=once(~resolved | (bend <= length**2 * noise_in_f) | on_tail),
         soft=soft & ~at_zero,
-        steep=slope > length * VISIBLE_FALL * jnp.maximum(site.height, site.fall),
+        steep=probes.is_steep(slope / length, site),
         flushed=(slope == 0) & sudden,
         gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
         assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),

@@ -156,8 +156,7 @@ def _correction(
     assert survey.bowl.inverse is not None
     sizes, y = _flat_sizes(site.sizes, site.x), jnp.where(jnp.isfinite(y), y, 0)
     part = sizes * vectors.matrix_product(survey.bowl.inverse, sizes * y)
-    # The fall of a run that began here is rounding, and no measure of a slope.
-    travelled = _entry(jnp.abs(vectors.flatten(site.moved)) / sizes, survey.column) > 0.1
+    travelled = _entry(_flat_sizes(probes.travelled(site), site.x), survey.column) > 0
     borrowed = jnp.sum(part * y) > ASKEW * jnp.abs(curvature)
     return part, once(found.resolved & found.steep & travelled & borrowed)
 
@@ -173,6 +172,7 @@ def _with_line(
 ) -> Bowl:
     """The bowl with one more of its conjugate directions."""
     bowl, sizes = survey.bowl, _flat_sizes(site.sizes, site.x)
+    assert bowl.inverse is not None
     inverse_root = jnp.where(found.assumed > 0, lax.rsqrt(found.assumed), 0)
     newton = jnp.where(inverse_root > 0, line.slope * inverse_root * inverse_root, 0)
     # A held variable may come free, and must then have a place in the metric.
