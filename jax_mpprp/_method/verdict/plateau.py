@@ -32,6 +32,8 @@ FLAT_SHARE = 1e-3
 FADED_SHARE = 1e-4
 # Over a smaller fall than this, a pole can pass for an exponential.
 TAIL_FALL = 2
+# If this share of the journey is flat, the run has leapt too far for its tail's shape to be seen.
+LEAP_SHARE = 0.95
 # f has stopped responding below this share of its fall, or eps. A minimum at 0 shows ZERO_SHARE².
 DEAD_SHARE = 1e-9
 # The powers at which a smooth penalty ends. A power of 1 may be a sharp tail seen from afar.
@@ -171,7 +173,8 @@ def runs_away(plateau: Plateau) -> Array:
     # The edge is too near for the bisections, and a line that curves down has no minimum here.
     brink = plateau.concave & (plateau.flat_end == 0) & ~plateau.switched_off
     # An f that normalizes its variables is one-sided too: flat along a ray, until that passes 0.
-    ray = plateau.symmetric & ~(plateau.exponential | plateau.straight)
+    leapt = ~plateau.concave & (jnp.abs(plateau.flat_end) > LEAP_SHARE)
+    ray = plateau.symmetric & ~(plateau.exponential | plateau.straight | leapt)
     tail = plateau.fading | (plateau.exponential & ~plateau.switched_off)
     return plateau.one_sided & ~plateau.lower & (faded | tail | brink) & ~ray
 
