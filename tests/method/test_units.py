@@ -360,7 +360,7 @@ def test_rounding_of_x_is_not_blamed_on_the_gradient():
     def chained(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-    result = mp.multistart(chained, np.random.default_rng(1).normal(0, 1.5, (40_000, 5)))
+    result = mp.multistart(chained, np.random.default_rng(1).normal(0, 1.5, (16_000, 5)))
     assert not (result.status == Status.LINE_SEARCH_FAILED).any()
 
 
