@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import PyTree
-from .._objective.inputs import Split, is_traced, lists_to_arrays, split_data, split_start
+from .._method.run import Leaf, PyTree
+from .._objective.data import Withheld, is_sparse, named_leaves, no_type
+from .._objective.inputs import Split, Static, is_traced, lists_to_arrays, split_data, split_start
 
 
 def split_starts(starts: PyTree) -> Split:
@@ -40,13 +41,16 @@ def split_rows(batched_args: tuple[PyTree, ...], count: int) -> Split:
     def stack(path: tuple[object, ...], node: PyTree) -> PyTree:
         if not is_rows(node):
             return node
+        name, rows = f"batched_args{jax.tree_util.keystr(path)}", split_data(node, "batched_args")
+        if untyped := [role.value for role in rows.skeleton.roles if isinstance(role, Static)]:
+            return node if rows.data else Withheld(no_type(name, untyped[0]))
         if node[0].shape[:1] == (count,):
             raise ValueError(
-                f"batched_args{jax.tree_util.keystr(path)} is ambiguous: this list could hold a "
-                "row for each start, or several arrays that each do. For rows, pass "
-                "np.stack(rows). For several arrays, use a tuple."
+                f"{name} is ambiguous: this list could hold a row for each start, or several "
+                "arrays that each do. For rows, pass np.stack(rows). For several arrays, use a "
+                "tuple."
             )
-        return (jnp if is_traced(node) else np).stack(split_data(node, "batched_args").data)
+        return (jnp if is_traced(node) else np).stack(rows.data)
 
     tree = tuple(lists_to_arrays(arg, "batched_args") for arg in batched_args)
     rows = split_data(jax.tree.map_with_path(stack, tree, is_leaf=is_rows), "batched_args")
@@ -56,4 +60,22 @@ def split_rows(batched_args: tuple[PyTree, ...], count: int) -> Split:
                 f"batched_args needs a row for each of the {count} starts, got shape "
                 f"{np.shape(leaf)}. Pass what all starts share in args."
             )
-    return rows
+    return _withhold(rows, count)
+
+
+def _withhold(rows: Split, count: int) -> Split:
+    """A static leaf goes whole to every run, which would misread one with a row for each."""
+
+    def has_rows(role: Leaf) -> bool:
+        leaf = role.value if isinstance(role, Static) else None
+        return (isinstance(leaf, np.ndarray) or is_sparse(leaf)) and np.shape(leaf)[:1] == (count,)
+
+    skeleton = rows.skeleton
+    if not any(map(has_rows, skeleton.roles)):
+        return rows
+    leaves = named_leaves(batched_args=skeleton.fill(data=rows.data))
+    roles = tuple(
+        Static(Withheld(no_type(name, leaf))) if has_rows(role) else role
+        for role, (name, leaf) in zip(skeleton.roles, leaves, strict=True)
+    )
+    return rows._replace(skeleton=skeleton._replace(roles=roles))

@@ -3,10 +3,11 @@
 import itertools
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._method.run import Leaf, PyTree
 
@@ -24,6 +25,29 @@ FOR_MASKED = (
 
 class Refused(Exception):
     """Says what is wrong with a leaf. The caller knows its name."""
+
+
+class Withheld(NDArrayOperatorsMixin):
+    """Stands in for rows that JAX has no type for, such as labels. They may ride along unread."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(self.reason)
+
+    __array_ufunc__ = __array_function__ = __getitem__ = __len__ = __float__ = _refuse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") and name not in ("__jax_array__", "__array_struct__"):
+            raise AttributeError(name)
+        self._refuse()
+
+    def __eq__(self, other: object) -> bool:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.reason == other.reason if isinstance(other, Withheld) else self._refuse()
+
+    def __hash__(self) -> int:
+        return hash(self.reason)
 
 
 def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf:
@@ -62,7 +86,12 @@ def vanishes(leaf: Leaf) -> bool:
     return leaf.size > 1 and abs(leaf.item(-1)) < _TINY and 0 < np.abs(leaf).max() < _TINY
 
 
-def remedy_for(leaf: Leaf) -> str:
+def no_type(name: str, leaf: Leaf) -> str:
+    kind = f"{type(leaf).__name__}, dtype {leaf.dtype}"
+    return f"JAX cannot compute with {name} ({kind}). {_remedy_for(leaf)}"
+
+
+def _remedy_for(leaf: Leaf) -> str:
     """How to make numbers of an array that JAX has no type for."""
     if is_sparse(leaf):
         return FOR_SPARSE

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.run import Leaf
-from .data import FOR_MASKED, FOR_SPARSE, is_sparse, named_leaves, remedy_for
+from .data import FOR_MASKED, FOR_SPARSE, Withheld, is_sparse, named_leaves, no_type
 from .inputs import Skeleton
 
 # How JAX says that it has no type for a value.
@@ -40,13 +40,10 @@ def _in_data(
     text = str(error)
     bad_dtype = isinstance(error, TypeError) and any(words in text for words in _NO_TYPE)
     for path, leaf in named_leaves(args=args.fill(data=types)):
-        if is_sparse(leaf):
-            return TypeError(f"{name} failed on {path}, {_FOREIGN['scipy.sparse']}")
-        if bad_dtype and isinstance(leaf, np.ndarray):
-            return TypeError(
-                f"{name} may have failed on {path}, of dtype {leaf.dtype}. "
-                f"{remedy_for(leaf)}\n{text}"
-            )
+        if isinstance(leaf, Withheld) and Withheld.__name__ in text:
+            return TypeError(leaf.reason)
+        if is_sparse(leaf) or bad_dtype and isinstance(leaf, np.ndarray):
+            return TypeError(f"{name} may have failed on its data. {no_type(path, leaf)}\n{text}")
     if "masked arrays are not supported" in text:  # JAX's own advice would fit the masked entries.
         return TypeError(f"{name} failed on {_FOREIGN['numpy.ma']}")
     if bad_dtype:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._method.run import Leaf, PyTree
-from .data import Refused, is_sparse, is_table, named_leaves, read, remedy_for, vanishes
+from .data import Refused, is_table, named_leaves, no_type, read, vanishes
 
 ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
 
@@ -172,9 +172,10 @@ def _read(leaves: list[Leaf], tree: PyTree, name: str) -> list[Leaf]:
             leaf = read(given, keep_frames=name == "args", as_floats=as_floats)
         except Refused as refusal:
             raise ValueError(f"{path()} {refusal}") from None
-        if _is_overlooked(leaf, name):
-            kind = f"{type(given).__name__}, dtype {leaf.dtype}"
-            raise TypeError(f"JAX cannot compute with {path()} ({kind}). {remedy_for(leaf)}")
+        if name != "args" and is_table(leaf):
+            raise TypeError(no_type(path(), leaf))
+        if as_floats and _is_boxed(leaf):
+            warnings.warn(f"{no_type(path(), leaf)} It is left as it is.", stacklevel=2)
         if vanishes(leaf):
             remedy = "Turn on jax_enable_x64, or use other units."
             warnings.warn(f"{path()} is so small that float32 makes it 0. {remedy}", stacklevel=2)
@@ -182,14 +183,10 @@ def _read(leaves: list[Leaf], tree: PyTree, name: str) -> list[Leaf]:
     return done
 
 
-def _is_overlooked(leaf: Leaf, name: str) -> bool:
-    """Whether as a static leaf it would go whole to every run, or never be optimized."""
-    if name == "args" or _is_numeric(leaf):
-        return False
-    if name == "batched_args":
-        return is_sparse(leaf) or isinstance(leaf, np.ndarray) and leaf.ndim > 0
-    boxed = isinstance(leaf, np.ndarray) and leaf.dtype == object and leaf.size > 0
-    return is_table(leaf) or boxed and all(isinstance(item, numbers.Number) for item in leaf.flat)
+def _is_boxed(leaf: Leaf) -> bool:
+    """Whether it holds numbers as Python objects."""
+    objects = isinstance(leaf, np.ndarray) and leaf.dtype == object and leaf.size > 0
+    return objects and all(isinstance(item, numbers.Number) for item in leaf.flat)
 
 
 def _is_numeric(leaf: Leaf) -> bool:

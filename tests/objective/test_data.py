@@ -81,7 +81,27 @@ def test_data_without_a_jax_type_gets_its_own_remedy(data, in_args, closed_over)
         solve(lambda x: distance(x, data))
     # As a static leaf, all of it would go to every run.
     with pytest.raises((TypeError, ValueError), match=in_args):
-        mp.multistart(lambda x, unread: x**2, [0.0, 1.0], batched_args=(data,))
+        mp.multistart(distance, [0.0, 1.0], batched_args=(data,))
+
+
+NAMES = np.array(["a", "b"])
+
+
+@pytest.mark.parametrize("names", [NAMES, list(NAMES), pd.Series(NAMES), DAYS])
+def test_rows_without_a_jax_type_may_ride_along_unread(names):
+    rows = {"y": np.array([3.0, 4.0]), "name": names}
+    result = mp.multistart(lambda x, d: distance(x, d["y"]), [0.0, 1.0], (), rows, gtol=1e-4)
+    np.testing.assert_allclose(result.x, [3, 4], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [len, np.asarray, jnp.asarray, jnp.sum, list, bool, np.unique]
+    + [lambda a: a == "a", lambda a: a != "a", lambda a: a[0], lambda a: a.size, lambda a: 1 - a],
+)
+def test_any_use_of_such_rows_is_refused(use):
+    with pytest.raises(TypeError, match=r"batched_args\[0\]"):
+        mp.multistart(lambda x, a: distance(x, use(a)), [0.0, 1.0], (), NAMES)
 
 
 def test_closed_over_matrices_pandas_and_references_are_named():
@@ -104,8 +124,10 @@ def test_tables_and_long_doubles_are_read():
 
 
 def test_boxed_numbers_in_a_start_are_not_left_out_in_silence():
-    with pytest.raises(TypeError, match=r"x0\['b'\].*astype"):
-        mp.minimize(lambda p: p["a"] ** 2, {"a": 1.0, "b": np.array([1.0, 2], object)})
+    start = {"a": 1.0, "b": np.array([1.0, 2], object)}
+    with pytest.warns(UserWarning, match=r"x0\['b'\].*astype"):
+        result = mp.minimize(lambda p: p["a"] ** 2, start, gtol=1e-4)
+    assert result.x["b"].tolist() == [1, 2]
 
 
 def test_bounds_are_not_paired_with_the_start_by_position():
