@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .._method import direction, vectors
 from .._method.direction import Previous
 from .._method.run import PyTree, Settings, Tuning
 from .._method.status import Status
+from .._method.vectors import Tree
 from .._objective.bounds import make_box
 from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._objective.layout import Layout
@@ -139,8 +140,9 @@ def mpprp(
         (layout, leaves), tree = layout_of(params), jax.tree.structure(params)
         if jax.tree.structure(grad) != tree or jax.tree.structure(updates) != tree:
             raise ValueError(
-                "grad and updates must have the structure of params. optax.masked and partition "
-                "hide parameters that value_fn needs: chain optax.freeze(mask) in front instead."
+                "grad and updates must have the structure of params. optax.masked, partition and "
+                "flatten hide parameters that value_fn needs. To hold some fixed, chain "
+                "optax.freeze(mask) in front."
             )
         x = Split(Skeleton(tree, (VARIABLE,) * len(leaves)), leaves, [])
         loss = _with_keywords(value_fn, extra)
@@ -177,6 +179,8 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
     def update(
         given: Given, state: MPPRPState, data: Data, tuning: Tuning
     ) -> tuple[list[Array], MPPRPState]:
+        if not settings.published:
+            given, data, tuning = _underived((given, data, tuning))
         caller = Caller(objective, layout, given, data, tuning)
         stored = optax_state.from_leaves(state.run, optax_state.blank(settings, caller.x))
         run, previous, stepped = optax_iteration.iterate(stored, state.previous, caller)
@@ -201,9 +205,22 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
     return update
 
 
+@jax.custom_jvp
+def _underived(tree: Tree) -> Tree:
+    return tree
+
+
+@_underived.defjvp
+def _(*_: PyTree) -> NoReturn:
+    raise TypeError(
+        "The line search of mp.mpprp has no derivative. Differentiate the solution with "
+        "mp.minimize, or steps of a fixed size with mp.scale_by_mpprp."
+    )
+
+
 def _with_keywords(value_fn: Function, extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
     """Binds the keywords that `value_fn` names. The rest are meant for other links of the chain."""
-    parameters = inspect.signature(value_fn).parameters
+    parameters = inspect.signature(value_fn).parameters if extra else {}
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        extra = {name: value for name, value in extra.items() if name in parameters}
+        extra = {name: value for name, value in extra.items() if name in [*parameters][1:]}
     return lambda params: value_fn(params, **extra)

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from .._engine.cache import Joined
 from .._method.run import PyTree
 from .._method.status import Status
+from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._solver.minimize import minimize
 from .._solver.options import Options
@@ -64,7 +66,13 @@ def scipy_method(
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=3)
         options = {name: value for name, value in options.items() if name not in unknown}
-    options |= _limits(bounds)
+    limits = _limits(bounds)
+    if limits and any(options.get(name) is not None for name in limits):
+        raise ValueError("Pass either bounds, or the options lower and upper, but not both.")
+    options |= limits
+    for name in ("maxiter", "maxfev"):  # In SciPy a huge number stands for no limit.
+        if isinstance(options.get(name), Real):
+            options[name] = min(options[name], MAX_BUDGET)
     if tol is not None:
         options.setdefault("gtol", tol)
     if jac is not None:
@@ -72,7 +80,7 @@ def scipy_method(
 
     # SciPy spreads any tuple, a named one too.
     x0, args = np.asarray(x0, float), tuple(args) if isinstance(args, tuple) else (args,)
-    watch = callback and _as_our_callback(callback)
+    watch = None if callback is None else _as_our_callback(callback)
     result = _converted(minimize(fun, x0, args, callback=watch, **options))
     if disp:
         print(result)
@@ -86,8 +94,9 @@ def _limits(bounds: Any) -> dict[str, np.ndarray]:
     if hasattr(bounds, "lb"):
         lower, upper = bounds.lb, bounds.ub
     else:
-        lower = [-np.inf if low is None else low for low, _ in bounds]
-        upper = [np.inf if high is None else high for _, high in bounds]
+        pairs = list(bounds)
+        lower = [-np.inf if low is None else np.squeeze(low) for low, _ in pairs]
+        upper = [np.inf if high is None else np.squeeze(high) for _, high in pairs]
     lower, upper = np.asarray(lower, float), np.asarray(upper, float)
     free = np.all(lower == -np.inf) and np.all(upper == np.inf)
     return {} if free else {"lower": lower, "upper": upper}
@@ -95,7 +104,10 @@ def _limits(bounds: Any) -> dict[str, np.ndarray]:
 
 def _as_our_callback(callback: Callable[..., object]) -> Callable[[Result], None]:
     """SciPy ignores what a callback returns."""
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Many built-in functions have no signature.
+        wants_result = False
 
     def call(result: Result) -> None:
         theirs = _converted(result)

@@ -84,7 +84,10 @@ def guarded_direction(
     """
     y = vectors.subtract(g, previous.gradient)
     gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
-    products = scale_free_products(gh, previous.gh, hy, gd)
+    defined = (previous.gh > 0) & (gh != 0)
+    # A 0/0 that is never selected would still make a derivative NaN.
+    divisors = vectors.select(defined, (gh, previous.gh), (1, 1))
+    products = scale_free_products(*divisors, hy, gd)
     d = project(h, previous.direction, theta(products, t), products)
-    sound = (previous.gh > 0) & (vectors.dot(d, d) / most**2 < hh)
+    sound = defined & (vectors.dot(d, d) / most**2 < hh)
     return Previous(g, vectors.select(sound, d, vectors.scale(-1, h)), gh)

@@ -88,9 +88,9 @@ def like_variables(tree: PyTree, x: Skeleton, variables: list[Leaf], what: str) 
     except (ValueError, TypeError) as error:
         raise TypeError(f"{what} must have the structure of x: {error}") from error
     for leaf, variable in zip(leaves, variables, strict=True):
-        if leaf.shape != variable.shape:
+        if leaf.shape != variable.shape and not leaf.size == variable.size == 1:
             raise ValueError(f"{what} has shape {leaf.shape} where x has {variable.shape}.")
-    return leaves
+    return [leaf.reshape(v.shape) for leaf, v in zip(leaves, variables, strict=True)]
 
 
 def _forward_value_and_grad(

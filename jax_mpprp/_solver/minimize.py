@@ -78,9 +78,8 @@ def minimize(
     asked = callback is not None or time_limit is not None or progress
     if asked or (not traced and overseeing.may_be_long(objective, tuning)):
         if not slices.under_trace(x.variables, data, tuning):
-            oversight = overseeing.Oversight(
-                progress, time_limit, callback and (lambda r: callback(restored(r)))
-            )
+            watch = None if callback is None else lambda r: callback(restored(r))
+            oversight = overseeing.Oversight(progress, time_limit, watch)
             place = slices.start_own(entry, x.variables)
             result, _, cut_short, error = overseeing.finish(entry, place, data, tuning, oversight)
             return conclude(restored(result), cut_short, error)

@@ -55,7 +55,7 @@ def finish(entry: Entry, place: Place, data: Data, tuning: Tuning, oversight: Ov
     steady = oversight.time_limit is None and not objective.open_ended
     passes = _paces.get(objective, 1.0) if steady else 1.0
     seconds_allowed = math.inf if oversight.time_limit is None else oversight.time_limit
-    iterations, deadline, failed = 1 if callback else MAX_BUDGET, math.inf, False
+    iterations, deadline, failed = MAX_BUDGET if callback is None else 1, math.inf, False
 
     def end(cut_short: int | None = None, error: Exception | None = None) -> End:
         result = slices.result(entry, place.run, place.run.point.x, data, tuning)
@@ -87,7 +87,7 @@ def finish(entry: Entry, place: Place, data: Data, tuning: Tuning, oversight: Ov
             show(int(run.nit), f"fun={value:.8g}, grad_norm={norm:.2g}")
 
             try:
-                if callback and int(run.nit) > nit and callback(end().result):
+                if callback is not None and int(run.nit) > nit and callback(end().result):
                     return end(Status.STOPPED)
             except StopIteration:
                 return end(Status.STOPPED)

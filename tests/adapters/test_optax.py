@@ -304,3 +304,25 @@ def test_orbax_checkpoint_resumes_to_the_same_result(tmp_path):
 def test_minibatches_on_digits():
     accuracy, _, _ = digits.trial(digits.trainer(mp.mpprp()), seed=0)
     assert accuracy >= 0.97
+
+
+def test_steps_of_a_fixed_size_have_a_derivative(x64):
+    opt = optax.chain(mp.scale_by_mpprp(), optax.scale_by_learning_rate(0.1))
+
+    @jax.jit
+    def end(target):
+        def step(_, carry):
+            updates, state = opt.update(jnp.sinh(carry[0] - target), carry[1])
+            return carry[0] + updates, state
+
+        return jax.lax.fori_loop(0, 4, step, (jnp.arange(2.0), opt.init(jnp.zeros(2))))[0].sum()
+
+    assert jax.grad(end)(2.0) == pytest.approx((end(2 + 1e-6) - end(2 - 1e-6)) / 2e-6)
+
+
+def test_the_line_search_says_that_it_has_no_derivative():
+    def end(target):
+        return train(mp.mpprp(), lambda x: jnp.cosh(x - target), 0.0, 2)[0][0]
+
+    with pytest.raises(TypeError, match="no derivative.*mp.minimize"):
+        jax.grad(end)(2.0)

@@ -1,6 +1,7 @@
 """mp.scipy_method through SciPy's own entry points."""
 
 import collections
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +94,27 @@ def test_bounds_agree_with_lbfgsb(x64):
     for bounds in ([(None, 1.0), (0.2, None)], scipy.optimize.Bounds([-2, 0.2], 0.7)):
         expected = scipy.optimize.minimize(both, START, (0.5,), jac=True, bounds=bounds, tol=1e-14)
         np.testing.assert_allclose(solve(bounds=bounds).x, expected.x, atol=1e-6)
+
+
+def test_bounds_and_budgets_as_scipy_users_write_them(x64):
+    pairs = zip([np.array([0.0]), None], [np.array([1.0]), None], strict=True)
+    result = solve(bounds=pairs, options={"maxiter": sys.maxsize})
+    np.testing.assert_allclose(result.x, [1, 0.75])
+    with pytest.raises(ValueError, match="not both"):
+        solve(bounds=[(None, 1)] * 2, options={"lower": 0})
+
+
+def test_a_callback_may_be_empty_or_built_in(x64):
+    class Path(list):
+        __call__ = list.append
+
+    path, queue = Path(), collections.deque()
+    assert solve(callback=path).nit == len(path) > 0
+    assert solve(callback=queue.append).nit == len(queue)
+    own = Path()
+    assert mp.minimize(shifted, START, (0.5,), callback=own).nit == len(own)
+
+
+def test_the_gradient_of_one_variable_may_be_a_scalar():
+    keywords = {"jac": lambda x: 2 * (x[0] - 2), "method": mp.scipy_method, "tol": 1e-4}
+    assert scipy.optimize.minimize(lambda x: (x - 2) ** 2, 0, **keywords).x == pytest.approx(2)

@@ -38,6 +38,11 @@ LEAP_SHARE = 0.95
 DEAD_SHARE = 1e-9
 # The powers at which a smooth penalty ends. A power of 1 may be a sharp tail seen from afar.
 LEAST_POWER, MOST_POWER = 1.5, 4.5
+# How far two probes may be from a shape, and still fit it.
+MISFIT = 0.1
+# A concave direction is as long as its probe suggests, which on a plateau is far too long. While it
+# meets no slope, it shrinks by this factor.
+FAR_OFF_SHRINKAGE = 32
 
 
 class Plateau(NamedTuple):
@@ -63,7 +68,8 @@ class Plateau(NamedTuple):
     position: Array  # ...at this multiple of the direction. If not, the next one goes there.
     one_sided: Array
     dead: Array  # f has stopped responding.
-    second: Array  # This is a second round, for that or for a flat direction after a concave one.
+    second: Array  # This is a second round, for a flat direction after a concave one...
+    by_sizes: Array  # ...or for a dead f, which changes each variable by its own size.
     over: Array
 
 
@@ -72,7 +78,8 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     dwindling = ~bowl.tolerable & _has_vanished(site, settings)
     concave, flat = once(bowl.has_concave & ~dwindling & ~second), bowl.has_flat & ~dwindling
     dead = _is_dead(bowl, site, gauge, settings) & settings.surveyed
-    way = _direction(concave, flat, second & dead, bowl, site, settings)
+    by_sizes = second & dead
+    way = _direction(concave, flat, by_sizes, bowl, site, settings)
     slope = jnp.abs(vectors.dot(site.grad, way))
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
@@ -88,7 +95,7 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     return Plateau(
         concave=concave,
         flat=flat,
-        symmetric=bowl.symmetric & ~dwindling & ~(second & dead),
+        symmetric=bowl.symmetric & ~dwindling & ~by_sizes,
         visible=visible,
         climbs=climbs,
         probes=jnp.int32(0),
@@ -109,15 +116,14 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
         one_sided=no,
         dead=dead,
         second=second,
+        by_sizes=by_sizes,
         over=~wanted,
     )
 
 
 def direction(plateau: Plateau, bowl: Bowl, site: Site, settings: Settings) -> Vector:
     """Made anew wherever it is read, so that it takes no memory."""
-    return _direction(
-        plateau.concave, plateau.flat, plateau.second & plateau.dead, bowl, site, settings
-    )
+    return _direction(plateau.concave, plateau.flat, plateau.by_sizes, bowl, site, settings)
 
 
 def absorb(plateau: Plateau, probe: Probe, site: Site, settings: Settings) -> Plateau:
@@ -200,10 +206,10 @@ def is_walled(plateau: Plateau, way: Vector, site: Site, box: Box) -> Array:
 
 
 def _direction(
-    concave: Array, flat: Array, own: Array, bowl: Bowl, site: Site, settings: Settings
+    concave: Array, flat: Array, by_sizes: Array, bowl: Bowl, site: Site, settings: Settings
 ) -> Vector:
     way = vectors.select(concave, bowl.concave, vectors.select(flat, bowl.flat, site.journey))
-    return vectors.select(own, _own_sizes(site), way) if settings.surveyed else way
+    return vectors.select(by_sizes, _own_sizes(site), way) if settings.surveyed else way
 
 
 def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array, Array]:
@@ -214,12 +220,14 @@ def _shape(plateau: Plateau, rise: Array, slope: Array) -> tuple[Array, Array, A
     far, near = plateau.high_rise / plateau.high_slope, rise / slope
     gap, fall = jnp.abs(plateau.high_end - plateau.position), jnp.log(plateau.high_rise / rise)
     power = gap / (far - near)
-    fits = jnp.abs(fall / jnp.log(far / near) - power) < 0.1
-    ended = power * near < 1.1 * jnp.abs(plateau.position)
+    off_power = jnp.abs(fall / jnp.log(far / near) - power)
+    off_exponential = jnp.abs(fall * (far + near) / (2 * gap) - 1)
+    off_line = jnp.abs(power - 1) + jnp.abs(slope / plateau.high_slope - 1)
+    ended = power * near < (1 + MISFIT) * jnp.abs(plateau.position)
     return (
-        fits & ended & (power > LEAST_POWER) & (power < MOST_POWER),
-        (jnp.abs(power) > 2 * MOST_POWER) & (jnp.abs(fall * (far + near) / (2 * gap) - 1) < 0.1),
-        jnp.abs(power - 1) + jnp.abs(slope / plateau.high_slope - 1) < 0.2,
+        (off_power < MISFIT) & ended & (power > LEAST_POWER) & (power < MOST_POWER),
+        (off_exponential < MISFIT) & (jnp.abs(power) > 2 * MOST_POWER),
+        off_line < 2 * MISFIT,
     )
 
 
@@ -246,8 +254,7 @@ def _has_vanished(site: Site, settings: Settings) -> Array:
 
 
 def _next_position(plateau: Plateau) -> Array:
-    # A concave direction is as long as its probe suggests, which on a plateau is far too long.
     far_off = plateau.concave & (plateau.flat_end == 0) & (plateau.high_slope == 0)
-    between = (plateau.flat_end + plateau.high_end) / jnp.where(far_off, 32, 2)
+    between = (plateau.flat_end + plateau.high_end) / jnp.where(far_off, FAR_OFF_SHRINKAGE, 2)
     inside = jnp.where(plateau.one_sided, between, -plateau.high_end / 4)
     return jnp.where(plateau.probes == 1, -1, inside)

@@ -67,84 +67,124 @@ class Finding(NamedTuple):
     assumed: Array  # The curvature to take a Newton step with.
 
 
-def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Finding:
-    eps, tolerance = settings.x_eps, probes.x_tolerance(settings)
-    length, noise_in_f = probes.reach(settings) * line.stretch, value_noise(site.height, settings)
-    slope, bend = jnp.abs(line.slope), jnp.abs(line.curvature)
+class _Curvature(NamedTuple):
+    """How well a probe has measured the curvature."""
 
-    # Is the curvature measured? Rounding x moves the slope by eps times this leverage.
+    resolved: Array  # It stands out from its rounding errors...
+    convex: Array  # ...and is positive.
+    noise: Array  # Those errors.
+    leverage: Array  # Rounding x moves the slope by eps times this.
+    misfit: Array  # How far the rise is from that of a parabola.
+    cancellation: Array  # What rounding may have added to the rise.
+    too_long: Array  # The line is no parabola over this length.
+    most_bend: Array
+
+
+class _Minimum(NamedTuple):
+    """What a probe says of the minimum along its line."""
+
+    passed: Array
+    tolerable: Array
+    distance: Array  # As a share of the probe, or 1 if that is not known.
+    gain: Array
+    no_lower: Array  # Wherever it seems to lie, f would not show it.
+    at_zero: Array
+
+
+def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Finding:
+    length, long = probes.reach(settings) * line.stretch, line.stretch > 1
+    slope, bend = jnp.abs(line.slope), jnp.abs(line.curvature)
+    curvature = _measure(line, site, gauge, settings)
+    minimum = _locate(line, curvature, site, gauge, settings)
+    revealed, contradicts = _explain_misfit(line, curvature.misfit, site, gauge, settings)
+
+    distant = minimum.distance > TOLERABLY_NEAR
+    kinked = curvature.too_long | (line.stretch < 1) & distant
+    gentle = bend <= length**2 * probes.reach(settings) * site.height
+    soft = gentle | (bend <= probes.level(line.uncancelled, settings))
+    invisible = bend <= length**2 * value_noise(site.height, settings)
+    # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
+    on_tail = soft & minimum.no_lower & distant
+    # Further out, a factor of the gradient underflows, while f still has its slope.
+    sudden = (jnp.abs(line.rise - bend) < bend / 8) | long & (line.earlier.curvature == 0)
+    # Where the curvature is of no use, a step goes nowhere, or half as far as x is large.
+    assumed = jnp.where(minimum.passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
+    return Finding(
+        resize=_resize(line, curvature.noise, curvature.too_long, settings),
+        earlier=Earlier(
+            curvature.most_bend,
+            line.earlier.overshot | curvature.too_long,
+            line.curvature,
+            jnp.where(line.stretch == 1, curvature.misfit, 0),
+        ),
+        noise=revealed,
+        contradicts=contradicts,
+        resolved=curvature.resolved,
+        response=jnp.where(curvature.resolved | ~long, line.uncancelled / length**2, 0),
+        passed=minimum.passed,
+        tolerable=minimum.tolerable,
+        flat=once(~curvature.resolved | invisible | on_tail),
+        soft=soft & ~minimum.at_zero,
+        steep=probes.is_steep(slope / length, site),
+        flushed=(slope == 0) & sudden,
+        gain=jnp.where(kinked, jnp.inf, jnp.where(curvature.convex, minimum.gain, 0)),
+        assumed=jnp.where(curvature.convex, bend, jnp.maximum(assumed, bend)),
+    )
+
+
+def _measure(line: Section, site: Site, gauge: Gauge, settings: Settings) -> _Curvature:
+    eps, long = settings.x_eps, line.stretch > 1
+    slope, bend = jnp.abs(line.slope), jnp.abs(line.curvature)
     coupled = jnp.sqrt(gauge.stiffness) * jnp.sqrt(bend)
-    moved = jnp.maximum(line.gauged, line.felt)
-    leverage = jnp.minimum(moved, coupled)
+    leverage = jnp.minimum(jnp.maximum(line.gauged, line.felt), coupled)
     noise = MARGIN * (eps * leverage + settings.value_eps * slope)
-    resolved = bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled)
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
     # A lengthened probe may have met a wall, whose curvature would excuse any slope.
-    long = line.stretch > 1
     cancellation = MARGIN * probes.rounding_in_value(site, gauge, settings)
-    error = noise_in_f + line.seen_noise + jnp.where(long, 0, cancellation)
+    error = value_noise(site.height, settings) + line.seen_noise + jnp.where(long, 0, cancellation)
     walled = long & (bend > 4 * line.earlier.most_bend * line.stretch**2)
     too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
     most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
     most_bend = jnp.minimum(line.earlier.most_bend, most_bend)
-    revealed, contradicts = _explain_misfit(line, misfit, site, gauge, settings)
-    resolved = once(resolved & ~(long & too_long))
+    stands_out = bend > jnp.maximum(noise, MARGIN * eps * line.uncancelled)
+    resolved = once(stands_out & ~(long & too_long))
     convex = once(resolved & (line.curvature > 0))
+    return _Curvature(resolved, convex, noise, leverage, misfit, cancellation, too_long, most_bend)
 
-    # Is the minimum here? Either it lies inside the probe, or the slope is no more than the
-    # tolerance in the other variables causes, or the line is level, or f is 0 and can fall no more.
+
+def _locate(
+    line: Section, curvature: _Curvature, site: Site, gauge: Gauge, settings: Settings
+) -> _Minimum:
+    """Either the minimum lies inside the probe, or the slope is no more than the tolerance in the
+    other variables causes, or the line is level, or f is 0 and can fall no more."""
+    tolerance, noise_in_f = probes.x_tolerance(settings), value_noise(site.height, settings)
+    length, convex = probes.reach(settings) * line.stretch, curvature.convex
+    slope, bend = jnp.abs(line.slope), jnp.abs(line.curvature)
     distance = jnp.where(convex, slope / bend * jnp.maximum(line.stretch, 1), 1)
     rounding = 4 * settings.value_eps * jnp.sqrt(site.height) * jnp.sqrt(bend)
-    balanced = convex & (slope <= tolerance * leverage + rounding)
+    balanced = convex & (slope <= tolerance * curvature.leverage + rounding)
     gain = jnp.where(convex, slope * (slope / bend) / 2, slope / jnp.minimum(length, 1))
     # But a smooth slope that steepens leads off a plateau, even where f cannot show it yet.
+    moved = jnp.maximum(line.gauged, line.felt)
     sloping = slope > jnp.maximum(8 * bend, MARGIN * tolerance * moved)
-    slides = resolved & ~convex & sloping
+    slides = curvature.resolved & ~convex & sloping
     level = ~slides & (gain <= probes.level(jnp.minimum(site.height, site.fall), settings))
+
     # A sum of squares has a slope of at most √(2f) times the root of its curvature.
     stiff = jnp.maximum(line.uncancelled, length**2 * gauge.stiffness)
     most = 2 * jnp.sqrt(site.height) * jnp.sqrt(stiff) + length * tolerance * gauge.stiffness
     # The gauge too may have met a wall, so the line must bear it out.
     stiffness = jnp.minimum(gauge.stiffness, 1e4 * line.uncancelled / length**2)
     at_zero = once(probes.at_zero(site, stiffness, settings) & (slope <= most))
+
     # None of that counts if the probe itself has lowered f, as the slope promised.
-    visible = VISIBLE_FALL * site.fall + noise_in_f + cancellation
-    falls = (-line.rise > visible) & (misfit < slope / 8)
+    visible = VISIBLE_FALL * site.fall + noise_in_f + curvature.cancellation
+    falls = (-line.rise > visible) & (curvature.misfit < slope / 8)
     passed = once(~falls & ((distance <= NEAR) | balanced | ~convex & (at_zero | level)))
     drowned = jnp.maximum(probes.level(site.height, settings), line.seen_noise / MARGIN**2)
-    hidden = jnp.where(convex, noise_in_f, drowned)
-    unseen = ~slides & (gain <= hidden)
-
-    kinked = too_long | (line.stretch < 1) & (distance > TOLERABLY_NEAR)
-    gentle = bend <= length**2 * probes.reach(settings) * site.height
-    soft = gentle | (bend <= probes.level(line.uncancelled, settings))
-    # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
-    on_tail = soft & (unseen | balanced) & (distance > TOLERABLY_NEAR)
-    # Further out, a factor of the gradient underflows, while f still has its slope.
-    sudden = (jnp.abs(line.rise - bend) < bend / 8) | long & (line.earlier.curvature == 0)
-    # Where the curvature is of no use, a step goes nowhere, or half as far as x is large.
-    assumed = jnp.where(passed, length**2 * (gauge.stiffness + 1), 2 * slope * length)
-    return Finding(
-        resize=_resize(line, noise, too_long, settings),
-        earlier=Earlier(
-            most_bend,
-            line.earlier.overshot | too_long,
-            line.curvature,
-            jnp.where(line.stretch == 1, misfit, 0),
-        ),
-        noise=revealed,
-        contradicts=contradicts,
-        resolved=resolved,
-        response=jnp.where(resolved | ~long, line.uncancelled / length**2, 0),
-        passed=passed,
-        tolerable=passed | (distance <= TOLERABLY_NEAR) | at_zero & ~falls | unseen,
-        flat=once(~resolved | (bend <= length**2 * noise_in_f) | on_tail),
-        soft=soft & ~at_zero,
-        steep=probes.is_steep(slope / length, site),
-        flushed=(slope == 0) & sudden,
-        gain=jnp.where(kinked, jnp.inf, jnp.where(convex, gain, 0)),
-        assumed=jnp.where(convex, bend, jnp.maximum(assumed, bend)),
-    )
+    unseen = ~slides & (gain <= jnp.where(convex, noise_in_f, drowned))
+    tolerable = passed | (distance <= TOLERABLY_NEAR) | at_zero & ~falls | unseen
+    return _Minimum(passed, tolerable, distance, gain, unseen | balanced, at_zero)
 
 
 def _explain_misfit(
