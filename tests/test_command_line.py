@@ -25,6 +25,7 @@ ROWS = [("P2", 2), ("P5", 2), ("P28", 6), ("P30", 100), ("P30", 1000), ("P14", 4
 
 
 @pytest.mark.parametrize(("name", "n"), ROWS)
+@pytest.mark.slow
 def test_table_row(x64, name, n):
     row = table.compute_row(name, n)
     assert row.converged.all()

@@ -28,7 +28,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+def case(page):
+    quick = page.name in ("README.md", "recipes.md")
+    return pytest.param(page, id=page.name, marks=[] if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [*map(case, filter(examples, PAGES))])
 def test_examples_run(page):
     # A page is one script, in a Python of its own because it may change JAX's settings.
     assert output_of(start_python("\n".join(examples(page)) + "\nprint('end')")).endswith("end\n")

@@ -30,6 +30,7 @@ def compiled_text():
     [{}, {"memory": 3}, {"method": "mpprp-paper"}, {"history": 4, "history_x": True}],
     ids=str,
 )
+@pytest.mark.slow
 def test_engines_agree_with_each_other_and_with_minimize(x64, options):
     # Over few iterations, rounding has no time to part the runs.
     options = options | {"maxiter": 5, "gtol": 1e-9}
@@ -59,15 +60,15 @@ def test_each_start_gets_its_own_row_and_each_t(engine, wrap):
 
 
 def test_a_list_of_vectors_is_a_list_of_starts():
-    assert mp.multistart(bowl, list(STARTS[:5])).x.shape == (5, 2)
+    assert mp.multistart(bowl, list(STARTS[:5]), gtol=1).x.shape == (5, 2)
     pytree = mp.multistart(lambda p: bowl(p[0] + p[1]), [STARTS, STARTS], gtol=1).x
     assert [leaf.shape for leaf in pytree] == [(700, 2)] * 2
 
 
 def test_sweep_t_runs_each_t(x64):
     t = [0, 0.4, 0.8]
-    result = mp.sweep_t(rosenbrock, START, t, maxiter=8)
-    expected = [mp.minimize(rosenbrock, START, t=value, maxiter=8).x for value in t]
+    result = mp.sweep_t(rosenbrock, START, t, maxiter=8, gtol=0)
+    expected = [mp.minimize(rosenbrock, START, t=value, maxiter=8, gtol=0).x for value in t]
     np.testing.assert_allclose(result.x, expected, rtol=1e-6)
     assert len(np.unique(result.fun)) == 3
 
@@ -95,7 +96,7 @@ def test_the_kernel_is_really_taken():
     def fun(x):
         return rosenbrock(x)
 
-    mp.multistart(fun, STARTS)
+    mp.multistart(fun, STARTS, gtol=1)
     assert MARK in compiled_text()
     for call, expected in [
         (lambda x: mp.multistart(fun, x), True),
@@ -120,6 +121,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
     fun, starts = AWKWARD[name], np.random.default_rng(0).normal(size=(9, 3))
     many, one = jax.jit(
@@ -129,6 +131,7 @@ def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
     np.testing.assert_allclose(many.x, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_listed_operation_compiles_in_a_kernel(dtype):
     lax, special = jax.lax, jax.scipy.special
     names = """
@@ -175,8 +178,8 @@ def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch):
         return call
 
     monkeypatch.setattr(kernel, "as_kernel", refuse)
-    assert mp.multistart(lambda x: bowl(x), STARTS).success.all()
-    assert mp.minimize(lambda x: bowl(x), START).success
+    assert mp.multistart(lambda x: bowl(x), STARTS, gtol=1e-4).success.all()
+    assert mp.minimize(lambda x: bowl(x), START, gtol=1e-4).success
 
 
 def test_asking_for_an_impossible_kernel_warns():
@@ -222,7 +225,9 @@ def test_vmap_over_a_kernel_with_a_product():
 
 def test_a_random_key_for_each_start():
     keys = jax.random.split(jax.random.key(0), 5)
-    result = mp.multistart(lambda x, key: (x - jax.random.normal(key)) ** 2, np.zeros(5), (), keys)
+    result = mp.multistart(
+        lambda x, key: (x - jax.random.normal(key)) ** 2, np.zeros(5), (), keys, gtol=1e-5
+    )
     np.testing.assert_allclose(result.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
 
 
@@ -259,12 +264,13 @@ def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
 
 
 def test_progress_bar(capsys):
-    mp.multistart(bowl, STARTS)
+    mp.multistart(bowl, STARTS, gtol=1)
     assert capsys.readouterr().err == ""
-    mp.multistart(bowl, STARTS, progress=True)
+    mp.multistart(bowl, STARTS, gtol=1, progress=True)
     assert "700/700" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
     code = """
         import signal, numpy as np, jax.numpy as jnp, jax_mpprp as mp

@@ -2,7 +2,10 @@
 
 import socket
 
+import pytest
 from helpers import output_of, start_python
+
+pytestmark = pytest.mark.slow
 
 PRELUDE = """
 import sys, jax, jax.numpy as jnp, numpy as np, jax_mpprp as mp
@@ -19,16 +22,14 @@ targets = np.random.default_rng(0).normal(size=(1001, 2)).astype("float32")
 def test_mesh_takes_any_batch_size():
     code = """
 for mesh in [jax.make_mesh((4,), ("i",)), jax.make_mesh((2, 2), ("i", "j"), (AxisType.Auto,) * 2)]:
-    def run(a):
-        gtol = None if len(mesh.axis_names) == 1 else 1e-5
+    def run(a, gtol=1e-5):
         return mp.multistart(fun, jnp.zeros_like(a), (2.0,), (a,), mesh=mesh, gtol=gtol)
 
     with jax.set_mesh(mesh):
-        assert run(targets[:8]).success.all()
-        for given in (mesh, None):
-            data = (jnp.ones(()),), (targets[:8],)
-            ends = mp.multistart(fun, np.zeros((8, 2)), *data, mesh=given, gtol=1e-5, memory=0)
-            np.testing.assert_allclose(ends.x, targets[:8], atol=1e-4)
+        assert run(targets[:8], None if mesh.explicit_axes else 1e-5).success.all()
+        data = (jnp.ones(()),), (targets[:8],)
+        ends = mp.multistart(fun, np.zeros((8, 2)), *data, gtol=1e-5, memory=0)
+        np.testing.assert_allclose(ends.x, targets[:8], atol=1e-4)
     for count in (1, 8, 1001):
         result = run(targets[:count])
         np.testing.assert_allclose(result.x, targets[:count], atol=1e-4)
@@ -38,6 +39,8 @@ for mesh in [jax.make_mesh((4,), ("i",)), jax.make_mesh((2, 2), ("i", "j"), (Axi
         np.testing.assert_allclose(call(sharded).x, targets[:8], atol=1e-4)
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(run(sharded).best().fun, run(targets[:8]).fun.min())
+        given = mp.multistart(fun, np.zeros((8, 2)), *data, mesh=mesh, gtol=1e-5, memory=0)
+        np.testing.assert_allclose(given.x, targets[:8], atol=1e-4)
 
 compiled = jax.jit(run).lower(targets[:7]).compile()
 np.testing.assert_allclose(compiled(targets[:7]).x, targets[:7], atol=1e-4)
@@ -54,11 +57,12 @@ for engine in ("kernel", "lanes"):
     np.testing.assert_allclose(inside, np.clip(targets, [0, -np.inf], 1), atol=1e-4)
 
 keys = jax.random.split(jax.random.key(0), 5)
-noisy = mp.multistart(lambda x, k: (x - jax.random.normal(k)) ** 2, [0] * 5, (), keys, mesh=mesh)
+around = lambda x, key: (x - jax.random.normal(key)) ** 2
+noisy = mp.multistart(around, [0] * 5, (), keys, mesh=mesh, gtol=1e-5)
 np.testing.assert_allclose(noisy.x, jax.vmap(jax.random.normal)(keys), atol=1e-5)
 
 with jax.default_device(jax.devices()[2]):
-    assert mp.multistart(jnp.cosh, [1, 2]).x.devices() == {jax.devices()[2]}
+    assert mp.multistart(jnp.cosh, [1, 2], gtol=1).x.devices() == {jax.devices()[2]}
 print("ok")
 """
     assert output_of(start_python(PRELUDE + code, "4")) == "ok\n"
@@ -100,7 +104,7 @@ np.testing.assert_allclose(result.best().x, lowest, atol=1e-4)
 rows = NamedSharding(mesh, P("i"))
 spread = jax.make_array_from_callback((1000, 2), rows, lambda i: targets[:1000][i])
 def best(a):
-    return mp.multistart(fun, a + 1, (1.0,), (a,), mesh=mesh).best().x
+    return mp.multistart(fun, a + 1, (1.0,), (a,), mesh=mesh, gtol=1e-5).best().x
 for call in (best, jax.jit(best)):
     np.testing.assert_allclose(call(spread), lowest, atol=1e-4)
 print("ok")

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from helpers import bowl, output_of, start_python
 
 import jax_mpprp as mp
@@ -39,6 +40,7 @@ def test_strict_ranks_and_debug_nans():
             np.testing.assert_allclose(x, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_without_jit_the_objective_sees_numbers():
     seen = []
 

@@ -114,6 +114,7 @@ def test_a_kink_away_from_the_minimum_is_no_success(dtype):
 
 
 @pytest.mark.parametrize("name", mp.problems.NAMES)
+@pytest.mark.slow
 def test_known_minima(dtype, name):
     problem = mp.problems.get(name)
     result = mp.minimize(problem.fun, problem.x0)

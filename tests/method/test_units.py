@@ -356,6 +356,7 @@ def test_a_minimum_where_large_terms_cancel_is_a_success(dtype):
     np.testing.assert_allclose(result.x - answer, 0, atol=30 * jnp.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.slow
 def test_rounding_of_x_is_not_blamed_on_the_gradient():
     def chained(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

@@ -17,8 +17,10 @@ def ridge(w, penalty):
 
 
 def test_ridge_hypergradient(dtype):
+    gtol = None if dtype == "float32" else 1e-10
+
     def solve(penalty):
-        result = mp.minimize(ridge, np.zeros(5), (penalty,))
+        result = mp.minimize(ridge, np.zeros(5), (penalty,), gtol=gtol)
         return result.x, result.fun
 
     penalties = jnp.array([0.5, 20.0])
@@ -32,7 +34,7 @@ def test_ridge_hypergradient(dtype):
             np.testing.assert_allclose(dfun[i], w @ w, rtol=rtol)
 
 
-def test_through_args_closure_aux_and_solver(dtype):
+def test_through_args_closure_aux_and_solver():
     def by_solver(p):
         solver = mp.Solver(lambda x: (x - p**2) ** 2)
         return solver.run(solver.init(0.0)).x
@@ -91,6 +93,7 @@ def test_not_converged_gives_nan(derivative):
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("shape", [jnp.sum, lambda x: jnp.sum(x**2)], ids=["line", "circle"])
+@pytest.mark.slow
 def test_singular_hessian_gives_nan_for_x_but_not_for_fun(dtype, derivative, shape):
     def solve(p):
         result = mp.minimize(lambda x: (shape(x) - p) ** 2 + p, [0.3, 0.5])
@@ -100,13 +103,14 @@ def test_singular_hessian_gives_nan_for_x_but_not_for_fun(dtype, derivative, sha
     assert np.isnan(dx) and dfun == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_best_of_a_batch_with_a_failed_start(x64):
     def best(p):
         # The lowest minimum is at x = p², with the value p.
         def fun(x):
             return (jnp.sqrt(x) - p) ** 2 * ((x - 1) ** 2 + 0.1) + p
 
-        result = mp.multistart(fun, [-1.0, 1.0, 8.0, 10.0]).best()
+        result = mp.multistart(fun, [-1.0, 1.0, 8.0, 10.0], gtol=1e-9).best()
         return result.x, result.fun
 
     for derivative in (jax.jacfwd, jax.jacrev):

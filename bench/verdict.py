@@ -1,0 +1,109 @@
+"""How often the default's status is wrong on hard families: `python -m bench.verdict`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_mpprp as mp
+
+from . import report
+
+# A run of many variables costs more, so there are fewer.
+FEW_RUNS, MANY_RUNS = 100, 1000
+# An end is right within this share of the lowest f, or this distance of the minimizer.
+LEFT, DISTANCE = 1e-3, 0.1
+
+
+class Family(NamedTuple):
+    fun: Callable
+    is_right: Callable | None = None  # Of the ends. None: there is no minimum to find.
+
+
+def _logistic(n, separating):
+    """Noisy labels, and a last covariate that is 1 only on rows of one class."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(10 * n + 30, n)), rng.integers(0, 2, 10 * n + 30)
+    x[:, -1] = (y == 1) * (1 if separating else rng.uniform(size=len(y)) < 0.2)
+    x[:, -1] -= 0.5 * separating
+
+    def fun(w):
+        margins = (x * (1 - 2 * y[:, None])) @ w
+        return jnp.sum(jax.nn.softplus(margins))
+
+    return Family(fun)
+
+
+def separable(n):
+    return _logistic(n, True)
+
+
+def partly_separable(n):
+    return _logistic(n, False)
+
+
+def collapsing(n):
+    return Family(
+        lambda x: (1 - x[0]) ** 2 * jnp.exp(-2 * x[1]) / 2 + x[1] + jnp.sum((x[2:] - 1) ** 2)
+    )
+
+
+def slow_tail(n):
+    return Family(lambda x: 1 / (1 + x[0] ** 2) + jnp.sum((x[1:] - 1) ** 2))
+
+
+def ill_conditioned(n):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    root = np.geomspace(1, 1e4, n)[:, None] * rotation
+    return Family(
+        lambda x: jnp.sum((root @ (x - 1)) ** 2),
+        lambda ends: np.abs(ends.x - 1).max(axis=1) < DISTANCE,
+    )
+
+
+def rayleigh(n):
+    return Family(
+        lambda x: jnp.sum(np.arange(1, n + 1) * x**2) / jnp.sum(x**2),
+        lambda ends: ends.fun < 1 + LEFT,
+    )
+
+
+FAMILIES = {
+    "logistic regression of separable classes": (separable, (3, 150)),
+    "the same, where one covariate separates some rows": (partly_separable, (3, 150)),
+    "a variance that collapses to 0": (collapsing, (3, 300)),
+    "the tail of 1/(1 + x²)": (slow_tail, (3, 300)),
+    "a quadratic of condition 1e8": (ill_conditioned, (5,)),
+    "a Rayleigh quotient whose minimum lies on an axis": (rayleigh, (5,)),
+}
+
+
+def shares(family, n):
+    """Of all runs, the successes that are wrong and the failures that are right."""
+    runs = MANY_RUNS if n < 100 else FEW_RUNS
+    ends = mp.multistart(family.fun, np.random.default_rng(1).normal(size=(runs, n)))
+    success = np.asarray(ends.success)
+    if family.is_right is None:
+        return f"{success.mean():.1%}", ""
+    right = np.asarray(family.is_right(ends))
+    return f"{np.mean(success & ~right):.1%}", f"{np.mean(right & ~success):.1%}"
+
+
+def main():
+    rows = []
+    for name, (build, sizes) in FAMILIES.items():
+        for n in sizes:
+            rows.append([name, n])
+            for double in (True, False):
+                with jax.enable_x64(double):
+                    rows[-1] += shares(build(n), n)
+            print(rows[-1], flush=True)
+    header = ["family", "variables", "false successes", "false failures"]
+    header += ["false successes, float32", "false failures, float32"]
+    report.publish("benchmarks.md", "verdict", report.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
