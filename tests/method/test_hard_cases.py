@@ -10,17 +10,21 @@ from helpers import START, bowl, rosenbrock
 import jax_mpprp as mp
 from jax_mpprp import Status
 
+SLOW = pytest.mark.slow
+
 
 def pytest_generate_tests(metafunc):
     # Every combination compiles anew, so each engine takes one of the two precisions.
     if {"dtype", "solve"} <= set(metafunc.fixturenames):
-        pairs = [("float32", "minimize"), ("float64", "minimize")]
-        pairs += [("float32", "lanes"), ("float64", "kernel")]
+        pairs = [("float32", "minimize"), pytest.param("float64", "minimize", marks=SLOW)]
+        pairs += [pytest.param("float32", "lanes", marks=SLOW), ("float64", "kernel")]
         metafunc.parametrize(("dtype", "solve"), pairs, indirect=True)
     elif "solve" in metafunc.fixturenames:
         metafunc.parametrize("solve", ["minimize", "kernel"], indirect=True)
     elif "dtype" in metafunc.fixturenames:
-        metafunc.parametrize("dtype", ["float32", "float64"], indirect=True)
+        metafunc.parametrize(
+            "dtype", ["float32", pytest.param("float64", marks=SLOW)], indirect=True
+        )
 
 
 @pytest.fixture
