@@ -217,7 +217,9 @@ class Pool:
             return loop.settle(self.objective, run, self._task(job, shared, tuning))
 
         def settle_all(run: Run) -> Run:
-            return vectors.select(due, self._each(settle)(run, lanes.job), run)
+            # An idle lane may seem to await a verdict too, and would keep the others waiting.
+            asking = run._replace(status=jnp.where(due, run.status, 0))
+            return vectors.select(due, self._each(settle)(asking, lanes.job), run)
 
         def settle_lane(lane: Array, run: Run) -> Run:
             new = settle(*_lane((run, lanes.job), lane))

@@ -191,6 +191,28 @@ def test_separable_classes_run_away(dtype):
         assert not result.success and "runs away" in result.message, result
 
 
+@pytest.mark.parametrize("n", [4, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_batch_sees_that_one_covariate_separates_some_rows(dtype, n):
+    rng = np.random.default_rng(1)
+    x, y = rng.normal(size=(10 * n + 30, n)), rng.integers(0, 2, 10 * n + 30)
+    x[:, 0], some, starts = 1, rng.uniform(size=len(y)) < 0.3, rng.normal(size=(50, n))
+
+    def signed(w, rows):
+        return jnp.sum(jax.nn.softplus(rows @ w))
+
+    # In the second, the intercept and the covariate run away together. The third has a minimum.
+    for column, least, most in [(some & y, 0, 0), (1 - (some & y), 0, 0.15), (some, 1, 1)]:
+        x[:, 1] = column
+        share = mp.multistart(signed, starts, (x * (1 - 2 * y[:, None]),)).success.mean()
+        assert least <= share <= most
+
+
+def test_a_slope_that_underflows_among_many_variables(x64):
+    starts = np.random.default_rng(1).normal(size=(30, 300))
+    ends = mp.multistart(lambda x: 1 / (1 + x[0] ** 2) + jnp.sum((x[1:] - 1) ** 2), starts)
+    assert not ends.success.any()
+
+
 def test_flat_minima_are_successes(dtype):
     funs = [
         lambda x: (jnp.sum(x) - 3) ** 2 + 1,

@@ -17,7 +17,7 @@ from ..watch import value_noise
 from . import balance as balancing
 from . import probe as probes
 from .balance import Balance
-from .probe import MARGIN, Bowl, Gauge, Probe, Site
+from .probe import MARGIN, VAST_GROWTH, Bowl, Gauge, Probe, Site
 
 # A variable's gradient is cancelled at this share of what the tolerance in x would cause.
 REMAINDER = 1e-2
@@ -150,7 +150,9 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     flat = jax.tree.map(
         lambda r, way: jnp.where(r <= visible, way, 0), solve.response, site.journey
     )
-    has_flat = vectors.max_norm(flat) > 0
+    growth = jax.tree.map(lambda way, g: jnp.where(way != 0, g, 0), flat, site.growth)
+    longest, drift = vectors.measure(peaks=[flat, growth])
+    has_flat = longest > 0
     return Bowl(
         passed=tiny & cancelled & ~steep,
         tolerable=tolerable & ~steep,
@@ -160,7 +162,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
         symmetric=~has_flat,
         has_flat=has_flat,
         cancelled=jnp.zeros_like(solve.gain),
-        drift=jnp.zeros_like(solve.gain),
+        drift=jnp.where(drift > VAST_GROWTH, drift, 0),
         concave=vectors.scale(probes.LONG_SHARE / vectors.max_norm(solve.direction), direction),
         has_concave=~solve.convex,
         response=vectors.max_norm(solve.response),

@@ -23,6 +23,8 @@ LEVEL_EXPONENT = 0.6
 LONG_SHARE = 0.7
 # This share of the whole fall in f is too much to leave.
 VISIBLE_FALL = 1e-3
+# A variable that has grown by this many decades, and lost its hold on f, is running away.
+VAST_GROWTH = 6
 
 
 class Probe(NamedTuple):
@@ -65,7 +67,7 @@ class Bowl(NamedTuple):
     tolerable: Array  # What may be left to gain is lost in the rounding of f.
     gain: Array  # How far f could still fall.
     newton: Vector  # The step that would get there.
-    flat: Vector  # The journey, less its parts along directions of visible curvature.
+    flat: Vector  # The journey's parts along flat directions.
     has_flat: Array
     symmetric: Array  # A direction is flat because curvatures cancel, as in a symmetry.
     cancelled: Array  # The curvature that those parts had.

@@ -21,6 +21,8 @@ NEAR, TOLERABLY_NEAR = 0.03, 0.25
 CANCELLED_ROUNDINGS = 8
 # One sample of the noise may happen to be small.
 NOISE_PER_MISFIT = 4
+# A line runs along a valley if conjugation has cut its curvature by this factor.
+CANCELLATION = 100
 
 
 class Earlier(NamedTuple):
@@ -60,6 +62,8 @@ class Finding(NamedTuple):
     passed: Array
     tolerable: Array
     flat: Array  # Even a move as large as x would show no curvature in f, or no gain.
+    tail: Array  # It is flat, and yet the minimum seems to lie well ahead.
+    valley: Array  # Curvatures cancel along it, as they do in a symmetry.
     soft: Array  # It would show very little curvature.
     flushed: Array  # The gradient is exactly 0, and sets in at once.
     steep: Array  # Without its curvature, the line would lower f visibly.
@@ -101,7 +105,9 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     distant = minimum.distance > TOLERABLY_NEAR
     kinked = curvature.too_long | (line.stretch < 1) & distant
     gentle = bend <= length**2 * probes.reach(settings) * site.height
-    soft = gentle | (bend <= probes.level(line.uncancelled, settings))
+    # Errors of conjugation alone can leave this much.
+    residual = bend <= probes.level(line.uncancelled, settings)
+    soft = gentle | residual
     invisible = bend <= length**2 * value_noise(site.height, settings)
     # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
     on_tail = soft & minimum.no_lower & distant
@@ -123,7 +129,9 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         response=jnp.where(curvature.resolved | ~long, line.uncancelled / length**2, 0),
         passed=minimum.passed,
         tolerable=minimum.tolerable,
-        flat=once(~curvature.resolved | invisible | on_tail),
+        flat=once(~curvature.resolved | invisible | on_tail | residual),
+        tail=on_tail,
+        valley=line.uncancelled > CANCELLATION * bend,
         soft=soft & ~minimum.at_zero,
         steep=probes.is_steep(slope / length, site),
         flushed=(slope == 0) & sudden,

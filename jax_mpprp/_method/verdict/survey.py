@@ -14,19 +14,20 @@ from .. import vectors
 from ..compiler import once
 from ..run import Settings
 from ..vectors import Vector
+from ..watch import value_noise
 from . import probe as probes
 from . import section
-from .probe import Bowl, Gauge, Probe, Site
+from .probe import VAST_GROWTH, Bowl, Gauge, Probe, Site
 from .section import Earlier, Finding, Section
 
 # A probe that is too short to measure, or too long to be linear, is repeated this often at most.
 RETRIES = 4
 # So is one that owes this share of its curvature to the earlier directions.
 ASKEW = 0.5
-# A flat line may be a symmetry if conjugation has cut its curvature by this factor.
-CANCELLATION = 100
-# A variable that has grown by this many decades marks a direction even with this share of it.
-VAST_GROWTH, LEAST_SHARE = 6, 1e-4
+# A variable that has grown vastly marks a direction even with this share of it.
+LEAST_SHARE = 1e-4
+# A bowl has its bottom within this share of the journey. On a tail the bottom seems further ahead.
+CENTRED = 1e-3
 
 
 class Survey(NamedTuple):
@@ -52,7 +53,7 @@ def begin(site: Site, gauge: Gauge, settings: Settings, most_probes: Array) -> S
         tolerable=~no,
         gain=zero,
         newton=(zeros,),
-        flat=(vectors.flatten(site.journey),),
+        flat=(zeros,),
         has_flat=no,
         symmetric=no,
         cancelled=zero,
@@ -117,11 +118,19 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     s, y = vectors.only_if(finite, s, y)
 
     couplings = vectors.matrix_product(survey.directions, y)
-    weights = jnp.where(found.resolved & ~retry, couplings / curvature, 0)
+    open_ended = found.flat & (found.valley | ~_closes(survey, s, line, found, site, settings))
+    # Rounding noise divided by next to no curvature would turn every later direction into this one.
+    noise = settings.x_eps * vectors.matrix_product(jnp.abs(survey.directions), response)
+    drowned = open_ended & ~found.valley & (found.tail | (abs(couplings) < probes.MARGIN * noise))
+    weights = jnp.where(found.resolved & ~retry & ~drowned, couplings / curvature, 0)
     # A variable that needed a longer probe is larger than it looked.
     grown = (jnp.arange(len(s)) == survey.column) & ~found.flat & ~retry
     found = found._replace(passed=found.passed & ~askew, tolerable=found.tolerable & ~askew)
-    measured = _with_line(survey, s, y, line, found, held, site)
+    part = _part_of_journey(survey, s, weights, site)
+    measured = _with_line(survey, s, line, found, held, site)._replace(
+        flat=(survey.bowl.flat[0] + jnp.where(open_ended, part, 0) * s,),
+        cancelled=survey.bowl.cancelled + jnp.where(open_ended, part * (part * uncancelled), 0),
+    )
     concave = found.resolved & (curvature < 0) & ~survey.bowl.has_concave
     whole_size = probes.LONG_SHARE * s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
     bowl = vectors.select(retry, survey.bowl, measured)._replace(
@@ -161,10 +170,31 @@ def _correction(
     return part, once(found.resolved & found.steep & travelled & borrowed)
 
 
+def _own_journey(survey: Survey, s: Array, site: Site) -> Array:
+    """The way that this line's variable has come, as a multiple of the probe."""
+    way, own = (_entry(v, survey.column) for v in (vectors.flatten(site.journey), s))
+    return jnp.where(own != 0, way / own, 0)
+
+
+def _closes(
+    survey: Survey, s: Array, line: Section, found: Finding, site: Site, settings: Settings
+) -> Array:
+    """A variable that ends near 0 is flat over its own size, but a bowl over the way it came."""
+    reach = jnp.abs(_own_journey(survey, s, site))
+    visible = len(s) * reach * (reach * line.curvature) > value_noise(site.height, settings)
+    return found.resolved & visible & (jnp.abs(line.slope) < CENTRED * reach * line.curvature)
+
+
+def _part_of_journey(survey: Survey, s: Array, weights: Array, site: Site) -> Array:
+    """The multiple of s in the journey, if that is written as a sum of the conjugate directions."""
+    journey = vectors.flatten(site.journey) / _flat_sizes(site.sizes, site.x)
+    later = jnp.where(jnp.arange(len(s)) > survey.column, weights * journey, 0)
+    return _own_journey(survey, s, site) + jnp.sum(later)
+
+
 def _with_line(
     survey: Survey,
     s: Array,
-    y: Array,
     line: Section,
     found: Finding,
     held: Array | bool,
@@ -177,23 +207,18 @@ def _with_line(
     newton = jnp.where(inverse_root > 0, line.slope * inverse_root * inverse_root, 0)
     # A held variable may come free, and must then have a place in the metric.
     root = jnp.where(held, 1e-2 * (jnp.arange(len(s)) == survey.column), inverse_root * s / sizes)
-    along = jnp.sum(bowl.flat[0] * y)
-    part = jnp.where(found.flat, 0, along / line.curvature)
     shares = jnp.square(s / (line.stretch * survey.sizes))
     shares, growth = shares / jnp.sum(shares), _flat_sizes(site.growth, site.x)
     vast = (shares > LEAST_SHARE) & (growth > VAST_GROWTH)
     drift = jnp.maximum(jnp.sum(shares * growth), jnp.max(jnp.where(vast, growth, 0)))
     moved = _entry(vectors.flatten(site.moved), survey.column) != 0
-    cancels = line.uncancelled > CANCELLATION * jnp.abs(line.curvature)
     return bowl._replace(
         passed=bowl.passed & (found.passed | held),
         tolerable=bowl.tolerable & (found.tolerable | held),
         gain=bowl.gain + found.gain,
         newton=(bowl.newton[0] - newton * s,),
-        flat=(bowl.flat[0] - part * s,),
         has_flat=bowl.has_flat | found.flat & jnp.logical_not(held),
-        symmetric=bowl.symmetric | found.flat & jnp.logical_not(held) & cancels,
-        cancelled=bowl.cancelled + jnp.abs(part * along),
+        symmetric=bowl.symmetric | found.flat & jnp.logical_not(held) & found.valley,
         drift=jnp.fmax(bowl.drift, jnp.where(found.soft | found.flushed & vast.any(), drift, 0)),
         response=jnp.fmax(bowl.response, found.response),
         lapsed=bowl.lapsed | moved & ~(found.resolved & (line.curvature > 0)),
