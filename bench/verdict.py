@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 import jax_mpprp as mp
 
 from . import report
 
 # A run of many variables costs more, so there are fewer.
-FEW_RUNS, MANY_RUNS = 100, 1000
+FEW_RUNS, MANY_RUNS = 50, 1000
 # An end is right within this share of the lowest f, or this distance of the minimizer.
 LEFT, DISTANCE = 1e-3, 0.1
 
@@ -22,26 +23,36 @@ class Family(NamedTuple):
     is_right: Callable | None = None  # Of the ends. None: there is no minimum to find.
 
 
-def _logistic(n, separating):
-    """Noisy labels, and a last covariate that is 1 only on rows of one class."""
+def _logistic(n, covariate):
+    """Random labels y, an intercept, and a covariate made of y and `some`, a fifth of the rows."""
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(10 * n + 30, n)), rng.integers(0, 2, 10 * n + 30)
-    x[:, -1] = (y == 1) * (1 if separating else rng.uniform(size=len(y)) < 0.2)
-    x[:, -1] -= 0.5 * separating
-
-    def fun(w):
-        margins = (x * (1 - 2 * y[:, None])) @ w
-        return jnp.sum(jax.nn.softplus(margins))
-
-    return Family(fun)
+    x[:, 0], x[:, n // 2] = 1, covariate(y, rng.uniform(size=len(y)) < 0.2)
+    return Family(lambda w: jnp.sum(jax.nn.softplus((x * (1 - 2 * y[:, None])) @ w)))
 
 
 def separable(n):
-    return _logistic(n, True)
+    return _logistic(n, lambda y, some: y - 0.5)
 
 
-def partly_separable(n):
-    return _logistic(n, False)
+def separating_level(n):
+    return _logistic(n, lambda y, some: y & some)
+
+
+def separating_baseline(n):
+    return _logistic(n, lambda y, some: 1 - (y & some))
+
+
+def dispersion(n):
+    """Counts that vary less than Poisson's, with the logarithms of the mean and the size."""
+    counts = np.random.default_rng(0).binomial(10, 0.4, 60)
+
+    def fun(p):
+        size, total = jnp.exp(p[1]), jnp.logaddexp(p[0], p[1])
+        terms = gammaln(counts + size) - gammaln(size) + counts * (p[0] - total)
+        return -jnp.sum(terms + size * (p[1] - total))
+
+    return Family(fun)
 
 
 def collapsing(n):
@@ -71,8 +82,10 @@ def rayleigh(n):
 
 
 FAMILIES = {
-    "logistic regression of separable classes": (separable, (3, 150)),
-    "the same, where one covariate separates some rows": (partly_separable, (3, 150)),
+    "logistic regression of separable classes": (separable, (3, 300)),
+    "the same, where one level of a factor has one class only": (separating_level, (3, 40, 300)),
+    "the same, where that level is the baseline": (separating_baseline, (3, 40, 300)),
+    "a negative binomial of counts that vary too little": (dispersion, (2,)),
     "a variance that collapses to 0": (collapsing, (3, 300)),
     "the tail of 1/(1 + x²)": (slow_tail, (3, 300)),
     "a quadratic of condition 1e8": (ill_conditioned, (5,)),
@@ -82,7 +95,7 @@ FAMILIES = {
 
 def shares(family, n):
     """Of all runs, the successes that are wrong and the failures that are right."""
-    runs = MANY_RUNS if n < 100 else FEW_RUNS
+    runs = MANY_RUNS if n < 10 else FEW_RUNS
     ends = mp.multistart(family.fun, np.random.default_rng(1).normal(size=(runs, n)))
     success = np.asarray(ends.success)
     if family.is_right is None:

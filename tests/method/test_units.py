@@ -207,6 +207,13 @@ def test_a_batch_sees_that_one_covariate_separates_some_rows(dtype, n):
         assert least <= share <= most
 
 
+def test_exponential_growth_gives_a_logistic_curve_no_limit(dtype):
+    t, starts = np.linspace(0.1, 5, 30), np.random.default_rng(0).uniform(0.5, 3, (100, 2))
+    y = np.exp(1.1 * t) / 50
+    ends = mp.multistart(lambda p: jnp.sum((p[0] / (1 + jnp.exp(p[1] - t)) - y) ** 2), starts)
+    assert ends.success.mean() < 0.05
+
+
 def test_a_slope_that_underflows_among_many_variables(x64):
     starts = np.random.default_rng(1).normal(size=(30, 300))
     ends = mp.multistart(lambda x: 1 / (1 + x[0] ** 2) + jnp.sum((x[1:] - 1) ** 2), starts)

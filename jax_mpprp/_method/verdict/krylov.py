@@ -142,7 +142,7 @@ def report(solve: Solve, site: Site, gauge: Gauge, settings: Settings) -> Bowl:
     tolerable |= nothing_left & (solve.gain <= 2 * site.height)
     # Between walls that narrow, a variable's response is theirs, and excuses no slope.
     slopes = vectors.multiply(probes.travelled(site), vectors.multiply(site.x, site.grad))
-    steep = probes.is_steep(vectors.max_norm(slopes), site)
+    steep = vectors.max_norm(slopes) > probes.too_much(site)
     direction = vectors.multiply(site.sizes, solve.direction)
     newton = vectors.select(solve.gain > 0, vectors.multiply(site.sizes, solve.step), direction)
     # A variable whose gradient has not responded to any probe.

@@ -84,7 +84,8 @@ def begin(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings, second: Arra
     visible = value_noise(site.height, settings) + MARGIN * probes.rounding_in_value(
         site, gauge, settings
     )
-    climbs = visible + jnp.where(dwindling, 0, value_noise(bowl.cancelled, settings))
+    astray = jnp.minimum(value_noise(bowl.cancelled, settings), probes.too_much(site))
+    climbs = visible + jnp.where(dwindling, 0, astray)
     climbs = jnp.where(concave, jnp.minimum(climbs, MARGIN * visible), climbs)
     wanted = (concave | bowl.has_flat | dwindling | dead) & (vectors.max_norm(way) > 0)
     zero, no = jnp.zeros_like(slope), jnp.bool(False)
@@ -236,7 +237,8 @@ def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:
     fell = site.fall > value_noise(site.height, settings)
     change = jnp.where(fell, jnp.minimum(site.height, site.fall), site.height)
     response = jnp.minimum(gauge.stiffness, bowl.response)  # Either may have met a wall.
-    return (fell | bowl.lapsed) & (response < min(DEAD_SHARE, settings.value_eps) * change)
+    share = jnp.where(bowl.lapsed, settings.value_eps, min(DEAD_SHARE, settings.value_eps))
+    return (fell | bowl.lapsed) & (response < share * change)
 
 
 def _own_sizes(site: Site) -> Vector:

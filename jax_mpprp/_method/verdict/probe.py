@@ -70,12 +70,12 @@ class Bowl(NamedTuple):
     flat: Vector  # The journey's parts along flat directions.
     has_flat: Array
     symmetric: Array  # A direction is flat because curvatures cancel, as in a symmetry.
-    cancelled: Array  # The curvature that those parts had.
+    cancelled: Array  # The curvature that those parts would have without conjugation.
     drift: Array  # The decades by which x has grown along a direction with next to no curvature.
     concave: Vector  # A direction of negative curvature...
     has_concave: Array  # ...if there is one.
     response: Array  # The most curvature over a variable's own size. Distant walls do not count.
-    lapsed: Array  # A variable that the run has moved shows no positive curvature.
+    lapsed: Array  # A variable that the run has moved shows no bowl around it.
     edge: Array  # Some probe was not finite.
     noise: Array  # The noise in f that probes have shown, where terms cancel.
     contradicted: Array  # They have shown f to have another slope than its gradient.
@@ -172,9 +172,9 @@ def travelled(site: Site) -> Vector:
     return tuple((move > 0.1 * size).astype(size.dtype) for move, size in pairs)
 
 
-def is_steep(slope: Array, site: Site) -> Array:
-    """Whether a slope over the size of x is too much to leave."""
-    return slope > VISIBLE_FALL * jnp.maximum(site.height, site.fall)
+def too_much(site: Site) -> Array:
+    """A change in f that is too large to overlook."""
+    return VISIBLE_FALL * jnp.maximum(site.height, site.fall)
 
 
 def level(height: Array, settings: Settings) -> Array:

@@ -64,7 +64,7 @@ class Finding(NamedTuple):
     flat: Array  # Even a move as large as x would show no curvature in f, or no gain.
     tail: Array  # It is flat, and yet the minimum seems to lie well ahead.
     valley: Array  # Curvatures cancel along it, as they do in a symmetry.
-    soft: Array  # It would show very little curvature.
+    soft: Array  # It would show very little curvature, or that of a bend in a valley that goes on.
     flushed: Array  # The gradient is exactly 0, and sets in at once.
     steep: Array  # Without its curvature, the line would lower f visibly.
     gain: Array  # How far f could fall. Infinite at a kink, where that is not known.
@@ -107,7 +107,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
     gentle = bend <= length**2 * probes.reach(settings) * site.height
     # Errors of conjugation alone can leave this much.
     residual = bend <= probes.level(line.uncancelled, settings)
-    soft = gentle | residual
+    soft, valley = gentle | residual, line.uncancelled > CANCELLATION * bend
     invisible = bend <= length**2 * value_noise(site.height, settings)
     # Far out on a tail, the minimum seems to lie well ahead, and yet no lower.
     on_tail = soft & minimum.no_lower & distant
@@ -131,9 +131,9 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         tolerable=minimum.tolerable,
         flat=once(~curvature.resolved | invisible | on_tail | residual),
         tail=on_tail,
-        valley=line.uncancelled > CANCELLATION * bend,
-        soft=soft & ~minimum.at_zero,
-        steep=probes.is_steep(slope / length, site),
+        valley=valley,
+        soft=(soft | valley & distant) & ~minimum.at_zero,
+        steep=slope / length > probes.too_much(site),
         flushed=(slope == 0) & sudden,
         gain=jnp.where(kinked, jnp.inf, jnp.where(curvature.convex, minimum.gain, 0)),
         assumed=jnp.where(curvature.convex, bend, jnp.maximum(assumed, bend)),

@@ -111,7 +111,9 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     line = Section(*earlier, probe.rise, slope, curvature, uncancelled, *leverages)
     found = section.judge(line, site, gauge, settings)
     held = site.held is not None and _entry(vectors.flatten(site.held), survey.column)
-    correction, askew = _correction(survey, y, curvature, found, site)
+    steep = found.steep & (_entry(_flat_sizes(probes.travelled(site), site.x), survey.column) > 0)
+    correction, borrowed = _correction(survey, y, curvature, site)
+    askew = once(steep & found.resolved & borrowed)
     anew = askew | (found.noise > 0)
     retry = (anew | (found.resize != 1)) & (survey.retries < RETRIES) & jnp.logical_not(held)
     retry, finite = once(retry), jnp.isfinite(curvature)
@@ -125,12 +127,12 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     weights = jnp.where(found.resolved & ~retry & ~drowned, couplings / curvature, 0)
     # A variable that needed a longer probe is larger than it looked.
     grown = (jnp.arange(len(s)) == survey.column) & ~found.flat & ~retry
-    found = found._replace(passed=found.passed & ~askew, tolerable=found.tolerable & ~askew)
-    part = _part_of_journey(survey, s, weights, site)
-    measured = _with_line(survey, s, line, found, held, site)._replace(
-        flat=(survey.bowl.flat[0] + jnp.where(open_ended, part, 0) * s,),
-        cancelled=survey.bowl.cancelled + jnp.where(open_ended, part * (part * uncancelled), 0),
-    )
+    # Only a curvature of the line's own can excuse a steep slope.
+    excused = ~(askew | steep & ~found.resolved)
+    found = found._replace(passed=found.passed & excused, tolerable=found.tolerable & excused)
+    measured = _with_line(survey, s, line, found, held, site)
+    flatter = _with_flat_part(measured, survey, s, weights, line, site)
+    measured = vectors.select(open_ended, flatter, measured)
     concave = found.resolved & (curvature < 0) & ~survey.bowl.has_concave
     whole_size = probes.LONG_SHARE * s / (probes.reach(settings) * jnp.minimum(survey.stretch, 1))
     bowl = vectors.select(retry, survey.bowl, measured)._replace(
@@ -155,19 +157,15 @@ def absorb(survey: Survey, probe: Probe, site: Site, gauge: Gauge, settings: Set
     )
 
 
-def _correction(
-    survey: Survey, y: Array, curvature: Array, found: Finding, site: Site
-) -> tuple[Array, Array]:
-    """The part of a probe that lies along the earlier directions, and whether it hides a slope.
+def _correction(survey: Survey, y: Array, curvature: Array, site: Site) -> tuple[Array, Array]:
+    """The part of a probe along the earlier directions, and whether it lends the curvature.
 
     There should be none. But between walls that narrow, conjugation goes by the wrong amounts.
     """
     assert survey.bowl.inverse is not None
     sizes, y = _flat_sizes(site.sizes, site.x), jnp.where(jnp.isfinite(y), y, 0)
     part = sizes * vectors.matrix_product(survey.bowl.inverse, sizes * y)
-    travelled = _entry(_flat_sizes(probes.travelled(site), site.x), survey.column) > 0
-    borrowed = jnp.sum(part * y) > ASKEW * jnp.abs(curvature)
-    return part, once(found.resolved & found.steep & travelled & borrowed)
+    return part, jnp.sum(part * y) > ASKEW * jnp.abs(curvature)
 
 
 def _own_journey(survey: Survey, s: Array, site: Site) -> Array:
@@ -180,16 +178,26 @@ def _closes(
     survey: Survey, s: Array, line: Section, found: Finding, site: Site, settings: Settings
 ) -> Array:
     """A variable that ends near 0 is flat over its own size, but a bowl over the way it came."""
-    reach = jnp.abs(_own_journey(survey, s, site))
-    visible = len(s) * reach * (reach * line.curvature) > value_noise(site.height, settings)
-    return found.resolved & visible & (jnp.abs(line.slope) < CENTRED * reach * line.curvature)
+    way = jnp.abs(_own_journey(survey, s, site))
+    visible = len(s) * way * (way * line.curvature) > value_noise(site.height, settings)
+    return found.resolved & visible & (jnp.abs(line.slope) < CENTRED * way * line.curvature)
 
 
-def _part_of_journey(survey: Survey, s: Array, weights: Array, site: Site) -> Array:
-    """The multiple of s in the journey, if that is written as a sum of the conjugate directions."""
+def _with_flat_part(
+    bowl: Bowl, survey: Survey, s: Array, weights: Array, line: Section, site: Site
+) -> Bowl:
+    """The journey is a sum of the conjugate directions. This adds the line's term to the flat ones.
+
+    Taking the other terms from the journey would leave their errors, which climb on both sides.
+    """
     journey = vectors.flatten(site.journey) / _flat_sizes(site.sizes, site.x)
     later = jnp.where(jnp.arange(len(s)) > survey.column, weights * journey, 0)
-    return _own_journey(survey, s, site) + jnp.sum(later)
+    part = _own_journey(survey, s, site) + jnp.sum(later)
+    # A short probe is rounded to the grid of x, and would point a long one astray.
+    direction = _column(survey)
+    unrounded = direction * (_entry(s, survey.column) / _entry(direction, survey.column))
+    term, curvature = vectors.only_if(part != 0, part * unrounded, part * (part * line.uncancelled))
+    return bowl._replace(flat=(bowl.flat[0] + term,), cancelled=bowl.cancelled + curvature)
 
 
 def _with_line(
@@ -221,7 +229,7 @@ def _with_line(
         symmetric=bowl.symmetric | found.flat & jnp.logical_not(held) & found.valley,
         drift=jnp.fmax(bowl.drift, jnp.where(found.soft | found.flushed & vast.any(), drift, 0)),
         response=jnp.fmax(bowl.response, found.response),
-        lapsed=bowl.lapsed | moved & ~(found.resolved & (line.curvature > 0)),
+        lapsed=bowl.lapsed | moved & (found.tail | ~(found.resolved & (line.curvature > 0))),
         inverse=bowl.inverse + vectors.outer(root, root),
     )
 
@@ -237,9 +245,12 @@ def report(survey: Survey, site: Site, gauge: Gauge, settings: Settings) -> Bowl
 
 def _direction(survey: Survey, settings: Settings) -> tuple[Array, Array]:
     """The direction to probe, and the factor that makes it the right length."""
-    direction = lax.dynamic_index_in_dim(survey.directions, survey.column, 1, keepdims=False)
-    length = probes.reach(settings) * survey.stretch
+    direction, length = _column(survey), probes.reach(settings) * survey.stretch
     return direction, length / jnp.max(jnp.abs(direction) / survey.sizes)
+
+
+def _column(survey: Survey) -> Array:
+    return lax.dynamic_index_in_dim(survey.directions, survey.column, 1, keepdims=False)
 
 
 def _entry(array: Array, index: Array) -> Array:
