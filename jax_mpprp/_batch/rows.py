@@ -66,9 +66,10 @@ def split_rows(batched_args: tuple[PyTree, ...], count: int) -> Split:
 def _withhold(rows: Split, count: int) -> Split:
     """A static leaf goes whole to every run, which would misread one with a row for each."""
 
-    def has_rows(role: Leaf) -> bool:
-        leaf = role.value if isinstance(role, Static) else None
-        return (isinstance(leaf, np.ndarray) or is_sparse(leaf)) and np.shape(leaf)[:1] == (count,)
+    def has_rows(role: str | Static) -> bool:
+        leaf: Leaf = role.value if isinstance(role, Static) else None
+        is_array = isinstance(leaf, np.ndarray) or is_sparse(leaf)
+        return is_array and getattr(leaf, "shape", ())[:1] == (count,)
 
     skeleton = rows.skeleton
     if not any(map(has_rows, skeleton.roles)):

@@ -86,8 +86,8 @@ def guarded_direction(
     gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
     defined = (previous.gh > 0) & (gh != 0)
     # A 0/0 that is never selected would still make a derivative NaN.
-    divisors = vectors.select(defined, (gh, previous.gh), (1, 1))
-    products = scale_free_products(*divisors, hy, gd)
+    safe_gh, safe_previous_gh = (jnp.where(defined, divisor, 1) for divisor in (gh, previous.gh))
+    products = scale_free_products(safe_gh, safe_previous_gh, hy, gd)
     d = project(h, previous.direction, theta(products, t), products)
     sound = defined & (vectors.dot(d, d) / most**2 < hh)
     return Previous(g, vectors.select(sound, d, vectors.scale(-1, h)), gh)
