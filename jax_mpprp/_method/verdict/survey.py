@@ -180,7 +180,11 @@ def _closes(
     """A variable that ends near 0 is flat over its own size, but a bowl over the way it came."""
     way = jnp.abs(_own_journey(survey, s, site))
     visible = len(s) * way * (way * line.curvature) > value_noise(site.height, settings)
-    return found.resolved & visible & (jnp.abs(line.slope) < CENTRED * way * line.curvature)
+    return found.resolved & visible & _is_centred(survey, s, line, site)
+
+
+def _is_centred(survey: Survey, s: Array, line: Section, site: Site) -> Array:
+    return jnp.abs(line.slope) < CENTRED * jnp.abs(_own_journey(survey, s, site)) * line.curvature
 
 
 def _with_flat_part(
@@ -220,6 +224,7 @@ def _with_line(
     vast = (shares > LEAST_SHARE) & (growth > VAST_GROWTH)
     drift = jnp.maximum(jnp.sum(shares * growth), jnp.max(jnp.where(vast, growth, 0)))
     moved = _entry(vectors.flatten(site.moved), survey.column) != 0
+    on_tail = found.tail & ~_is_centred(survey, s, line, site)
     return bowl._replace(
         passed=bowl.passed & (found.passed | held),
         tolerable=bowl.tolerable & (found.tolerable | held),
@@ -229,7 +234,7 @@ def _with_line(
         symmetric=bowl.symmetric | found.flat & jnp.logical_not(held) & found.valley,
         drift=jnp.fmax(bowl.drift, jnp.where(found.soft | found.flushed & vast.any(), drift, 0)),
         response=jnp.fmax(bowl.response, found.response),
-        lapsed=bowl.lapsed | moved & (found.tail | ~(found.resolved & (line.curvature > 0))),
+        lapsed=bowl.lapsed | moved & (on_tail | ~(found.resolved & (line.curvature > 0))),
         inverse=bowl.inverse + vectors.outer(root, root),
     )
 
