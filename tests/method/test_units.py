@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy.special import gammaln
 
 import jax_mpprp as mp
 from bench.workloads import MISRA1A
@@ -59,6 +60,22 @@ def test_a_batch_of_small_amplitudes(engine, optimized):
     )
     assert result.success.all()
     np.testing.assert_allclose(result.x, np.column_stack([heights, 0 * heights + 0.5]), rtol=1e-3)
+
+
+def test_the_tiny_height_of_a_steep_exponential_is_not_taken_for_zero(dtype):
+    t = np.linspace(0, 4, 30)
+    starts = np.random.default_rng(0).uniform(-9, 9, (300, 2))
+    ends = mp.multistart(squares, starts, (decay, t, 2 * np.exp(-t), 1.0), maxfev=2000)
+    assert ends.success.mean() > 0.6
+    np.testing.assert_allclose(ends.x[ends.success] - np.array([2, 1]), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("n", [3, 200])
+def test_an_answer_twelve_decades_below_the_start_is_not_taken_for_zero(n):
+    starts = np.random.default_rng(0).normal(size=(10, n))
+    ends = mp.multistart(lambda x: 1 + jnp.sum((1e12 * x - 1) ** 2), starts)
+    assert ends.success.any()
+    np.testing.assert_allclose(ends.x, 1e-12, rtol=1e-3)
 
 
 def test_a_peak_that_has_left_its_data_is_no_minimum(dtype):
@@ -265,6 +282,16 @@ def test_a_start_on_a_plateau_is_no_success(dtype):
     assert not result.success and "plateau" in result.message
 
 
+def test_a_start_beside_a_narrow_peak_is_no_success():
+    t = np.linspace(0.1, 4, 32)
+    y = 2 * np.exp(-(((t - 2) / 0.7) ** 2))
+    result = mp.minimize(
+        lambda p: jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) - y) ** 2),
+        [4.1651, -3.8336, 0.2694],
+    )
+    assert not result.success or result.fun < 1e-6
+
+
 def test_a_network_in_float32_is_not_blamed_on_its_gradient():
     t, rng = jnp.linspace(0, 2, 24), np.random.default_rng(0)
 
@@ -383,6 +410,28 @@ def test_a_minimum_where_large_terms_cancel_is_a_success(dtype):
     result = mp.multistart(expanded, rng.normal(size=(200, 12)))
     assert result.success.all()
     np.testing.assert_allclose(result.x - answer, 0, atol=30 * jnp.finfo(dtype).eps ** 0.5)
+
+
+def test_terms_that_cancel_at_the_origin_are_no_kink(x64):
+    starts = np.random.default_rng(0).normal(size=(400, 4))
+    ends = mp.multistart(lambda x: jnp.sum(jnp.exp(x) - x - 1), starts)
+    assert ends.success.mean() > 0.93
+    np.testing.assert_allclose(ends.x, 0, atol=1e-6)
+
+
+def test_a_dip_in_gross_noise_is_seldom_a_success():
+    """Student's t tends to the normal law, which fits uniform data best."""
+    y = np.random.default_rng(1).uniform(-1, 1, 60)
+
+    def student(p):
+        half = jnp.exp(p[1]) / 2
+        spread = (half + 0.5) * jnp.log1p((y * jnp.exp(-p[0])) ** 2 / (2 * half))
+        return jnp.sum(gammaln(half) - gammaln(half + 0.5) + jnp.log(half) / 2 + p[0] + spread)
+
+    limit = 30 * (1 + np.log(np.mean(y**2)))
+    ends = mp.multistart(student, np.random.default_rng(1).normal(size=(500, 2)))
+    impossible = ends.fun < limit - 1
+    assert impossible.sum() > 100 and ends.success[impossible].mean() < 0.08
 
 
 @pytest.mark.slow

@@ -92,7 +92,10 @@ def question(run: SafeguardedRun) -> tuple[Question, SafeguardedRun]:
 
 def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
     evidence, point = run.state.evidence, run.point
-    falling = point.value + watching.value_noise(point.value, task.settings) < evidence.judged_value
+    falling = (
+        point.value + watching.ROUNDINGS * task.settings.value_eps * jnp.abs(point.value)
+        < evidence.judged_value
+    )
     closing = verdict.bowl.gain / verdict.unit < evidence.judged_gain / 10
     hopeful = falling | closing | verdict.lower
     never_left = (run.nit == 0) & (point.grad_norm == 0)

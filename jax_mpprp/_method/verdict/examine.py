@@ -15,18 +15,19 @@ from jax import Array
 
 from .. import box as boxes
 from .. import control, vectors
-from ..compiler import after
+from ..compiler import after, once
 from ..run import PyTree, Question, Task
 from ..vectors import Vector
 from . import krylov, plateau, survey
 from . import probe as probes
+from . import sizes as sizing
 from .plateau import Plateau
 from .probe import Bowl, Gauge, Probe, Site
 
 # Conjugate gradients may take this many probes, plus as many as the run took evaluations.
 LEAST_PROBES = 50
 
-GAUGING, MEASURING, EXPLORING, DONE = range(4)
+GAUGING, MEASURING, EXPLORING, ZEROING, DONE = range(5)
 
 
 class Verdict(NamedTuple):
@@ -54,6 +55,7 @@ class Inquiry(NamedTuple):
     """A verdict under way. It can be paused after any probe."""
 
     stage: Array
+    sizes: Vector  # Empty where there is no room for them. They then never change.
     gauge: Gauge
     measured: PyTree  # A `Survey` or a `Solve`.
     plateau: Plateau
@@ -71,30 +73,33 @@ class Examiner:
         self.question, self.task, self.settings = question, task, task.settings
         self.curvature = survey if task.settings.surveyed else krylov
         self._site = self._make_site(question)
+        # Whether there is memory to spare for a few more vectors.
+        self._roomy = sum(block.size for block in question.point.x) < vectors.FOLDED_SIZE
 
-    def site(self, event: Array) -> Site:
+    def site(self, event: Array, sizes: Vector) -> Site:
         """Of many variables it is made anew after each `event`, so that it takes no memory."""
         point = self.question.point
-        if sum(block.size for block in point.x) < vectors.FOLDED_SIZE:
-            return self._site
+        if self._roomy:
+            return self._site._replace(sizes=sizes)
         x, grad = jax.tree.map(functools.partial(after, event), (point.x, point.grad))
         return self._make_site(self.question._replace(point=point._replace(x=x, grad=grad)))
 
     def begin(self) -> Inquiry:
         point, zero = self.question.point, jnp.int32(0)
+        sizes = self._site.sizes if self._roomy else ()
 
         def findings() -> tuple[Gauge, PyTree, Plateau]:
-            gauge, measured = self._gauge(Evaluated(*point[:3]))
-            return gauge, measured, self._plateau(gauge, measured, jnp.bool(False))
+            gauge, measured = self._gauge(Evaluated(*point[:3]), sizes)
+            return gauge, measured, self._plateau(gauge, measured, sizes, jnp.bool(False))
 
-        return Inquiry(zero + GAUGING, *vectors.blank(findings), zero)
+        return Inquiry(zero + GAUGING, sizes, *vectors.blank(findings), zero)
 
     def probe(self, inquiry: Inquiry, budget: Array) -> Inquiry:
         """Goes on until the inquiry is done, or has made `budget` probes in all."""
         return control.while_loop(lambda i: ~i.done & (i.probes < budget), self._probe, inquiry)
 
     def verdict(self, end: Inquiry) -> Verdict:
-        site, settings = self.site(end.probes), self.settings
+        site, settings = self.site(end.probes, end.sizes), self.settings
         bowl = self.curvature.report(end.measured, site, end.gauge, settings)
         runaway = plateau.runs_away(end.plateau)
         way = plateau.direction(end.plateau, bowl, site, settings)
@@ -125,43 +130,56 @@ class Examiner:
 
     def _probe(self, inquiry: Inquiry) -> Inquiry:
         """All stages share one evaluation, so that the objective is compiled once."""
-        (stage, gauge, measured, far, count), settings = inquiry, self.settings
+        (stage, sizes, gauge, measured, far, count), settings = inquiry, self.settings
 
         def place(move_from: Callable[[Site], Vector]) -> Vector:
-            site = self.site(count)
+            site = self.site(count, sizes)
             return boxes.walk(site.box, site.x, boxes.without(site.held, move_from(site)))
 
         def far_move(site: Site) -> Vector:
             bowl = self.curvature.report(measured, site, gauge, settings)
             return vectors.scale(far.position, plateau.direction(far, bowl, site, settings))
 
-        x = control.switch(
-            stage,
-            lambda: place(lambda site: probes.gauging(site, settings)),
-            lambda: place(lambda site: self.curvature.next_move(measured, site, settings)),
-            lambda: place(far_move),
-        )
+        moves = [
+            lambda site: probes.gauging(site, settings),
+            lambda site: self.curvature.next_move(measured, site, settings),
+            far_move,
+            *[sizing.to_zero] * self._roomy,
+        ]
+        x = control.switch(stage, *(functools.partial(place, move) for move in moves))
         new = Evaluated(x, *self.task.evaluate(x)[:2])
 
         def measure(measured: PyTree) -> PyTree:
-            site = self.site(count)
+            site = self.site(count, sizes)
             return self.curvature.absorb(measured, self._compare(new, site), site, gauge, settings)
 
         def explore(far: Plateau) -> Plateau:
-            site = self.site(count)
+            site = self.site(count, sizes)
             return plateau.absorb(far, self._compare(new, site), site, settings)
 
         far = control.when(stage == EXPLORING, explore, far)
         gauge, measured = control.when(
-            stage == GAUGING, lambda _: self._gauge(new), (gauge, measured)
+            stage == GAUGING, lambda _: self._gauge(new, sizes), (gauge, measured)
         )
         measured = control.when(stage == MEASURING, measure, measured)
         complete = self.curvature.is_complete(measured, self._site, settings)
         second = plateau.wants_second(far)
         begins = complete & (stage != EXPLORING) | second
-        far = control.when(begins, lambda _: self._plateau(gauge, measured, second), far)
+        far = control.when(begins, lambda _: self._plateau(gauge, measured, sizes, second), far)
         stage = jnp.int32(jnp.where(complete, jnp.where(far.over, DONE, EXPLORING), MEASURING))
-        return Inquiry(stage, gauge, measured, far, count + 1)
+        result = Inquiry(stage, sizes, gauge, measured, far, count + 1)
+        return self._resize(result, inquiry.stage, new.value) if self._roomy else result
+
+    def _resize(self, inquiry: Inquiry, last_stage: Array, value: Array) -> Inquiry:
+        """Goes back to gauge with smaller sizes, if they are needed and f is not 0 at 0."""
+        sizes, differ = sizing.trim(self.site(value, inquiry.sizes), inquiry.gauge)
+        doubtful = (last_stage == GAUGING) | (last_stage == ZEROING) & (value != 0)
+        again = once(doubtful & differ & (inquiry.probes <= sizing.MOST_GAUGES))
+        first = inquiry.probes == 1
+        return inquiry._replace(
+            stage=jnp.where(again, jnp.int32(jnp.where(first, ZEROING, GAUGING)), inquiry.stage),
+            sizes=vectors.select(again & ~first, sizes, inquiry.sizes),
+        )
 
     def _compare(self, new: Evaluated, site: Site) -> Probe:
         point = self.question.point
@@ -169,14 +187,14 @@ class Examiner:
         rise = site.unit * (new.value - point.value)
         return Probe(vectors.subtract(new.x, point.x), vectors.scale(site.unit, y), rise)
 
-    def _gauge(self, new: Evaluated) -> tuple[Gauge, PyTree]:
-        site, settings = self.site(new.value), self.settings
+    def _gauge(self, new: Evaluated, sizes: Vector) -> tuple[Gauge, PyTree]:
+        site, settings = self.site(new.value, sizes), self.settings
         gauge = probes.gauge(site, self._compare(new, site), settings)
         measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
         # Conjugate gradients keep a response of their own.
-        return (gauge if settings.surveyed else gauge._replace(response=())), measured
+        return (gauge if self._roomy else gauge._replace(response=())), measured
 
-    def _plateau(self, gauge: Gauge, measured: PyTree, second: Array) -> Plateau:
-        site = self.site(gauge.stiffness)
+    def _plateau(self, gauge: Gauge, measured: PyTree, sizes: Vector, second: Array) -> Plateau:
+        site = self.site(gauge.stiffness, sizes)
         bowl = self.curvature.report(measured, site, gauge, self.settings)
         return plateau.begin(bowl, site, gauge, self.settings, second)

@@ -238,7 +238,7 @@ def _is_dead(bowl: Bowl, site: Site, gauge: Gauge, settings: Settings) -> Array:
     change = jnp.where(fell, jnp.minimum(site.height, site.fall), site.height)
     response = jnp.minimum(gauge.stiffness, bowl.response)  # Either may have met a wall.
     share = jnp.where(bowl.lapsed, settings.value_eps, min(DEAD_SHARE, settings.value_eps))
-    return (fell | bowl.lapsed) & (response < share * change)
+    return (fell | bowl.lapsed | bowl.has_concave) & (response < share * change)
 
 
 def _own_sizes(site: Site) -> Vector:

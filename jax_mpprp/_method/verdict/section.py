@@ -29,13 +29,14 @@ class Earlier(NamedTuple):
     """What the earlier probes of a line have shown."""
 
     most_bend: Array  # The most curvature at the usual length that they allow.
-    overshot: Array  # One of them was too long.
+    overshot: Array  # One of them was too long...
+    jumped: Array  # ...and f changed grossly, by far more than the slopes at its ends explain.
     curvature: Array  # That of the last...
     misfit: Array  # ...and how far its rise was off, if it had the usual length. Else 0.
 
     @classmethod
     def none(cls, zero: Array) -> "Earlier":
-        return cls(zero + jnp.inf, jnp.bool(False), zero, zero)
+        return cls(zero + jnp.inf, jnp.bool(False), jnp.bool(False), zero, zero)
 
 
 class Section(NamedTuple):
@@ -104,6 +105,10 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
 
     distant = minimum.distance > TOLERABLY_NEAR
     kinked = curvature.too_long | (line.stretch < 1) & distant
+    explained = probes.too_much(site) + curvature.cancellation + MARGIN * (bend + slope)
+    jumped = line.earlier.jumped | ~long & (curvature.misfit > explained)
+    # A narrow bowl is smooth to a shorter probe. A dip in gross noise never is.
+    rough = jumped & kinked
     gentle = bend <= length**2 * probes.reach(settings) * site.height
     # Errors of conjugation alone can leave this much.
     residual = bend <= probes.level(line.uncancelled, settings)
@@ -120,6 +125,7 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         earlier=Earlier(
             curvature.most_bend,
             line.earlier.overshot | curvature.too_long,
+            jumped,
             line.curvature,
             jnp.where(line.stretch == 1, curvature.misfit, 0),
         ),
@@ -127,8 +133,8 @@ def judge(line: Section, site: Site, gauge: Gauge, settings: Settings) -> Findin
         contradicts=contradicts,
         resolved=curvature.resolved,
         response=jnp.where(curvature.resolved | ~long, line.uncancelled / length**2, 0),
-        passed=minimum.passed,
-        tolerable=minimum.tolerable,
+        passed=minimum.passed & ~rough,
+        tolerable=minimum.tolerable & ~rough,
         flat=once(~curvature.resolved | invisible | on_tail | residual),
         tail=on_tail,
         valley=valley,
@@ -210,6 +216,8 @@ def _explain_misfit(
     small = worst <= CANCELLED_ROUNDINGS * settings.value_eps * gauge.stiffness
     shrinks = (jnp.abs(misfit / line.stretch - last.misfit) < last.misfit / 8) & (line.rise != 0)
     matters = ~small & (last.misfit > probes.reach(settings) * probes.level(site.fall, settings))
+    # Where they cancel to 0 at x = 0, only the fall shows how large they are.
+    small |= jnp.maximum(worst, site.height) <= CANCELLED_ROUNDINGS * settings.value_eps * site.fall
     return jnp.where(linear & small, NOISE_PER_MISFIT * worst, 0), linear & shrinks & matters
 
 
