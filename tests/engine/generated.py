@@ -32,7 +32,7 @@ MIXING = [
     lambda v: jax.scipy.special.gammainc(2.0, 2 + jnp.sin(v)),
     # The kernel takes these with newer JAX only.
     lambda v: jnp.fft.ifft(jnp.fft.fft(v) / 2).real,
-    lambda v: v + jnp.sum(jnp.sort(v[:9])),
+    lambda v: v + jnp.mean(jnp.sort(v[:9])),
     lambda v: v + jnp.linalg.cholesky(jnp.outer(v[:4], v[:4]) + jnp.diag(1 + 0 * v[:4])).mean(),
 ]
 

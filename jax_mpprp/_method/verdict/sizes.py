@@ -37,9 +37,8 @@ def trim(site: Site, gauge: Gauge) -> tuple[Vector, Array]:
 
     def smaller(size: Array, own: Array, part: Array) -> Array:
         new = jnp.maximum(own, size * (jnp.sqrt(allowed) / jnp.sqrt(part)))
-        return jnp.where(
-            (part > own_stiffness) & (SHRINKAGE * new < size) & (or_one(new) == new), new, size
-        )
+        dominates, in_range = part > own_stiffness, or_one(new) == new
+        return jnp.where(dominates & in_range & (SHRINKAGE * new < size), new, size)
 
     sizes = jax.tree.map(smaller, site.sizes, own, parts)
     return sizes, (vectors.max_norm(vectors.subtract(sizes, site.sizes)) > 0) & (site.height > 0)
