@@ -19,8 +19,11 @@ def table(header, rows):
 
 def machine(*packages):
     cpuinfo = pathlib.Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    info = cpuinfo.read_text() if cpuinfo.exists() else ""
+    model = re.search(r"model name\s*: (.*)", info)
     cpu = f"{available_cores()} cores of {model[1] if model else platform.machine()}"
+    # The lanes fill the vector registers, so their width matters.
+    cpu += " (AVX-512)" if "avx512f" in info else " (AVX2)" if "avx2" in info else ""
     device = jax.devices()[0]
     versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *packages))
     return (

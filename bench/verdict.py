@@ -65,6 +65,14 @@ def slow_tail(n):
     return Family(lambda x: 1 / (1 + x[0] ** 2) + jnp.sum((x[1:] - 1) ** 2))
 
 
+def decay(n):
+    time = np.linspace(0, 20, 30)
+    return Family(
+        lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * time) - 2 * np.exp(-time / 5)) ** 2),
+        lambda ends: ends.fun < LEFT,
+    )
+
+
 def ill_conditioned(n):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     root = np.geomspace(1, 1e4, n)[:, None] * rotation
@@ -88,6 +96,7 @@ FAMILIES = {
     "a negative binomial of counts that vary too little": (dispersion, (2,)),
     "a variance that collapses to 0": (collapsing, (3, 300)),
     "the tail of 1/(1 + x²)": (slow_tail, (3, 300)),
+    "an exponential decay, from starts that may grow by 20 decades": (decay, (2,)),
     "a quadratic of condition 1e8": (ill_conditioned, (5,)),
     "a Rayleigh quotient whose minimum lies on an axis": (rayleigh, (5,)),
 }

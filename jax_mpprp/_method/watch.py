@@ -43,8 +43,7 @@ def observe(
     watch: Watch, point: Point, move: Array, nit: Array, first: Array, settings: Settings
 ) -> Watch:
     """Takes note of the best point after `nit` iterations. The `first` is the start."""
-    rounding = ROUNDINGS * settings.value_eps * jnp.abs(point.value)
-    lower = point.value + rounding < watch.lowest_value
+    lower = is_lower(point.value, watch.lowest_value, settings)
     flatter = point.grad_norm < FLATTER * watch.lowest_grad_norm
     progress = once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
     # A fall this far beyond anything that the start suggests has no bottom.
@@ -68,6 +67,10 @@ def restart(watch: Watch, point: Point, nit: Array, settings: Settings) -> Watch
 
 def stalled(watch: Watch, nit: Array) -> Array:
     return PATIENCE_SHARE * (nit - watch.last_progress - PATIENCE) > watch.last_progress
+
+
+def is_lower(value: Array, other: Array, settings: Settings) -> Array:
+    return value + ROUNDINGS * settings.value_eps * jnp.abs(value) < other
 
 
 def value_noise(value: Array, settings: Settings) -> Array:

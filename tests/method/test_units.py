@@ -70,12 +70,14 @@ def test_the_tiny_height_of_a_steep_exponential_is_not_taken_for_zero(dtype):
     np.testing.assert_allclose(ends.x[ends.success] - np.array([2, 1]), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 200])
 def test_an_answer_twelve_decades_below_the_start_is_not_taken_for_zero(n):
     starts = np.random.default_rng(0).normal(size=(10, n))
     ends = mp.multistart(lambda x: 1 + jnp.sum((1e12 * x - 1) ** 2), starts)
-    assert ends.success.any()
-    np.testing.assert_allclose(ends.x, 1e-12, rtol=1e-3)
+    # Among many variables, a fall of 26 decades can make the verdict's products underflow.
+    assert ends.success.all() if n == 3 else ends.success.any()
+    np.testing.assert_allclose(ends.x[ends.success], 1e-12, rtol=1e-3)
 
 
 def test_a_peak_that_has_left_its_data_is_no_minimum(dtype):
@@ -285,11 +287,14 @@ def test_a_start_on_a_plateau_is_no_success(dtype):
 def test_a_start_beside_a_narrow_peak_is_no_success():
     t = np.linspace(0.1, 4, 32)
     y = 2 * np.exp(-(((t - 2) / 0.7) ** 2))
-    result = mp.minimize(
-        lambda p: jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) - y) ** 2),
-        [4.1651, -3.8336, 0.2694],
-    )
-    assert not result.success or result.fun < 1e-6
+
+    def loss(p):
+        return jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) - y) ** 2)
+
+    # Both have no gradient at all. The second looks like a saddle to a long probe.
+    for start in ([4.1651, -3.8336, 0.2694], [1.4e-3, 977.62, 98.164]):
+        result = mp.minimize(loss, start)
+        assert not result.success or result.fun < 1e-6
 
 
 def test_a_network_in_float32_is_not_blamed_on_its_gradient():
@@ -412,6 +417,19 @@ def test_a_minimum_where_large_terms_cancel_is_a_success(dtype):
     np.testing.assert_allclose(result.x - answer, 0, atol=30 * jnp.finfo(dtype).eps ** 0.5)
 
 
+def test_an_exact_fit_with_coefficients_of_zero_is_a_success_in_any_units():
+    powers = np.linspace(0.1, 4, 32)[:, None] ** np.arange(3)
+    units = 10 ** np.random.default_rng(2).uniform(-6, 6, (300, 3))
+    ends = mp.multistart(
+        lambda p, unit: jnp.sum((powers @ (p * unit) - powers[:, 1]) ** 2),
+        np.ones((300, 3)),
+        batched_args=units,
+    )
+    assert ends.success.mean() > 0.96
+    np.testing.assert_allclose((ends.x * units)[ends.success] - np.array([0, 1, 0]), 0, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_terms_that_cancel_at_the_origin_are_no_kink(x64):
     starts = np.random.default_rng(0).normal(size=(400, 4))
     ends = mp.multistart(lambda x: jnp.sum(jnp.exp(x) - x - 1), starts)
@@ -419,6 +437,7 @@ def test_terms_that_cancel_at_the_origin_are_no_kink(x64):
     np.testing.assert_allclose(ends.x, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_dip_in_gross_noise_is_seldom_a_success():
     """Student's t tends to the normal law, which fits uniform data best."""
     y = np.random.default_rng(1).uniform(-1, 1, 60)

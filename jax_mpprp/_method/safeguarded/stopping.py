@@ -92,13 +92,11 @@ def question(run: SafeguardedRun) -> tuple[Question, SafeguardedRun]:
 
 def settle(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
     evidence, point = run.state.evidence, run.point
-    falling = (
-        point.value + watching.ROUNDINGS * task.settings.value_eps * jnp.abs(point.value)
-        < evidence.judged_value
-    )
+    falling = watching.is_lower(point.value, evidence.judged_value, task.settings)
     closing = verdict.bowl.gain / verdict.unit < evidence.judged_gain / 10
     hopeful = falling | closing | verdict.lower
-    never_left = (run.nit == 0) & (point.grad_norm == 0)
+    # A plateau has no gradient either, but is left wherever a probe has found lower ground.
+    never_left = (run.nit == 0) & (point.grad_norm == 0) & ~verdict.featureless
     drifted = verdict.bowl.drift > jnp.where(evidence.verdicts > 1, DRIFT, 2 * DRIFT)
     descends = verdict.lower | (
         vectors.dot(vectors.scale(verdict.unit, point.grad), verdict.move) < 0

@@ -144,8 +144,9 @@ class Examiner:
             lambda site: probes.gauging(site, settings),
             lambda site: self.curvature.next_move(measured, site, settings),
             far_move,
-            *[sizing.to_zero] * self._roomy,
         ]
+        if self._roomy:
+            moves.append(sizing.to_zero)
         x = control.switch(stage, *(functools.partial(place, move) for move in moves))
         new = Evaluated(x, *self.task.evaluate(x)[:2])
 
@@ -174,7 +175,7 @@ class Examiner:
         """Goes back to gauge with smaller sizes, if they are needed and f is not 0 at 0."""
         sizes, differ = sizing.trim(self.site(value, inquiry.sizes), inquiry.gauge)
         doubtful = (last_stage == GAUGING) | (last_stage == ZEROING) & (value != 0)
-        again = once(doubtful & differ & (inquiry.probes <= sizing.MOST_GAUGES))
+        again = once(doubtful & differ)
         first = inquiry.probes == 1
         return inquiry._replace(
             stage=jnp.where(again, jnp.int32(jnp.where(first, ZEROING, GAUGING)), inquiry.stage),
@@ -191,7 +192,7 @@ class Examiner:
         site, settings = self.site(new.value, sizes), self.settings
         gauge = probes.gauge(site, self._compare(new, site), settings)
         measured = self.curvature.begin(site, gauge, settings, LEAST_PROBES + self.question.nfev)
-        # Conjugate gradients keep a response of their own.
+        # Without room, conjugate gradients make do with the response that they keep themselves.
         return (gauge if self._roomy else gauge._replace(response=())), measured
 
     def _plateau(self, gauge: Gauge, measured: PyTree, sizes: Vector, second: Array) -> Plateau:

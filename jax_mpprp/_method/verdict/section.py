@@ -153,9 +153,12 @@ def _measure(line: Section, site: Site, gauge: Gauge, settings: Settings) -> _Cu
     leverage = jnp.minimum(jnp.maximum(line.gauged, line.felt), coupled)
     noise = MARGIN * (eps * leverage + settings.value_eps * slope)
     misfit = jnp.abs(line.rise - line.slope - line.curvature / 2)
-    # A lengthened probe may have met a wall, whose curvature would excuse any slope.
     cancellation = MARGIN * probes.rounding_in_value(site, gauge, settings)
-    error = value_noise(site.height, settings) + line.seen_noise + jnp.where(long, 0, cancellation)
+    # A lengthened probe may have met a wall, whose curvature would excuse any slope. So it is
+    # allowed for rounding only where f is nothing else.
+    residue = jnp.where(probes.at_zero(site, gauge.stiffness, settings), MARGIN * site.height, 0)
+    rounding = jnp.where(long, jnp.minimum(residue, cancellation), cancellation)
+    error = value_noise(site.height, settings) + line.seen_noise + rounding
     walled = long & (bend > 4 * line.earlier.most_bend * line.stretch**2)
     too_long = once(~(misfit <= (bend + slope) / 8 + error) | walled)
     most_bend = jnp.where(bend > 0, (bend + noise) / line.stretch**2, jnp.inf)
@@ -216,7 +219,7 @@ def _explain_misfit(
     small = worst <= CANCELLED_ROUNDINGS * settings.value_eps * gauge.stiffness
     shrinks = (jnp.abs(misfit / line.stretch - last.misfit) < last.misfit / 8) & (line.rise != 0)
     matters = ~small & (last.misfit > probes.reach(settings) * probes.level(site.fall, settings))
-    # Where they cancel to 0 at x = 0, only the fall shows how large they are.
+    # Where the terms cancel to 0 at x = 0, only the fall shows how large they are.
     small |= jnp.maximum(worst, site.height) <= CANCELLED_ROUNDINGS * settings.value_eps * site.fall
     return jnp.where(linear & small, NOISE_PER_MISFIT * worst, 0), linear & shrinks & matters
 

@@ -18,8 +18,6 @@ ROOM = 30
 STIFFNESS_SHARE = 1e-3
 # A size that shrinks by this factor is worth a new gauge.
 SHRINKAGE = 3
-# One stiff variable can hide the next.
-MOST_GAUGES = 8
 
 
 def to_zero(site: Site) -> Vector:
