@@ -41,6 +41,7 @@ class Minima:
     labels: np.ndarray
     _unconfirmed: np.ndarray | None = None  # Only runs that never moved are there.
     _saddles: int = 0  # Successful runs that are left out.
+    _tiny: float = 0.0  # The size of what was compared, if the default tol took it all for 0.
 
     def __getstate__(self) -> dict[str, PyTree]:
         return {**vars(self), "format": FORMAT}
@@ -61,7 +62,9 @@ class Minima:
         labels = np.full(len(self) + 1, -1)
         labels[np.ravel(kept)] = np.arange(np.size(kept))
         x, fun, count, unconfirmed = _rows((self.x, self.fun, self.count, self._unconfirmed), kept)
-        return Minima(x, fun, count, labels[self.labels], unconfirmed, self._saddles)
+        return dataclasses.replace(
+            self, x=x, fun=fun, count=count, labels=labels[self.labels], _unconfirmed=unconfirmed
+        )
 
     def __repr__(self) -> str:
         if np.ndim(self.fun) == 0:
@@ -81,6 +84,11 @@ class Minima:
             )
         if len(self) > SHARED_VALUE and np.sum(_same_values(self.fun)) >= len(self) / 2:
             lines.append('Many share one value. If a symmetry is the cause, group by="value".')
+        if self._tiny:
+            lines.append(
+                f"All runs are within {self._tiny:.2g} of 0, and count as one. "
+                "If that is not small in your units, pass tol."
+            )
         if self._saddles:
             lines.append(f"Left out: {self._saddles:,} that started on a saddle or a maximum.")
         return "\n".join(lines)
@@ -102,7 +110,8 @@ def distinct_minima(
         by: `"position"`, or `"value"` where symmetry gives one minimum many positions; or a
             function of x that is the same for points that should count as one, such as `jnp.sort`.
         tol: The largest difference within a group, in any variable or in the value. By default
-            1e-3 of the size of x (1e-2 in float32), or 1e-8 of the size of f (1e-5 in float32).
+            1e-3 of the size of x (1e-2 in float32), or 1e-8 of the size of f (1e-5 in float32),
+            where a size below 1 counts as 1.
 
     Returns:
         A `Minima`.
@@ -136,7 +145,7 @@ def distinct_minima(
     saddle = detail & Detail.SADDLE > 0
     runs = np.flatnonzero(success.ravel() & ~saddle)
     runs = runs[np.argsort(values[runs], kind="stable")]
-    labels = np.full(success.size, -1)
+    labels, tiny = np.full(success.size, -1), 0.0
     if len(runs):
         leaves = (
             _keys(_rows(x, runs), by)
@@ -149,14 +158,17 @@ def distinct_minima(
         by = "position" if callable(by) else by
         points = np.concatenate([_coordinates(leaf) for leaf in leaves], axis=1)
         double = all(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
-        labels[runs] = _group(
-            points, _radii(points, by, double) if tol is None else np.full(len(runs), tol)
-        )
+        radii = _radii(points, by, double) if tol is None else np.full(len(runs), tol)
+        labels[runs] = _group(points, radii)
+        if tol is None and labels.max() == 0 and (points != points[0]).any():
+            size = float(np.abs(points).max())
+            tiny = size if size < radii[0] else 0.0
     _, founders, count = np.unique(labels[runs], return_index=True, return_counts=True)
     confirmed = (np.ravel(result.nit) > 0) | (detail & Detail.VERIFIED > 0)
     unconfirmed = np.bincount(labels[runs], confirmed[runs], len(count)) == 0
     lowest, labels = runs[founders], labels.reshape(success.shape)
-    return Minima(_rows(x, lowest), values[lowest], count, labels, unconfirmed, int(saddle.sum()))
+    remarks = unconfirmed, int(saddle.sum()), tiny
+    return Minima(_rows(x, lowest), values[lowest], count, labels, *remarks)
 
 
 def _keys(x: PyTree, by: Callable[[PyTree], PyTree]) -> list[np.ndarray]:

@@ -48,6 +48,17 @@ def test_himmelblau_has_its_four_minima(dtype):
     assert "4 minima from 998 of 1,000" in repr(minima)
 
 
+def test_the_summary_says_when_the_default_tol_is_too_coarse_for_the_units():
+    result = mp.multistart(lambda x: ((x / 2e-9) ** 2 - 1) ** 2, [-3e-9, -1e-9, 3e-9])
+    assert "within 2e-09 of 0" in repr(mp.distinct_minima(result))
+    for minima in (
+        mp.distinct_minima(result, tol=1e-11),
+        mp.distinct_minima(result, lambda x: x * 1e9),
+    ):
+        np.testing.assert_allclose(np.sort(minima.x), [-2e-9, 2e-9], rtol=1e-3)
+        assert "pass tol" not in repr(minima)
+
+
 def test_many_minima_and_none():
     rng = np.random.default_rng(0)
     centres = rng.integers(0, 3, (100_000, 10)).astype(float)
