@@ -86,7 +86,7 @@ class Pool:
 
     def idle(self, queue: Queue) -> Lanes:
         first = jnp.zeros(self.plan.lanes, jnp.int32)
-        lanes = self._fetch(queue, first)
+        lanes = self._each(lambda row: self._fetch(queue, row))(first)
         return lanes._replace(job=lanes.job._replace(number=first + IDLE))
 
     def work(
@@ -141,19 +141,26 @@ class Pool:
             lambda leaf: leaf[..., None], function(*jax.tree.map(lambda leaf: leaf[..., 0], args))
         )
 
-    def _fetch(self, queue: Queue, rows: Array) -> Lanes:
-        def fetch(row: Array) -> Lanes:
-            x, job = jax.tree.map(lambda a: _row(a, row), (queue.starts, queue.jobs))
-            return Lanes(loop.start(self.objective, x), job)
-
-        return self._each(fetch)(rows)
+    def _fetch(self, queue: Queue, row: Array) -> Lanes:
+        """One lane, at the start of the run in this row."""
+        x, job = jax.tree.map(lambda a: _row(a, row), (queue.starts, queue.jobs))
+        return Lanes(loop.start(self.objective, x), job)
 
     def _refill(self, lanes: Lanes, queue: Queue, taken: Array) -> tuple[Lanes, Array]:
         idle = lanes.job.number == IDLE
         rows = taken + _rank(idle)
-        loading = once(idle & (rows < queue.end))
-        lanes = vectors.select(loading, self._fetch(queue, rows), lanes)
-        return lanes, taken + jnp.sum(loading, dtype=jnp.int32)
+        loading = idle & (rows < queue.end)
+
+        def load(lane: Array, state: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+            lanes, row = state
+            return _with_lane(lanes, lane, self._fetch(queue, row)), row + 1
+
+        # In a kernel a select becomes masked stores, which take a tenth of the time with AVX2.
+        if self.plan.kernel and self.plan.lanes > 1:
+            return _for_lanes(loading, load, (lanes, taken))
+        loading = once(loading)
+        new = self._each(lambda row: self._fetch(queue, row))(rows)
+        return vectors.select(loading, new, lanes), taken + jnp.sum(loading, dtype=jnp.int32)
 
     def _step(
         self, lanes: Lanes, shared: Data, tuning: Tuning, passes_left: Array
@@ -222,8 +229,7 @@ class Pool:
             return vectors.select(due, self._each(settle)(asking, lanes.job), run)
 
         def settle_lane(lane: Array, run: Run) -> Run:
-            new = settle(*_lane((run, lanes.job), lane))
-            return jax.tree.map(lambda old, v: _put(old, v, lane, old.ndim - 1), run, new)
+            return _with_lane(run, lane, settle(*_lane((run, lanes.job), lane)))
 
         # In a kernel one lane at a time wastes no probes, and compiles sooner.
         if self.plan.kernel:
@@ -290,6 +296,10 @@ def _for_lanes(chosen: Array, body: Callable[[Array, Tree], Tree], first: Tree) 
 
 def _lane(tree: Tree, lane: Array) -> Tree:
     return jax.tree.map(lambda leaf: _row(leaf, lane, leaf.ndim - 1), tree)
+
+
+def _with_lane(tree: Tree, lane: Array, new: Tree) -> Tree:
+    return jax.tree.map(lambda leaf, value: _put(leaf, value, lane, leaf.ndim - 1), tree, new)
 
 
 def _put(array: Array, row: Array, index: Array, axis: int) -> Array:

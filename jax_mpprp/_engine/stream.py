@@ -29,7 +29,7 @@ from .pool import IDLE, Lanes, Pool, Progress, Queue
 
 # A chunk's starts and outcomes stay within the CPU's cache...
 CHUNK_BYTES, CHUNK_RUNS = 2**21, 8192
-# ...and chunks shrink towards the end, so that all workers finish together, but not below this.
+# ...and chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
 
 
@@ -154,7 +154,7 @@ class Stream:
         program, runs = self.program, self.batch.runs
         with self._lock:
             begin = self._next
-            size = max((runs - begin) // (2 * workers), int(program.rate * CHUNK_SECONDS))
+            size = max((runs - begin) // (2 * workers), _least_chunk(runs, workers, program.rate))
             size = min(max(size, program.lanes), program.capacity, math.ceil(runs / workers))
             end = self._next = min(begin + size, runs)
         # If the others will take what is left, the lanes may as well be emptied in the same call.
@@ -204,6 +204,14 @@ class Stream:
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _least_chunk(runs: int, workers: int, rate: float) -> int:
+    """About `CHUNK_SECONDS` of runs, such that each worker gets the same number of chunks."""
+    if not rate:
+        return 0
+    chunks = max(round(runs / (workers * rate * CHUNK_SECONDS)), 1)
+    return math.ceil(runs / (workers * chunks))
 
 
 def _unfinished(like: Run[None], batch: Batch) -> Run[None]:

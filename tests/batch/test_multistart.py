@@ -335,6 +335,13 @@ def test_wrong_calls_name_the_cause(starts, options, words):
         mp.multistart(bowl, starts, **options)
 
 
+@pytest.mark.parametrize("workers", [2, 3, 8])
+@pytest.mark.parametrize("rate", [5e4, 1.4e5, 2.8e5, 1e7])
+def test_short_batches_are_cut_into_as_many_chunks_for_each_worker(workers, rate):
+    runs = 16_384
+    assert len(range(0, runs, stream._least_chunk(runs, workers, rate))) % workers == 0
+
+
 def test_affinity_limits_the_threads():
     code = """
         import os
