@@ -38,7 +38,9 @@ def mend(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
         site = krylov.sized(site._replace(held=held), task.settings)
         solve = control.while_loop(
             lambda solve: due & ~krylov.is_complete(solve, solve.count),  # vmap takes each branch.
-            lambda solve: krylov.extend(solve, site, task),
+            lambda solve: krylov.extend(
+                solve, sites.product(site, solve.direction, task), site, task
+            ),
             krylov.begin(site, ~no, jnp.int32(LEAST_PRODUCTS)),
         )
         found = krylov.report(solve, site, task)

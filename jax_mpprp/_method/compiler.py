@@ -5,12 +5,17 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal, Var
 
 Join = Callable[[Array, Array], Array]
+Tree = TypeVar("Tree")
+Output = TypeVar("Output")
 
 # From this many elements on, XLA:CPU hands a sum to a threaded library, which a kernel cannot call.
 LIBRARY_SIZE = 4096
@@ -20,6 +25,9 @@ UNROLLED_TERMS = 12
 MOST_SLABS = 15
 # Folding by this factor makes a pass over a million variables a quarter faster.
 FOLD = 8
+
+# These are free where they are used, and would fill memory if they were computed ahead.
+_VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])
 
 _in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
@@ -63,6 +71,45 @@ def after(event: Array, array: Array) -> Array:
     It starts each operation as early as it can, and holds the result in memory meanwhile.
     """
     return jnp.where((event < 0) & (event > 0), 0, array)
+
+
+def hoisted(function: Callable[[Tree], Output], like: Tree) -> Callable[[Tree], Output]:
+    """The same function, with all that does not depend on its argument computed now.
+
+    XLA would leave that in a loop which calls it. `jax.linearize` does the same for a derivative.
+    """
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(like)
+    jaxpr = closed.jaxpr
+    known, later = dict(zip(jaxpr.constvars, closed.consts, strict=True)), []
+
+    def read(atoms: Sequence[Any], values: dict[Var, Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    def run(equation: JaxprEqn, values: dict[Var, Any]) -> None:
+        results = bind(equation, *read(equation.invars, values))
+        values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+
+    for equation in jaxpr.eqns:
+        ready = all(isinstance(atom, Literal) or atom in known for atom in equation.invars)
+        if ready:
+            run(equation, known)
+        if not ready or equation.primitive.name in _VIEWS:
+            later.append(equation)
+
+    def call(argument: Tree) -> Output:
+        values = known | dict(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))
+        for equation in later:
+            run(equation, values)
+        return jax.tree.structure(outputs).unflatten(read(jaxpr.outvars, values))
+
+    return call
+
+
+def bind(equation: JaxprEqn, *arrays: Any) -> Any:
+    """The equation's operation on other arrays."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
 
 def long_reduction(array: Array, join: Join, neutral: float, axes: Sequence[int]) -> Array:

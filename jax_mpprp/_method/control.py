@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterator
 import jax
 from jax import Array, lax
 
-from . import vectors
+from . import compiler, vectors
 from .run import Leaf, PyTree
 from .vectors import Tree, where
 
@@ -56,15 +56,25 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], firs
     def masked(carry: Tree) -> Tree:
         return _in_lanes(going(carry), body(carry), carry)
 
-    return while_loop(lambda carry: _any(going(carry)), masked, first)
+    return while_loop(lambda carry: anywhere(going(carry)), masked, first)
 
 
 def cond_any(holds: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """The tree, changed in the lanes where this holds. If there is none, nothing is computed."""
-    return cond(_any(holds), lambda: _in_lanes(holds, change(tree), tree), lambda: tree)
+    return cond(anywhere(holds), lambda: _in_lanes(holds, change(tree), tree), lambda: tree)
 
 
-def _any(holds: Array) -> Array:
+def unless_needless(needed: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """A change that does no harm where it is not `needed`. A single run in a kernel then skips it.
+
+    That makes the default's pass about a tenth faster. Anywhere else a branch costs more.
+    """
+    if needed.ndim or not compiler.in_kernel():
+        return change(tree)
+    return cond(needed, change, lambda same: same, tree)
+
+
+def anywhere(holds: Array) -> Array:
     return lax.reduce_or(holds, range(holds.ndim)) if holds.ndim else holds
 
 

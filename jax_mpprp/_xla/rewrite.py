@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._method import compiler
+from .._method.compiler import bind
 from .._method.run import Leaf, PyTree
 from .._objective.cost import TRANSCENDENTAL
 from .._objective.inputs import is_key
@@ -87,9 +88,9 @@ class Rewriter:
 
         in_lanes, outputs = any(value.in_lanes for value in inputs), self._by_rule(equation, inputs)
         if outputs is None:
-            bind = functools.partial(_bind, equation)
+            plain = functools.partial(bind, equation)
             axes = tuple(-1 if value.in_lanes else None for value in inputs)
-            outputs = (jax.vmap(bind, axes, -1) if in_lanes else bind)(*(v.array for v in inputs))
+            outputs = (jax.vmap(plain, axes, -1) if in_lanes else plain)(*(v.array for v in inputs))
         cheap = name in _ELEMENTWISE and name not in _NEVER_REPEATED
         chain = 1 + sum(value.chain for value in inputs) if cheap else 0
         outputs = outputs if equation.primitive.multiple_results else [outputs]
@@ -140,9 +141,9 @@ class Rewriter:
             return None
         array, shape = inputs[0].array, getattr(equation.outvars[0].aval, "shape", ())
         if name in REDUCTIONS:
-            return _bind(equation, array)
+            return bind(equation, array)
         if name in _ELEMENTWISE:
-            return _bind(equation, *(self._filled(value, shape) for value in inputs))
+            return bind(equation, *(self._filled(value, shape) for value in inputs))
         if name == "broadcast_in_dim":
             axes = (*p["broadcast_dimensions"], len(shape))
             return lax.broadcast_in_dim(array, (*shape, lanes), axes)
@@ -154,11 +155,11 @@ class Rewriter:
             strides = p["strides"] and (*p["strides"], 1)
             return lax.slice(array, (*p["start_indices"], 0), (*p["limit_indices"], lanes), strides)
         if name == "gather" and not inputs[1].in_lanes:
-            return _bind(indexing.gather_in_lanes(equation, lanes), array, inputs[1].array)
+            return bind(indexing.gather_in_lanes(equation, lanes), array, inputs[1].array)
         if name == "pad" and not inputs[1].in_lanes:
             return self._pad(array, inputs[1].array, p["padding_config"], shape)
         if name in ("concatenate", "rev", "split", "stack", "unstack"):  # They name one axis.
-            return _bind(equation, *map(self.spread, inputs))
+            return bind(equation, *map(self.spread, inputs))
         return None
 
     def _pad(
@@ -232,12 +233,6 @@ def _product(equation: JaxprEqn, left: Value, right: Value) -> Array:
         return products.of_one_run(a, b, dimensions)
     terms = products.terms(a, b, dimensions, (left.in_lanes, right.in_lanes))
     return _reduce("reduce_sum", Value(terms, in_lanes=True), range(len(dimensions[0][0])))
-
-
-def _bind(equation: JaxprEqn, *arrays: Leaf) -> PyTree:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
 
 def _stored(value: Value) -> Value:

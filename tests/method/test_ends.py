@@ -138,7 +138,7 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 1550), (mp.multistart, (64, 8), 2000)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 1570), (mp.multistart, (64, 8), 2000)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
     """Each operation costs every user compile time."""
@@ -148,3 +148,20 @@ def test_the_program_stays_small(x64, solve, shape, most):
 
     jaxpr = jax.make_jaxpr(lambda x: solve(rosenbrock, x).x)(np.zeros(shape)).jaxpr
     assert most / 2 < sum(1 for _ in cost.equations(jaxpr)) <= most
+
+
+@pytest.mark.parametrize("engine", ["auto", "lanes"])
+def test_exact_products_beside_a_run_that_takes_differences(engine):
+    """A kink of power 1.5 at the minimum makes the exact product NaN there, in some runs only."""
+
+    def fun(x, kink):
+        return jnp.sum(jnp.cosh(x[:2] - 1)) + (x[0] - x[1]) ** 2 + jnp.abs(x[2] - kink) ** 1.5
+
+    starts, kinks = np.tile([3.0, -1, 2], (8, 1)), np.arange(8.0) % 2 + 1
+    mixed = mp.multistart(fun, starts, (), (kinks,), engine)
+    assert mixed.success.all()
+    np.testing.assert_allclose(mixed.x, np.c_[np.ones((8, 2)), kinks], atol=2e-3)
+    for first in 0, 1:
+        alike = mp.multistart(fun, starts, (), (np.full(8, kinks[first]),), engine)
+        np.testing.assert_array_equal(mixed.nfev[first::2], alike.nfev[first::2])
+        np.testing.assert_array_equal(mixed.x[first::2], alike.x[first::2])

@@ -59,11 +59,15 @@ def is_complete(factor: Factor, products: Array) -> Array:
     return products >= len(factor.pivots)
 
 
-def extend(factor: Factor, site: Site, task: Task) -> Factor:
-    """Measures one more direction, and makes the later ones conjugate to it."""
+def next_direction(factor: Factor, site: Site) -> Vector:
+    z = vectors.row(factor.directions, factor.count)
+    return vectors.unflatten(_flat(site.sizes, site) * z, site.x)
+
+
+def extend(factor: Factor, y: Vector, site: Site, task: Task) -> Factor:
+    """Takes in the product y of the next direction, and makes the later ones conjugate to it."""
     j, sizes = factor.count, _flat(site.sizes, site)
     z = vectors.row(factor.directions, j)
-    y = sites.product(site, vectors.unflatten(sizes * z, site.x), task)
     y, g = (vectors.flatten(v, z.ndim - 1) for v in (y, site.grad))
     damping = DAMPING * jnp.abs(g) * (sizes / _flat(site.reach, site))
     couplings = vectors.times(factor.directions, compiler.stored(sizes * (y + damping * z)))
@@ -142,9 +146,11 @@ def _is_level(slopes: Array, site: Site, noise: Array) -> Array:
 def undamped(site: Site, task: Task) -> Factor:
     """The whole factorization, of H itself."""
     site = site._replace(reach=tuple(lax.full_like(block, jnp.inf) for block in site.reach))
-    return control.while_loop(
-        lambda f: ~is_complete(f, f.count), lambda f: extend(f, site, task), begin(site)
-    )
+
+    def extended(factor: Factor) -> Factor:
+        return extend(factor, sites.product(site, next_direction(factor, site), task), site, task)
+
+    return control.while_loop(lambda f: ~is_complete(f, f.count), extended, begin(site))
 
 
 def solver(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:

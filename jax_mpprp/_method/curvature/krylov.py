@@ -61,10 +61,14 @@ def is_complete(solve: Solve, products: Array) -> Array:
     return solve.solved | ~(solve.bend > 0) | (solve.count >= solve.most)
 
 
-def extend(solve: Solve, site: Site, task: Task, remainder: float | None = None) -> Solve:
-    """One round of equilibration, or else one iteration."""
+def next_direction(solve: Solve, _: Site) -> Vector:
+    return solve.direction
+
+
+def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
+    """One round of equilibration, or else one iteration, from the product y of the direction."""
     settings, lanes, d = task.settings, site.value.ndim, solve.direction
-    y, count = sites.product(site, d, task), solve.count + 1
+    count = solve.count + 1
     balancing, iterating = solve.count < solve.rounds, count >= solve.rounds
     branch = control.when if settings.lean and not lanes else control.cond_any
     widths = branch(balancing, lambda w: scaling.equilibrate(w, y, solve.count), solve.widths)

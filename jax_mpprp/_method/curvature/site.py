@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import box as boxes
-from .. import vectors
+from .. import compiler, vectors
 from ..run import Point, Settings, Task
 from ..vectors import Vector, where
 
@@ -68,13 +68,25 @@ def with_sizes(site: Site, sizes: Vector) -> Site:
 
 def product(site: Site, v: Vector, task: Task) -> Vector:
     """H·v, for a v that leaves the held variables alone. It is one evaluation."""
+    return _product(site, v, task, v)
+
+
+def products(site: Site, first: Vector, task: Task) -> Callable[[Vector], Vector]:
+    """`product`, with the work at x done once. A difference is always that along `first`.
+
+    That halves the verdict's time on a small network, and on a cluster of atoms.
+    """
+    return compiler.hoisted(lambda v: _product(site, v, task, first), first)
+
+
+def _product(site: Site, v: Vector, task: Task, shift: Vector) -> Vector:
     if site.exact is True and task.differentiate is not None:
         return boxes.without(site.held, task.differentiate(site.x, v)[1])
     # Forward differences, over the length that balances rounding against nonlinearity.
-    longest = vectors.max_norm(vectors.divide(v, site.sizes), site.value.ndim)
+    longest = vectors.max_norm(vectors.divide(shift, site.sizes), site.value.ndim)
     h = where(site.exact | (longest == 0), 0, 2 * task.settings.x_eps**0.5 / longest)
-    h = boxes.roomier(task.box, site.x, v, h)
-    x = boxes.project(task.box, vectors.add(site.x, h, v))
+    h = boxes.roomier(task.box, site.x, shift, h)
+    x = boxes.project(task.box, vectors.add(site.x, h, shift))
     grad, y = task.differentiate(x, v) if task.differentiate else (task.evaluate(x)[1], v)
     difference = vectors.scale(where(h == 0, 0, 1 / h), vectors.subtract(grad, site.grad))
     y = vectors.select(site.exact, y, difference)

@@ -3,6 +3,7 @@
 It trusts nothing that the run has learned. Trailing axes may hold many runs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -78,12 +79,32 @@ class Inquiry:
         def going(state: Measuring) -> Array:
             return ~self.is_complete(state) & (state.evaluations < budget)
 
-        def extend(state: Measuring) -> Measuring:
-            measured, used = state
-            guarded = self.task.only_where(lambda: (going(state), self.site.x))
-            return Measuring(self.solver.extend(measured, self._remade(used), guarded), used + 1)
+        def guarded(state: Measuring) -> Task:
+            return self.task.only_where(lambda: (going(state), self.site.x))
 
-        return control.while_any(going, extend, state)
+        def extend(state: Measuring, product: Callable[[Vector], Vector]) -> Measuring:
+            (measured, used), site = state, self._remade(state.evaluations)
+            y = product(self.solver.next_direction(measured, site))
+            return Measuring(self.solver.extend(measured, y, site, self.task), used + 1)
+
+        def by_difference(state: Measuring) -> Measuring:
+            site = self._remade(state.evaluations)
+            return extend(state, lambda v: sites.product(site, v, guarded(state)))
+
+        def at_one_point(first: Measuring) -> Measuring:
+            """All the products; or only one, while any lane takes differences."""
+            direction = self.solver.next_direction(first.measured, self.site)
+            product = sites.products(self.site, direction, guarded(first))
+            exact = ~control.anywhere(~jnp.bool(self.site.exact))
+            return control.while_any(
+                lambda state: going(state) & (exact | (state.evaluations == first.evaluations)),
+                lambda state: extend(state, product),
+                first,
+            )
+
+        if self.task.differentiate is None:
+            return control.while_any(going, by_difference, state)
+        return control.while_loop(lambda state: control.anywhere(going(state)), at_one_point, state)
 
     def report(self, state: Measuring) -> Examining:
         measured, used = state
