@@ -74,6 +74,18 @@ class QuasiNewtonState(NamedTuple):
 QuasiNewtonRun = Run[QuasiNewtonState]
 
 
+class _Line(NamedTuple):
+    """What a turn changes. The last three say nothing where there was none."""
+
+    metric: Dense | Pairs
+    last: Pair
+    direction: Vector
+    descent: Array
+    step: Array
+    length: Array  # Of the direction.
+    curved: Array  # The step before the turn met positive curvature.
+
+
 def start(x: Vector, aux: PyTree, settings: Settings) -> QuasiNewtonRun:
     watch, zeros = watching.start(x), vectors.zeros_like(x)
     zero, none = watch.size, vectors.NONE
@@ -126,56 +138,64 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     accepted = once(
         accepted & (new.value <= watching.ceiling(state.watch, noise, settings)) | fresh
     )
-    shorter = state.step * backtracking.shrinkage(trial, noise, state.trials, task.tuning.rho)
-    if corner is not None:  # A search that falls just short of a bound would never reach it.
-        shorter = where((shorter < corner) & (corner < state.step), corner, shorter)
     failed = once(~accepted & ((move == 0) | (state.trials >= backtracking.MAX_TRIALS)))
     point, learns = select(accepted, new, old), accepted & ~fresh
+    turns, tried = once(accepted | failed), state.trials > 0
+    rate = where(move > 0, trial.rise / -slope, state.rate)
 
-    # Turn. After a failed search the metric starts over.
-    g, y = select(accepted, g_new, g_old), vectors.subtract(g_new, g_old)
-    held = box and boxes.held(box, point.x, g)
-    if box is not None:  # The metric learns of the variables that moved.
-        g, y = boxes.without(held, g), boxes.without(tuple(b == 0 for b in state.direction), y)
-    initial = initial_metric(point.x, task)
-    pair = conjugated(s, y, state.last)
-    curved = once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < jnp.inf))
-    metric, h = state.metric.learn(pair, g, initial, step=curved, reset=failed)
-    # Without a metric only h's direction matters, and gᵀg could leave the dtype's range.
-    h = vectors.scale(
-        where((metric.stored == 0) & (point.grad_norm > 0), 1 / point.grad_norm, 1), h
+    def backtrack(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        shorter = state.step * backtracking.shrinkage(trial, noise, state.trials, task.tuning.rho)
+        if corner is not None:  # A search that falls just short of a bound would never reach it.
+            shorter = where((shorter < corner) & (corner < state.step), corner, shorter)
+        return shorter, backtracking.contradicts(trial, noise, rate, state.rate) & tried
+
+    def turn(line: _Line) -> _Line:
+        """After a failed search the metric starts over."""
+        g, y = select(accepted, g_new, g_old), vectors.subtract(g_new, g_old)
+        held = box and boxes.held(box, point.x, g)
+        if box is not None:  # The metric learns of the variables that moved.
+            g, y = boxes.without(held, g), boxes.without(tuple(b == 0 for b in line.direction), y)
+        pair, initial = conjugated(s, y, line.last), initial_metric(point.x, task)
+        curved = once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < jnp.inf))
+        metric, h = line.metric.learn(pair, g, initial, step=curved, reset=failed)
+        # Without a metric only h's direction matters, and gᵀg could leave the dtype's range.
+        blind = (metric.stored == 0) & (point.grad_norm > 0)
+        h = boxes.without(held, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
+        last = select(curved, pair, line.last)
+        last = last._replace(inverse_sy=where(turns & ~curved, 0, last.inverse_sy))
+        d, descent = _direction(line, point.x, g, h, y, curved, task)
+        length = vectors.max_norm(d, lanes)
+
+        # The metric's own step, within reach of the last. Without a metric, a share of x.
+        most = where(tried, lax.full_like(move, CAUTIOUS_GROWTH), GROWTH)
+        reach = where(curved, most, where(tried, 1, lax.full_like(move, BLIND_GROWTH))) * move
+        drop = 2 * jnp.abs(point.value) * (length / descent)
+        step = where(learns & ~jnp.bool(at_corner), reach, scaling.first_move(size, drop)) / length
+        step = where((metric.stored > 0) & (curved | ~learns), jnp.minimum(step, 1), step)
+        d, descent = select(turns, (d, descent), (line.direction, line.descent))
+        return _Line(metric, last, d, descent, step, length, curved)
+
+    shorter, contradicts = control.unless_needless(
+        ~accepted, backtrack, (state.step, vectors.FALSE)
     )
-    last = select(curved, pair, state.last)
-    last = last._replace(inverse_sy=where(accepted & ~curved | failed, 0, last.inverse_sy))
-    d, descent = _turn(state, point.x, g, boxes.without(held, h), y, curved, task)
-    length = vectors.max_norm(d, lanes)
+    line = _Line(state.metric, state.last, state.direction, state.descent, move, move, turns)
+    line = control.unless_needless(turns, turn, line) if state.metric.is_small else turn(line)
 
-    # The metric's own step, within reach of the last. Without a metric, a share of x.
-    tried = state.trials > 0
-    most = where(tried, lax.full_like(move, CAUTIOUS_GROWTH), GROWTH)
-    reach = where(curved, most, where(tried, 1, lax.full_like(move, BLIND_GROWTH))) * move
-    drop = 2 * jnp.abs(point.value) * (length / descent)
-    reach = where(learns & ~jnp.bool(at_corner), reach, scaling.first_move(size, drop))
-    step = reach / length
-    step = where((metric.stored > 0) & (curved | ~learns), jnp.minimum(step, 1), step)
-
-    turns, moved = once(accepted | failed), accepted & (move > 0) & ~first
+    moved = accepted & (move > 0) & ~first
     nit = run.nit + moved.astype(np.int32)
     watch = watching.observe(
         state.watch, point, where(first, size, where(learns, move, 0)), nit, first, settings
     )
-    uphill = turns & ~(descent > 0)
+    uphill = turns & ~(line.descent > 0)
     failures = where(learns, 0, state.failures) + (failed | uphill).astype(np.int32)
-    rate = where(move > 0, trial.rise / -slope, state.rate)
-    contradicts = backtracking.contradicts(trial, noise, rate, state.rate) & tried
     unchanged = watch.lowest_value == state.watch.lowest_value
     contradicted = state.evidence.contradicted & unchanged | contradicts
     new_state = QuasiNewtonState(
-        direction=select(turns, d, state.direction),
-        step=where(turns, where(uphill, 0, step), shorter),
-        descent=where(turns, descent, state.descent),
-        metric=metric,
-        last=last,
+        direction=line.direction,
+        step=where(turns, where(uphill, 0, line.step), shorter),
+        descent=line.descent,
+        metric=line.metric,
+        last=line.last,
         scale=state.scale,
         trials=where(turns, 0, state.trials + 1),
         failures=failures,
@@ -187,16 +207,15 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     )
     alpha = where(moved, state.step, run.step)
     run = run._replace(point=point, nit=nit, nfev=run.nfev + 1, step=alpha, state=new_state)
-    ahead = where(curved, step * length, jnp.inf)
     signs = stopping.Signs(
-        finite=jnp.isfinite(new.value + size) & ~jnp.isnan(end_slope) & jnp.isfinite(length),
+        finite=jnp.isfinite(new.value + size) & ~jnp.isnan(end_slope) & jnp.isfinite(line.length),
         minus_infinity=new.value == -jnp.inf,
         failed=failed | uphill,
         uphill=uphill & (task.precondition is not None),
         at_edge=~jnp.isfinite(rate),
-        turned=curved,
-        ahead=ahead,
-        promise=step * descent / 2,
+        turned=line.curved,
+        ahead=where(line.curved, line.step * line.length, jnp.inf),
+        promise=line.step * line.descent / 2,
         size=size,
     )
     return run._replace(status=stopping.status(run, signs, task))
@@ -206,15 +225,15 @@ def _gradient(point: Point, state: QuasiNewtonState, task: Task) -> Vector:
     return vectors.multiply(state.scale, boxes.tamed(task.box, point.x, point.grad))
 
 
-def _turn(
-    state: QuasiNewtonState, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
+def _direction(
+    line: _Line, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
 ) -> tuple[Vector, Array]:
     """Direction (2.5) and its descent −gᵀd."""
-    box, lanes, last = task.box, curved.ndim, state.direction
+    box, lanes, last = task.box, curved.ndim, line.direction
     if box is not None:
         last = boxes.without(tuple(b == 0 for b in g), last)
     gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
-    products = direction.scale_free_products(gh, state.descent, hy, gd)
+    products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
     # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
     conjugate = once(curved & (theta > 0) & (theta < jnp.inf) & (jnp.abs(hy) < CONJUGATE * gh))
