@@ -139,12 +139,10 @@ class Stream:
             began, finished = time.perf_counter(), 0
             share = min((self._deadline - began) / pacing.SLICE_SECONDS, 1)
             passes = max(round(program.passes * share), 1)
-            chunks = [
-                d.chunk(self._take(program.capacity - len(d.numbers), workers)) for d in desks
-            ]
-            if not any(chunk.count for chunk in chunks):
+            taken = {d: self._take(program.capacity - len(d.numbers), workers) for d in desks}
+            if not any(len(desk.numbers) + len(new) for desk, new in taken.items()):
                 return
-            reports = program(chunks, self.shared, passes)
+            reports = program([d.chunk(new) for d, new in taken.items()], self.shared, passes)
             late = time.perf_counter() >= self._deadline
             for desk, (table, _) in zip(desks, reports, strict=True):
                 finished += self._hand_in(desk, table, late)
