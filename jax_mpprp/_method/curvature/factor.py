@@ -64,11 +64,11 @@ def next_direction(factor: Factor, site: Site) -> Vector:
     return vectors.unflatten(_flat(site.sizes, site) * z, site.x)
 
 
-def extend(factor: Factor, y: Vector, site: Site, task: Task) -> Factor:
-    """Takes in the product y of the next direction, and makes the later ones conjugate to it."""
+def extend(factor: Factor, product: Vector, site: Site, task: Task) -> Factor:
+    """Takes in H times the next direction, and makes the later ones conjugate to it."""
     j, sizes = factor.count, _flat(site.sizes, site)
     z = vectors.row(factor.directions, j)
-    y, g = (vectors.flatten(v, z.ndim - 1) for v in (y, site.grad))
+    y, g = (vectors.flatten(v, z.ndim - 1) for v in (product, site.grad))
     damping = DAMPING * jnp.abs(g) * (sizes / _flat(site.reach, site))
     couplings = vectors.times(factor.directions, compiler.stored(sizes * (y + damping * z)))
     curvature, index = vectors.row(couplings, j), lax.broadcasted_iota(jnp.int32, z.shape, 0)
