@@ -5,11 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from .._engine import kernel, loop, switches
 from .._engine.cache import Entry
@@ -37,14 +35,9 @@ class Place(NamedTuple):
     donate: bool = False  # Each slice may overwrite the last.
 
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
-
-
 def under_trace(*inputs: object) -> bool:
-    # Under a caller's jit even a constant comes back traced. That test takes 0.1 ms.
-    plain = get_opaque_trace_state() == _UNTRACED
-    return is_traced(inputs) or (not plain and is_traced(jax.device_put(np.int32(0))))
+    # Under a caller's jit even a constant comes back traced.
+    return is_traced((inputs, jax.device_put(np.int32(0))))
 
 
 def start(entry: Entry, variables: list[Array]) -> Run:

@@ -125,3 +125,14 @@ def test_waves_are_right_to_rounding(x64):
         for name in ("sin", "cos"):
             ours = jax.jit(waves.wave, static_argnums=0)(name, points)
             np.testing.assert_allclose(ours, getattr(np, name)(points), rtol=1e-15)
+
+
+def test_what_does_not_depend_on_the_argument_is_hoisted(x64):
+    x, v = np.array([0.3, -1.2, 2.0]), np.array([1.0, 2.0, -0.5])
+    slope = jax.grad(lambda x: jnp.sum(jnp.exp(x) * jnp.roll(x, 1)))
+    product = compiler.hoisted(lambda v: jax.jvp(slope, (jnp.asarray(x),), (v,))[1], v)
+
+    e = np.exp(x)
+    expected = e * np.roll(x, 1) * v + e * np.roll(v, 1) + np.roll(e * v, -1)
+    np.testing.assert_allclose(product(jnp.asarray(v)), expected, rtol=1e-14)
+    assert "exp" not in {step.primitive.name for step in jax.make_jaxpr(product)(v).eqns}

@@ -4,6 +4,7 @@ The metric sets the length of a step, so the search needs no bracket. Without a 
 pass is elementwise in its scalars: trailing axes may hold many runs.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import box as boxes
-from .. import control, direction, scaling, stopping, vectors
+from .. import control, scaling, stopping, vectors
 from .. import watch as watching
 from ..compiler import once
 from ..run import (
@@ -29,10 +30,10 @@ from ..run import (
 )
 from ..stopping import doubts
 from ..vectors import Vector, select, where
-from . import backtracking
+from . import backtracking, turning
 from .backtracking import Trial
 from .dense import Dense
-from .pairs import Pair, Pairs, conjugated
+from .pairs import Pair, Pairs
 
 __all__ = [
     "adopt",
@@ -44,13 +45,6 @@ __all__ = [
     "redirect",
     "start",
 ]
-
-# The next step is at most this many times the last: after a first trial, and after backtracking.
-GROWTH, CAUTIOUS_GROWTH = 1000, 20
-# Where the last step met no positive curvature, the next is this many times as long.
-BLIND_GROWTH = 3
-# The last direction has a part in the next while |hᵀy| is below this share of gᵀh.
-CONJUGATE = 0.25
 
 
 class QuasiNewtonState(NamedTuple):
@@ -72,18 +66,6 @@ class QuasiNewtonState(NamedTuple):
 
 
 QuasiNewtonRun = Run[QuasiNewtonState]
-
-
-class _Line(NamedTuple):
-    """What a turn changes. The last three say nothing where there was none."""
-
-    metric: Dense | Pairs
-    last: Pair
-    direction: Vector
-    descent: Array
-    step: Array
-    length: Array  # Of the direction.
-    curved: Array  # The step before the turn met positive curvature.
 
 
 def start(x: Vector, aux: PyTree, settings: Settings) -> QuasiNewtonRun:
@@ -122,7 +104,7 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     slope, end_slope, move, size = vectors.measure([(g_old, s), (g_new, s)], peaks, lanes)
     trial = Trial(new.value - old.value, slope, end_slope)
 
-    # Accept it, or backtrack.
+    # Accept it, or not.
     noise = watching.allowance(state.watch, old.value, move, size, settings)
     seen_noise = state.seen_noise
     # With few variables the verdict's Newton steps do better, and stay out of the noise of a tail.
@@ -143,44 +125,24 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     turns, tried = once(accepted | failed), state.trials > 0
     rate = where(move > 0, trial.rise / -slope, state.rate)
 
+    # Backtrack, or turn.
     def backtrack(_: tuple[Array, Array]) -> tuple[Array, Array]:
         shorter = state.step * backtracking.shrinkage(trial, noise, state.trials, task.tuning.rho)
         if corner is not None:  # A search that falls just short of a bound would never reach it.
             shorter = where((shorter < corner) & (corner < state.step), corner, shorter)
         return shorter, backtracking.contradicts(trial, noise, rate, state.rate) & tried
 
-    def turn(line: _Line) -> _Line:
-        """After a failed search the metric starts over."""
-        g, y = select(accepted, g_new, g_old), vectors.subtract(g_new, g_old)
-        held = box and boxes.held(box, point.x, g)
-        if box is not None:  # The metric learns of the variables that moved.
-            g, y = boxes.without(held, g), boxes.without(tuple(b == 0 for b in line.direction), y)
-        pair, initial = conjugated(s, y, line.last), initial_metric(point.x, task)
-        curved = once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < jnp.inf))
-        metric, h = line.metric.learn(pair, g, initial, step=curved, reset=failed)
-        # Without a metric only h's direction matters, and gᵀg could leave the dtype's range.
-        blind = (metric.stored == 0) & (point.grad_norm > 0)
-        h = boxes.without(held, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
-        last = select(curved, pair, line.last)
-        last = last._replace(inverse_sy=where(turns & ~curved, 0, last.inverse_sy))
-        d, descent = _direction(line, point.x, g, h, y, curved, task)
-        length = vectors.max_norm(d, lanes)
-
-        # The metric's own step, within reach of the last. Without a metric, a share of x.
-        most = where(tried, lax.full_like(move, CAUTIOUS_GROWTH), GROWTH)
-        reach = where(curved, most, where(tried, 1, lax.full_like(move, BLIND_GROWTH))) * move
-        drop = 2 * jnp.abs(point.value) * (length / descent)
-        step = where(learns & ~jnp.bool(at_corner), reach, scaling.first_move(size, drop)) / length
-        step = where((metric.stored > 0) & (curved | ~learns), jnp.minimum(step, 1), step)
-        d, descent = select(turns, (d, descent), (line.direction, line.descent))
-        return _Line(metric, last, d, descent, step, length, curved)
-
     shorter, contradicts = control.unless_needless(
         ~accepted, backtrack, (state.step, vectors.FALSE)
     )
-    line = _Line(state.metric, state.last, state.direction, state.descent, move, move, turns)
+    seen = turning.Seen(
+        point, s, g_old, g_new, move, size, accepted, learns, failed, turns, tried, at_corner
+    )
+    turn = functools.partial(turning.turn, seen, task)
+    line = turning.Line(state.metric, state.last, state.direction, state.descent, move, move)
     line = control.unless_needless(turns, turn, line) if state.metric.is_small else turn(line)
 
+    # Keep the records.
     moved = accepted & (move > 0) & ~first
     nit = run.nit + moved.astype(np.int32)
     watch = watching.observe(
@@ -223,26 +185,6 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
 
 def _gradient(point: Point, state: QuasiNewtonState, task: Task) -> Vector:
     return vectors.multiply(state.scale, boxes.tamed(task.box, point.x, point.grad))
-
-
-def _direction(
-    line: _Line, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
-) -> tuple[Vector, Array]:
-    """Direction (2.5) and its descent −gᵀd."""
-    box, lanes, last = task.box, curved.ndim, line.direction
-    if box is not None:
-        last = boxes.without(tuple(b == 0 for b in g), last)
-    gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
-    products = direction.scale_free_products(gh, line.descent, hy, gd)
-    theta = direction.theta(products, task.tuning.t)
-    # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
-    conjugate = once(curved & (theta > 0) & (theta < jnp.inf) & (jnp.abs(hy) < CONJUGATE * gh))
-    d = select(conjugate, direction.project(h, last, theta, products), vectors.scale(-1, h))
-    if box is None:
-        return d, gh
-    # What points out of the box would climb, so without it the descent is steeper.
-    d = boxes.without(boxes.blocked(box, x, d), d)
-    return d, -vectors.dot(g, d, lanes)
 
 
 def _rescale(state: QuasiNewtonState, point: Point, first: Array, task: Task) -> QuasiNewtonState:
