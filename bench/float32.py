@@ -24,11 +24,20 @@ def confirm(name, x):
     warnings.simplefilter("ignore")
     both = jax.jit(jax.value_and_grad(load(name)[0]))
     options = {"ftol": 0, "gtol": 1e-10, "maxfun": 1000}
-    polished = scipy.optimize.minimize(
-        lambda x: jax.device_get(both(x)), x, jac=True, method="L-BFGS-B", options=options
-    )
-    gain = (both(x)[0] - polished.fun) / max(1, abs(polished.fun))
-    close = np.abs(polished.x - x).max() <= 1e-3 * np.abs(x).max()
+
+    def polish(scale):
+        def scaled(u):
+            value, grad = jax.device_get(both(x + scale * u))
+            return value, scale * grad
+
+        end = scipy.optimize.minimize(scaled, 0 * x, jac=True, method="L-BFGS-B", options=options)
+        return end.fun, scale * end.x
+
+    value, move = polish(1.0)
+    if not np.isfinite(value):  # Its first step has the length 1, which may leave f's domain.
+        value, move = polish(1e-3 * np.where(x == 0, 1, np.abs(x)))
+    gain = (both(x)[0] - value) / max(1, abs(value))
+    close = np.abs(move).max() <= 1e-3 * np.abs(x).max()
     return bool(np.isfinite(gain) and (gain <= 1e-4 or close))
 
 
@@ -37,6 +46,7 @@ def main():
     success, confirmed = np.array(success), np.array(in_processes(confirm, NAMES, ends))
     wrong, missed = (np.array(NAMES)[mask] for mask in (success & ~confirmed, confirmed & ~success))
     print("Confirmed, but no success:", *missed)
+    print("Not confirmed:", *np.array(NAMES)[~confirmed])
     row = [confirmed.sum(), success.sum(), ", ".join([str(len(wrong)), *wrong])]
     header = [f"ends confirmed, of {len(NAMES)}", "successes", "successes not confirmed"]
     report.publish("benchmarks.md", "float32", report.table(header, [row]))
