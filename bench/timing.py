@@ -11,7 +11,7 @@ import scipy.optimize
 
 import jax_mpprp as mp
 from jax_mpprp._engine import kernel
-from jax_mpprp._engine.stream import available_cores
+from jax_mpprp._engine.cores import available_cores
 
 from .peers import DENSE, LEAST_SQUARES, MAX_STEPS, PEERS
 from .workloads import WORKLOADS

@@ -40,6 +40,26 @@ def test_examples_run(page):
     assert output_of(start_python("\n".join(examples(page)) + "\nprint('end')")).endswith("end\n")
 
 
+IN_A_BATCH_TOO = """
+import jax, numpy as np, jax_mpprp as mp
+alone = mp.minimize
+
+def both(fun, x0, args=(), **options):
+    one = alone(fun, x0, args, **options)
+    starts = jax.tree.map(lambda leaf: np.stack([leaf] * 5), x0)
+    batch = mp.multistart(fun, starts, args, engine="lanes", **options)
+    np.testing.assert_allclose(batch.fun, np.full(5, one.fun), rtol=1e-6, atol=1e-9)
+    return one
+
+mp.minimize = both
+"""
+
+
+@pytest.mark.slow
+def test_each_recipe_runs_in_a_batch_too():
+    output_of(start_python("\n".join([IN_A_BATCH_TOO, *examples(ROOT / "docs" / "recipes.md")])))
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

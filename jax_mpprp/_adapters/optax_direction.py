@@ -13,6 +13,7 @@ from .._method import direction
 from .._method.direction import Previous
 from .._method.run import PyTree
 from .._method.vectors import Tree
+from .._objective.data import owned
 from .._objective.layout import Layout
 from .._solver.options import DEFAULT_T, Number, check_t
 from .._stored import records
@@ -55,14 +56,14 @@ def scale_by_mpprp(t: Number = DEFAULT_T) -> optax.GradientTransformation:
         layout, leaves = layout_of(params)
         return unshared(ScaleByMPPRPState(jnp.int32(0), direction.no_previous(layout.pack(leaves))))
 
-    @switches.with_own_nans
+    @switches.exempt
     def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         if is_empty(updates):
             return updates, state
         layout, leaves = layout_of(updates, state.previous.gh.dtype)
         g = layout.pack(leaves)
         previous = direction.guarded_direction(
-            g, g, state.previous, jnp.asarray(t, layout.dtype), MOST_LENGTH
+            g, g, owned(state.previous), jnp.asarray(t, layout.dtype), MOST_LENGTH
         )
         scaled = [-leaf for leaf in layout.unpack(previous.direction)]
         state = ScaleByMPPRPState(optax.safe_increment(state.count), previous)  # pyright: ignore
@@ -92,7 +93,7 @@ def layout_of(params: PyTree, dtype: DTypeLike | None = None) -> tuple[Layout, l
                 f"params{jax.tree_util.keystr(path)} is not a floating-point array. Keep it out "
                 "of params, for example with eqx.filter(model, eqx.is_inexact_array)."
             )
-        leaves.append(jnp.asarray(leaf))
+        leaves.append(jnp.asarray(owned(leaf)))
     leaves = (
         [jnp.zeros(1, jnp.float32)] if is_empty(leaves) else leaves
     )  # So that a state has a shape.

@@ -1,6 +1,5 @@
 """The whole method, line search included, as an optax optimizer."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, NoReturn, Self
@@ -20,6 +19,7 @@ from .._method.run import PyTree, Settings, Tuning
 from .._method.status import Status
 from .._method.vectors import Tree
 from .._objective.bounds import make_box
+from .._objective.data import owned
 from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._objective.layout import Layout
 from .._objective.objective import Data, Function, Objective
@@ -29,6 +29,7 @@ from .._stored import records
 from . import optax_iteration, optax_links, optax_state
 from .optax_direction import is_empty, layout_of, unshared
 from .optax_iteration import Caller, Given
+from .signatures import parameters_of
 
 _USAGE = """mp.mpprp searches along a line, so update needs {missing}. Call it like this:
     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -122,7 +123,7 @@ def mpprp(
         # `init` does not see the loss, which is taken to be costly.
         return complete_settings(given, layout, layout.dtype, math.inf, precondition is not None)
 
-    @switches.with_own_nans
+    @switches.exempt
     def init(params: PyTree) -> MPPRPState:
         layout, leaves = layout_of(params)
         run = optax_state.blank(settings_for(layout), layout.pack(leaves))
@@ -165,9 +166,9 @@ def mpprp(
         linked = any(u is not g for u, g in zip(steer, slopes, strict=True))
         form = _Form(entry.objective, layout, linked, jax.debug_nans.value)
         program = entry.program(("update", *form[2:], layout.joined), lambda: _program(form))
-        inputs = Given(leaves, value, slopes, steer), state._replace(grad=None)
+        inputs = owned((Given(leaves, value, slopes, steer), state._replace(grad=None)))
         tuning = complete_tuning(numbers, settings, layout)
-        moves, state = switches.with_own_nans(program)(*inputs, entry.data([], [], box), tuning)
+        moves, state = switches.exempt(program)(*inputs, entry.data([], [], box), tuning)
         return tree.unflatten(moves), state._replace(grad=tree.unflatten(state.grad))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -233,7 +234,7 @@ def _(*_: PyTree) -> NoReturn:
 
 def _with_keywords(value_fn: Function, extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
     """Binds the keywords that `value_fn` names. The rest are meant for other links of the chain."""
-    parameters = inspect.signature(value_fn).parameters if extra else {}
+    parameters = parameters_of(value_fn) if extra else {}
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         extra = {name: value for name, value in extra.items() if name in [*parameters][1:]}
     return lambda params: value_fn(params, **extra)

@@ -1,6 +1,5 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from numbers import Real
@@ -17,6 +16,7 @@ from .._objective.objective import Function
 from .._solver.minimize import minimize
 from .._solver.options import Options
 from .._solver.result import Result
+from .signatures import parameters_of
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -105,7 +105,7 @@ def _limits(bounds: Any) -> dict[str, np.ndarray]:
 def _as_our_callback(callback: Callable[..., object]) -> Callable[[Result], None]:
     """SciPy ignores what a callback returns."""
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        wants_result = set(parameters_of(callback)) == {"intermediate_result"}
     except ValueError:  # Many built-in functions have no signature.
         wants_result = False
 

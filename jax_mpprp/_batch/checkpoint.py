@@ -1,10 +1,12 @@
 """Keeping the finished runs of a batch on disk, so that the same call goes on from them.
 
-The first record of the file describes the call in JSON. Each later one holds some finished runs.
+The first record of the file describes the call in JSON. Each later one holds some finished runs,
+or in JSON the trace of another version of JAX that has gone on with the batch.
 """
 
 import contextlib
 import json
+import logging
 import math
 import os
 import time
@@ -20,13 +22,16 @@ from .._engine.ledger import Ledger
 from .._method.status import STATUS_BITS, Status
 from .._stored.journal import Journal
 from . import identity
+from .evidence import Evaluator
 from .identity import Call
 
 # The names and the order of the columns are part of it.
-FORMAT = 1
+FORMAT = 2
 SAVE_SECONDS = 1.0
 # A record holds about this much at most, so that writing needs little memory.
 RECORD_BYTES = 2**22
+# No run has a number that begins with these bytes.
+_TRACES = b'{"traces"'
 
 
 class CheckpointError(OSError):
@@ -56,13 +61,12 @@ class Checkpoint:
             **identity.describe(self._call),
             "columns": self._columns(),
         }
-        evaluator = identity.Evaluator(self._call)
         try:
             with self._agreeing():
                 if not self._shared or jax.process_index() == 0:
                     with self._writing():
                         self._journal = Journal(os.fspath(self._path))
-                        self._resume(self._journal, description, evaluator)
+                        self._resume(self._journal, description)
         except BaseException:
             self._close()
             raise
@@ -89,27 +93,51 @@ class Checkpoint:
         if self._failure and not self._shared:
             raise self._failure
 
-    def _resume(
-        self, journal: Journal, description: dict[str, Any], evaluator: identity.Evaluator
-    ) -> None:
+    def _resume(self, journal: Journal, description: dict[str, Any]) -> None:
+        evaluator = Evaluator(self._call)
         with contextlib.closing(journal.read()) as records:
             if (first := next(records, None)) is None:
                 description["objective"] = evaluator.at_starts()
                 return journal.append(json.dumps(description).encode())
-            stored = json.loads(first)
+            stored = {"traces": {}} | json.loads(first)
             if stored["format"] > FORMAT:
                 raise ValueError(
                     f"The checkpoint {self._path} has format {stored['format']}, and this release "
                     f"of jax_mpprp reads formats up to {FORMAT}. Upgrade jax_mpprp."
                 )
-            self._refuse([*identity.differences(stored, description)])
-            self._refuse(["the objective's aux"] * (stored["columns"] != description["columns"]))
+            if stored["columns"] != description["columns"]:
+                self._refuse(
+                    [*identity.differences(stored, description)] or ["the objective's aux"]
+                )
             for record in records:
-                self._ledger.store(*self._decode(record))
-        if not evaluator.agrees(
-            stored["objective"], self._ledger.outcomes, self._ledger.finished()
-        ):
-            self._refuse(["the objective, or the data that it closes over"])
+                if record.startswith(_TRACES):
+                    stored["traces"] |= json.loads(record)["traces"]
+                else:
+                    self._ledger.store(*self._decode(record))
+        self._refuse([*identity.differences(stored, description)])
+        if stored["traces"] != description["traces"]:
+            self._compare_values(stored, evaluator, "It is of another version")
+            if stored["traces"] and not description["traces"].keys() <= stored["traces"].keys():
+                journal.append(json.dumps({"traces": description["traces"]}).encode())
+        elif self._call.entry.objective.foreign:
+            self._compare_values(stored, evaluator, "The objective calls code that JAX cannot see")
+
+    def _compare_values(self, stored: dict[str, Any], evaluator: Evaluator, cause: str) -> None:
+        """Keeps the runs whose ends the objective confirms. Unless that is most, it is another."""
+        finished = self._ledger.finished()
+        same = identity.closes_over_the_same(stored, self._call)
+        self._refuse(
+            [identity.OBJECTIVE] * (not (same and evaluator.agrees_at_starts(stored["objective"])))
+        )
+        refuted = evaluator.refuted(self._ledger.outcomes.point, finished).astype(int)
+        self._refuse([identity.OBJECTIVE] * (2 * len(refuted) > len(finished)))
+        self._ledger.forget(refuted)
+        # A warning would stop a program that treats those as errors, and has resumed before.
+        logging.getLogger("jax_mpprp").warning(
+            f"The checkpoint {self._path} could be matched to this objective only by its values. "
+            f"{cause}. {len(finished) - len(refuted):,} of {len(finished):,} stored ends agree, "
+            "and are kept. If the objective has changed elsewhere, delete the file."
+        )
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:

@@ -1,36 +1,33 @@
-"""Whether two calls are the same batch, though they ran on other machines or versions of JAX.
+"""Whether two calls are the same batch, though they ran in other processes."""
 
-A traced program changes with JAX, so the objective is compared by its values.
-"""
-
+import enum
 import hashlib
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
+from jax.extend.core import Primitive
 
-from .._engine import devices, switches
+from .._engine import devices
 from .._engine.batch import Batch
-from .._engine.pool import job_data
-from .._method.run import Leaf, PyTree, Run, Settings
-from .._method.vectors import Vector
-from .._objective.inputs import is_key
-from .._objective.objective import Data, Objective
+from .._engine.cache import Entry
+from .._method.run import Leaf, PyTree, Settings
+from .._objective.inputs import Static, is_key
+from .._objective.objective import Data
 from .._objective.settings import Numbers
 from .rows import Problems
 
-# The objective is compared at this many starts, and as many stored ends.
-POINTS = 4
-# Two machines may differ by eps to this power, of the size of f.
-ROUNDING = 0.65
+# Raise this when the way that an objective is traced changes.
+TRACING = 1
+OBJECTIVE = "the objective, or the data that it closes over"
 
 
 class Call(NamedTuple):
     """All that decides the outcomes of a batch."""
 
-    objective: Objective
+    entry: Entry
     problems: Problems
     batch: Batch
     data: Data
@@ -51,9 +48,9 @@ def describe(call: Call) -> dict[str, Any]:
             "data in args": _digest([*data.args, *batch.rows]),
             "bounds": _digest(jax.tree.leaves((data.box, batch.box))),
         },
-        # Which arrays a trace closes over depends on the version.
-        "closed over": {
-            jax.__version__: sorted({_digest([a]) for a in data.closure if a.size > 1})
+        # A trace changes with JAX, and can be compared only with one of the same version.
+        "traces": {
+            f"{jax.__version__}/{TRACING}": _digest(call.entry.constants, _plain(call.entry.source))
         },
     }
 
@@ -67,61 +64,30 @@ def differences(stored: dict[str, Any], ours: dict[str, Any]) -> Iterator[str]:
     for name, then in stored["digests"].items():
         if then != ours["digests"][name]:
             yield f"the {name}"
-    for version, then in stored["closed over"].items():
-        if then != ours["closed over"].get(version, then):
-            yield "the objective, or the data that it closes over"
+    if any(then != ours["traces"].get(name, then) for name, then in stored["traces"].items()):
+        yield OBJECTIVE
 
 
-class Evaluator:
-    """Evaluates the objective of a call, for single runs."""
-
-    def __init__(self, call: Call) -> None:
-        self._call, self._data = call, jax.tree.map(devices.to_host, call.data)
-        self._tolerance = call.objective.settings.value_eps**ROUNDING
-        self._evaluate = jax.jit(switches.solver_code(call.objective)(call.objective.evaluate))
-
-    def at_starts(self) -> list[list[float] | None]:
-        return [self._reading(number) for number in _some(np.arange(self._call.batch.runs))]
-
-    def agrees(self, at_starts: list[list[float] | None], outcomes: Run[None], ended: Leaf) -> bool:
-        """With the readings of an earlier call, and the values at the ends of these runs."""
-        for then, now in zip(at_starts, self.at_starts(), strict=True):
-            if (then is None) != (now is None) or then and now and not self._close(then, now):
-                return False
-        point = outcomes.point
-        for number in _some(ended[np.isfinite(point.value[ended])]):
-            end = self._reading(number, tuple(block[number] for block in point.x))
-            # An f that has fallen to 0 still has the rounding of its terms.
-            value, size = float(point.value[number]), (self._reading(number) or end or [0.0])[-1]
-            if end is None or not self._close([value, size], [end[0], end[-1]]):
-                return False
-        return True
-
-    def _close(self, then: list[float], now: list[float]) -> bool:
-        slack = self._tolerance * max(then[-1], now[-1])
-        return all(abs(a - b) <= slack for a, b in zip(then[:-1], now[:-1], strict=True))
-
-    def _reading(self, number: int, x: Vector | None = None) -> list[float] | None:
-        """f, a slope, and the size of both. None where they are not finite, or `fun` raises."""
-        start, job = self._call.batch.jobs(np.intp(number))
-        data, at = job_data(self._data, job), x or start
-        at: Any = at if data.box is None else jax.tree.map(np.clip, at, *data.box)
-        try:
-            value, grad = jax.device_get(self._evaluate(at, data)[:2])
-        except Exception:
-            if not self._call.objective.may_raise:
-                raise
-            return None
-        with np.errstate(all="ignore"):
-            parts = [np.ravel(g * np.where(a == 0, 1, a)) for g, a in zip(grad, at, strict=True)]
-            terms = np.real(np.concatenate(parts)).astype(float)
-            terms *= np.cos(np.arange(len(terms)))  # Lest a symmetry cancel them.
-            reading = [float(value), terms.sum(), abs(float(value)) + np.abs(terms).sum()]
-        return reading if math.isfinite(reading[-1]) else None
+def closes_over_the_same(stored: dict[str, Any], call: Call) -> bool:
+    """Format 1 has no trace, but knows the arrays that one of its version closed over."""
+    ours = {_digest([array]) for array in call.entry.constants}
+    return ours.issuperset(stored.get("closed over", {}).get(jax.__version__, ()))
 
 
-def _some(numbers: np.ndarray) -> np.ndarray:
-    return numbers[np.linspace(0, len(numbers) - 1, min(POINTS, len(numbers))).astype(int)]
+def _plain(part: Any) -> object:
+    """A part of a fingerprint as data that is the same in every process and on every mesh."""
+    part = part.value if isinstance(part, Static) else part
+    if isinstance(part, tuple):
+        return [*map(_plain, part)]
+    if isinstance(part, Primitive):
+        return part.name
+    if isinstance(part, jax.core.ShapedArray):
+        return part.shape, str(part.dtype)
+    if isinstance(part, jax.Array):  # A random key.
+        return _digest([part])
+    if isinstance(part, int | str | bytes | np.dtype | enum.Enum | jax.lax.DotAlgorithm):
+        return part
+    return None
 
 
 def _places(call: Call) -> list[tuple[PyTree, int]]:
@@ -130,7 +96,7 @@ def _places(call: Call) -> list[tuple[PyTree, int]]:
 
 
 def _options(call: Call) -> dict[str, Any]:
-    settings, objective = call.settings, call.objective
+    settings, objective = call.settings, call.entry.objective
     same = ("method", "has_aux", "value_and_grad", "memory", "history", "history_x", "errors")
     numbers = {name: v for name, v in call.numbers.items() if name not in ("lower", "upper")}
     return {
@@ -144,7 +110,7 @@ def _options(call: Call) -> dict[str, Any]:
     }
 
 
-def _digest(arrays: list[Leaf], *labels: object) -> str:
+def _digest(arrays: Sequence[Leaf], *labels: object) -> str:
     """Of the numbers as JAX will see them, a megabyte at a time."""
     digest = hashlib.sha256(repr(labels).encode())
     for array in arrays:

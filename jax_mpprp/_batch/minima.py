@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine import switches
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail
 from .._objective.inputs import ARRAYS, is_float_array, is_traced
 from .._solver import tables
 from .._solver.printing import brief, hanging
-from .._solver.result import Index, Result, details, sampled_starts
+from .._solver.result import Index, Result, details, is_wide, sampled_starts
 from .._stored.records import FORMAT, check_format
 
 # The default tol, in float32 and in float64, as a share of a variable or of the value.
 TOLERANCES = {"position": (1e-2, 1e-3), "value": (1e-5, 1e-8)}
 # A variable near 0 has no size of its own. It counts as having this share of its starts' size.
 ZERO_SHARE = 3e-2
+# Unless this share of the runs that end so near 0 agree with others on where.
+AGREEING = 0.8
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -111,6 +114,7 @@ class Minima:
         )
 
 
+@switches.exempt
 def distinct_minima(
     result: Result,
     by: Literal["position", "value"] | Callable[[PyTree], PyTree] = "position",
@@ -174,6 +178,8 @@ def distinct_minima(
                 # An end that only passed gtol is no nearer than that, in the user's own units.
                 rough = result._detail is not None and not np.all(detail[runs] & Detail.VERIFIED)
                 least = np.maximum(ZERO_SHARE * least, rough * np.minimum(least, 1))
+                if not rough:
+                    least = _above_zero(points, np.ravel(result.nfev)[runs], least, double)
             radius = TOLERANCES["value" if by == "value" else "position"][double]
             # This is x / least near 0, and its logarithm far from it.
             labels[runs] = _group(np.arcsinh(points / least), radius)
@@ -190,7 +196,8 @@ def distinct_minima(
 
 def _points(x: PyTree, by: str | Callable[[PyTree], PyTree]) -> tuple[np.ndarray, bool]:
     """What is compared, as a row for each run; and whether it is in float64."""
-    leaves = _keys(x, by) if callable(by) else [*filter(is_float_array, jax.tree.leaves(x))]
+    with jax.enable_x64(jax.enable_x64.value or any(map(is_wide, jax.tree.leaves(x)))):
+        leaves = _keys(x, by) if callable(by) else [*filter(is_float_array, jax.tree.leaves(x))]
     double = all(jnp.finfo(leaf.dtype).bits == 64 for leaf in leaves)
     return np.concatenate([_coordinates(leaf) for leaf in leaves], axis=1), double
 
@@ -208,6 +215,26 @@ def _sizes_of_starts(
     except Exception:  # The user's `by` need only work at the minima.
         return None
     return np.ma.median(np.ma.masked_where(~((sizes > 0) & (sizes < np.inf)), sizes), 0).filled(0)
+
+
+def _above_zero(points: np.ndarray, nfev: np.ndarray, least: Leaf, double: bool) -> np.ndarray:
+    """`least`, lowered where the ends below it are minima of their own and not a scattered 0.
+
+    Runs that approach 0 stop at any size. Runs that agree in their leading digits have found more.
+    """
+    least = np.array(np.broadcast_to(least, points.shape[1:]), float)
+    small = (np.abs(points) < least) & (points != 0)
+    for j in np.flatnonzero(small.any(axis=0)):
+        # Runs with one end and one count may be the same run, and are no evidence.
+        ends = np.real(np.unique(points[small[:, j], j] + 1j * nfev[small[:, j]]))
+        digits = np.round(np.log(np.abs(ends)) / TOLERANCES["position"][double] * 10)
+        _, first, count = np.unique(digits, return_index=True, return_counts=True)
+        # Rounding leaves the same few multiples of a power of two again and again.
+        exact = np.frexp(ends[first])[0] * 2**12 % 1 == 0
+        agreed = (count >= max(2, len(ends) / 50)) & ~exact
+        if count[agreed].sum() >= AGREEING * len(ends):
+            least[j] = ZERO_SHARE * np.abs(ends[first[agreed]]).min()
+    return least
 
 
 def _keys(x: PyTree, by: Callable[[PyTree], PyTree]) -> list[np.ndarray]:

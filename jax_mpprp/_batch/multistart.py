@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._method.run import PyTree
-from .._objective.data import check_alignment
+from .._objective.explaining import explaining_marks
 from .._objective.inputs import Split, as_tuple, split_start
+from .._objective.labels import check_alignment
 from .._objective.objective import Function
 from .._solver.endings import Interrupted, entry_point
 from .._solver.errors import Kind, parse_errors
@@ -118,7 +119,8 @@ def minimize_each(
     check_alignment(options, x0=x0, args=as_tuple(args), observations=observations)
     problems = rows.from_marks(x0, as_tuple(args), **_may_be_marked(observations, options))
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    return run_batch(fun, problems, how, parse_errors(errors, observations, True), options)
+    with explaining_marks(x0, as_tuple(args)):
+        return run_batch(fun, problems, how, parse_errors(errors, observations, True), options)
 
 
 @entry_point

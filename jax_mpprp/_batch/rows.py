@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.devices import home
 from .._method.run import Leaf, PyTree
 from .._objective.data import Withheld, is_sparse, named_leaves, no_type
 from .._objective.each import as_rows, as_vector, batch_shape, is_each
@@ -36,6 +37,7 @@ class Problems(NamedTuple):
     x: Split
     args: Split  # Its data is what all runs share, and then what they do not.
     shared: int  # How many arrays are of the first kind.
+    device: object  # The one on which the starts were placed, if they were.
 
 
 def from_starts(x: Split, args: PyTree, batched_args: PyTree, **marked: PyTree) -> Problems:
@@ -43,7 +45,7 @@ def from_starts(x: Split, args: PyTree, batched_args: PyTree, **marked: PyTree) 
     shape = (_count_starts(x),)
     batch_shape({"starts": shape}, **marked)
     shared, own = split_data(as_tuple(args)), _split_rows(as_tuple(batched_args), *shape)
-    return Problems(shape, x, join(shared, own), len(shared.data))
+    return Problems(shape, x, join(shared, own), len(shared.data), home(x.variables))
 
 
 def from_marks(x0: PyTree, args: tuple[PyTree, ...], **marked: PyTree) -> Problems:
@@ -68,7 +70,8 @@ def from_marks(x0: PyTree, args: tuple[PyTree, ...], **marked: PyTree) -> Proble
             rows[role].append(
                 leaf if has_rows else xp.broadcast_to(leaf, (math.prod(shape), *leaf.shape))
             )
-    return Problems(shape, Split(x.skeleton, *rows.values()), *_split_marked(args))
+    starts = Split(x.skeleton, *rows.values())
+    return Problems(shape, starts, *_split_marked(args), home(x.variables))
 
 
 def _split_marked(args: tuple[PyTree, ...]) -> tuple[Split, int]:

@@ -15,17 +15,19 @@ from jax.sharding import Mesh
 
 from .._engine import devices, kernel, loop, plan, stream
 from .._engine.batch import Batch
-from .._engine.cache import Entry, current_context, get_entry, spans_devices
+from .._engine.cache import Entry, get_entry, spans_devices
+from .._engine.cores import available_cores
 from .._engine.ledger import Ledger
 from .._engine.pool import Pool, job_data
 from .._engine.program import Program
 from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.status import Status
+from .._objective.data import owned
 from .._objective.each import marks
 from .._objective.inputs import is_key
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Function
-from .._objective.tracing import is_live
+from .._objective.tracing import current_context, is_live
 from .._solver import overseeing, slices
 from .._solver.endings import Interrupted, with_result
 from .._solver.errors import Errors, complete
@@ -79,7 +81,11 @@ def run_batch(
             "checkpoint needs Python between the runs, so it works only outside jit, vmap and "
             "grad, and with data that is not sharded. To use several devices, pass mesh."
         )
-    chosen = plan.choose(objective, how.engine, mesh, (inputs, common) if in_one_piece else common)
+    home = None if mesh or in_one_piece else problems.device or devices.home(inputs, common)
+    placed = (inputs, common) if in_one_piece else common
+    row_size = sum(math.prod(leaf.shape[1:]) for leaf in (*x.data, *own))
+    with devices.at(home):
+        chosen = plan.choose(objective, how.engine, mesh, placed, row_size)
     if how.engine == "kernel" and not chosen.kernel:
         warnings.warn(
             'engine="kernel" cannot take this objective or device, so "lanes" runs it. '
@@ -93,18 +99,19 @@ def run_batch(
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             result = unpack(objective, outcome, jax.tree.map(spread, box) if own_box else box)
             result = complete(result, errors, (inputs, common[0]))
-        result = result if variables is None else devices.deliver(result, mesh)
+        result = result if variables is None else devices.deliver(result, mesh, home)
         note = precision_note(x.variables, numbers["gtol"])
-        result = restore(result, x.skeleton, [*map(spread, x.data)], note)
+        result = restore(result, x.skeleton, [*map(spread, owned(x.data))], note)
         return with_starts(result, variables and _sample(variables, objective.layout.size))
 
     if in_one_piece:
         build = functools.partial(traced.program, objective, chosen, mesh)
-        return finish(entry.program(("traced", chosen, mesh), build)(inputs, *common))
+        return finish(entry.program(("traced", chosen, mesh), build)(owned(inputs), *common))
     variables, *others = jax.tree.map(devices.to_host, inputs)
     batch = Batch(objective.layout.pack(variables), *others)
-    call = Call(entry.objective, problems, batch, common[0], settings, numbers, how.engine)
-    return _feed(entry, chosen, call, common[1], how, lambda outcome: finish(outcome, variables))
+    call = Call(entry, problems, batch, common[0], settings, numbers, how.engine)
+    with devices.at(home):
+        return _feed(entry, chosen, call, common[1], how, lambda end: finish(end, variables))
 
 
 def _feed(
@@ -117,7 +124,7 @@ def _feed(
 ) -> Result:
     batch, data = call.batch, call.data
     ledger, errors = Ledger(entry.objective, batch), {}
-    threads = min(stream.available_cores(), how.threads or MAX_BUDGET) if chosen.threaded else 1
+    threads = min(available_cores(), how.threads or MAX_BUDGET) if chosen.threaded else 1
 
     def run_the_rest(checkpoint: Checkpoint) -> dict[int, Exception]:
         program = _compiled(entry, chosen, how.mesh, batch, data, tuning)

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,12 @@ from .._method.run import Leaf, PyTree
 from .._objective.inputs import ARRAYS, is_key, is_traced
 from .._solver.result import History, Result, with_starts
 from .._solver.stepping import State
+from .._stored.journal import sync_folder
 from .minima import Minima
 
 FORMAT = 1
 _CLASSES = {"Result": Result, "Minima": Minima}
+_PLAIN = (bool, int, float, str)
 # The fields that have the structure of x.
 _LIKE_X = ("x", "jac", "stderr", "at_bound", "history/x")
 
@@ -56,10 +59,12 @@ def save(path: str | os.PathLike[str], result: Result | Minima) -> None:
     draft = os.path.join(os.path.dirname(path), f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
+            _like(path, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+        sync_folder(path)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, path) from None
     finally:
@@ -104,18 +109,28 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> Any:
             ) from error
 
 
+def _like(old: str, new: str) -> None:
+    """A file keeps its permissions and its group when it is saved over."""
+    if os.path.exists(old):
+        if hasattr(os, "chown"):
+            with contextlib.suppress(OSError):
+                os.chown(new, -1, os.stat(old).st_gid)
+                os.chown(new, os.stat(old).st_uid, -1)
+        shutil.copymode(old, new)
+
+
 class _Unfit(Exception):
     """The file is sound, but cannot be read like this."""
 
 
 def _take_apart(tree: PyTree, key: str, arrays: dict[str, Any]) -> Node:
     """The structure of the tree. Its arrays go into `arrays`, under keys that begin with `key`."""
-    if tree is None or type(tree) in (bool, int, float, str):
+    if tree is None or type(tree) in _PLAIN:
         return {"value": tree}
     if isinstance(tree, ARRAYS):
         return _put(tree, key, arrays)
-    if type(tree) is dict and all(type(name) in (str, int) for name in tree):
-        kind, items = "dict", list(tree.items())
+    if type(tree) is dict and all(type(_native(name)) in _PLAIN for name in tree):
+        kind, items = "dict", [(_native(name), item) for name, item in tree.items()]
     elif type(tree) in (list, tuple):
         kind, items = type(tree).__name__, list(enumerate(tree))
     elif type(tree) is History:
@@ -124,6 +139,10 @@ def _take_apart(tree: PyTree, key: str, arrays: dict[str, Any]) -> Node:
         kind, items = "class", _children(tree)[0]
     children = [[name, _take_apart(item, f"{key}/{_plain(name)}", arrays)] for name, item in items]
     return {kind: children}
+
+
+def _native(name: object) -> Any:
+    return name.item() if isinstance(name, np.generic) else name
 
 
 def _children(tree: PyTree) -> tuple[list[tuple[str, PyTree]], Any]:

@@ -4,9 +4,7 @@ Programs are kept by what was traced, with the closed-over arrays as arguments. 
 unless `snapshot` knows the function to be safe and finds it unchanged.
 """
 
-import collections
 import inspect
-import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -19,25 +17,26 @@ import numpy as np
 from .._method.box import Box
 from .._method.run import Leaf, PyTree, Settings
 from .._objective import snapshot
+from .._objective.data import owned
 from .._objective.fingerprint import fingerprint, lift
 from .._objective.inputs import Split, Static, is_key, is_traced
 from .._objective.objective import Data, Function, Objective, Signature, trace_objective
-from .._objective.tracing import is_live
+from .._objective.recent import Recent
+from .._objective.tracing import current_context, is_live
 from .._xla import operations
 from . import kernel, pacing
 from .kernel import Output
-
-# Programs kept, and traces kept for functions that stay alive.
-CAPACITY = 64
 
 
 class Entry(NamedTuple):
     objective: Objective
     programs: dict[Hashable, Any]  # What the entry points have compiled for it.
     closures: Data
+    source: Hashable = None  # All that the trace holds but for `constants`, whatever came before.
+    constants: Sequence[Leaf] = ()
 
     def data(self, fixed: Sequence[Leaf], args: Sequence[Leaf], box: Box | None = None) -> Data:
-        return Data(*self.closures[:2], fixed, args, box)  # pyright: ignore[reportCallIssue]
+        return Data(*self.closures[:2], *owned((fixed, args, box)))  # pyright: ignore[reportCallIssue]
 
     def program(self, key: Hashable, build: Callable[[], Output]) -> Output:
         if key not in self.programs:
@@ -78,9 +77,8 @@ class _Trace(NamedTuple):
     owners: list[object]
 
 
-_compiled: collections.OrderedDict[Hashable, _Compiled] = collections.OrderedDict()
-_traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
-_lock = threading.RLock()
+_compiled: Recent[_Compiled] = Recent()
+_traces: Recent[_Trace] = Recent()  # Of functions that stay alive.
 
 
 class Joined:
@@ -108,9 +106,7 @@ def get_entry(
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
     # It is taken before the trace, which may itself change what the function reads.
     look = None if live else snapshot.take((*owners, *statics))
-    with _lock:
-        if known := _traces.get(key):
-            _traces.move_to_end(key)
+    known = _traces.get(key)
     if known and look and known.snapshot.holds_for(look):
         return known.entry
 
@@ -130,21 +126,8 @@ def get_entry(
     trees = x.skeleton.treedef, args.skeleton.treedef
     safe = all(map(snapshot.is_jitted, owners)) or all(map(snapshot.is_built_in, trees))
     if look and safe and not is_traced(closures):  # A tracer must not outlive its own trace.
-        _keep(_traces, key, _Trace(entry, look, [_watch(owner, key) for owner in owners]))
+        _traces.keep(key, _Trace(entry, look, [_watch(owner, key) for owner in owners]))
     return entry
-
-
-@jax.tree_util.register_static
-class _Context:
-    pass
-
-
-_new_context = jax.jit(lambda: _Context())
-
-
-def current_context() -> Hashable:
-    """Another object whenever JAX itself would trace again: under other switches, for one."""
-    return _new_context.eval_shape()
 
 
 def spans_devices(array: Leaf) -> bool:
@@ -171,10 +154,9 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
     """
     traced, other = objective.function, objective.precondition
     structure, literals = fingerprint(traced.jaxpr)
-    shape = objective.description, structure, other and fingerprint(other.jaxpr), origin
-    with _lock:
-        known = _compiled.get(shape)
-    lifted = frozenset()
+    source = structure, other and fingerprint(other.jaxpr)
+    shape, constants = (objective.description, source, origin), jax.tree.leaves(closures)
+    known, lifted = _compiled.get(shape), frozenset()
     if known:
         pairs = enumerate(zip(literals, known.literals, strict=True))
         lifted = known.lifted | {i for i, (new, old) in pairs if new != old}
@@ -184,23 +166,15 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
         closures = closures._replace(closure=[*values, *closures.closure])
     if not known or lifted != known.lifted:
         known = _Compiled(objective, {}, literals, lifted)
-    _keep(_compiled, shape, known)
-    return Entry(known.objective, known.programs, closures)
-
-
-def _keep(store: collections.OrderedDict[Hashable, Any], key: Hashable, value: object) -> None:
-    with _lock:
-        store[key] = value
-        store.move_to_end(key)
-        if len(store) > CAPACITY:
-            store.popitem(last=False)
+    _compiled.keep(shape, known)
+    return Entry(known.objective, known.programs, closures, (source, literals), constants)
 
 
 def _own_copy(constant: Leaf) -> jax.Array:
     """JAX remembers how it converted a NumPy array, changed or not, while the result lives."""
     if isinstance(constant, jax.Array) or is_key(constant):
         return constant
-    return jnp.asarray(np.array(constant))
+    return jnp.asarray(owned(np.asarray(constant)))
 
 
 def _in_batch(given: Leaf, has_rows: bool) -> Leaf:
@@ -221,14 +195,16 @@ def _owners(function: Function) -> tuple[object, ...]:
 
 
 def _code(owner: object) -> Hashable:
+    """The same wherever the function stands in its file, and whatever numbers it holds."""
     owner = getattr(owner, "func", owner)
-    return getattr(owner, "__code__", type(owner).__qualname__)
+    code = getattr(owner, "__code__", None)
+    return (code.co_code, code.co_names) if code else type(owner).__qualname__
 
 
 def _watch(owner: object, key: Hashable) -> object:
     """A reference that drops the trace when `owner` dies, or else keeps its id in use."""
     traces = _traces  # At exit the module's globals may be gone.
     try:
-        return weakref.ref(owner, lambda _: traces.pop(key, None))
+        return weakref.ref(owner, lambda _: traces.drop(key))
     except TypeError:
         return owner

@@ -94,10 +94,22 @@ def to_mesh(array: Leaf, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def deliver(result: Tree, mesh: Mesh | None) -> Tree:
+def home(*candidates: PyTree) -> jax.Device | None:  # pyright: ignore
+    """The device of the first of these arrays that has been placed on a single one."""
+    for array in jax.tree.leaves(candidates):
+        if isinstance(array, jax.Array) and array.committed and array.sharding.num_devices == 1:
+            return next(iter(array.devices()))
+    return None
+
+
+def at(device: object) -> contextlib.AbstractContextManager[object]:
+    return jax.default_device(device) if device else contextlib.nullcontext()
+
+
+def deliver(result: Tree, mesh: Mesh | None, device: object = None) -> Tree:
     """Moves a result from the host to its devices. Of several processes, each keeps all of it."""
     if mesh is None or mesh.is_multi_process:
-        return jax.device_put(result)
+        return jax.device_put(result, device)
     mesh = mesh if in_mesh_context() else automatic(mesh)
     even = len(jax.tree.leaves(result)[0]) % mesh.size == 0
     return jax.device_put(result, by_row(mesh) if even else replicated(mesh))

@@ -6,19 +6,17 @@ function instead. That is an XLA internal, which only speed needs. `operations` 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 
 from .._method import compiler
-from .._method.compiler import once
+from .._method.compiler import Output, once
 from .._method.run import Leaf, PyTree
 from .._objective.inputs import is_key
 from .._objective.tracing import is_live
-
-Output = TypeVar("Output")
 
 # XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long
 # again to compile a kernel that is no faster. Only an outermost jit takes options.

@@ -1,6 +1,5 @@
 """The outcomes of a batch on the host, which fill in as runs end."""
 
-import math
 import threading
 
 import jax
@@ -9,28 +8,25 @@ import numpy as np
 
 from .._method.run import Leaf, Run
 from .._method.status import Status
+from .._objective.data import aligned
 from .._objective.objective import Objective
 from . import loop
 from .batch import Batch
-
-# JAX takes over a NumPy array that is aligned to this many bytes, and copies any other.
-ALIGNMENT = 64
 
 
 class Ledger:
     """Until a run ends, it reports its start, and NaN for the rest."""
 
     def __init__(self, objective: Objective, batch: Batch) -> None:
-        def blank(spec: Leaf) -> np.ndarray:
-            fill = np.nan if jnp.issubdtype(spec.dtype, np.inexact) else 0
-            return _aligned((batch.runs, *spec.shape), fill, np.dtype(spec.dtype))
-
         like = loop.reported(loop.start(objective, objective.layout.zeros()))
-        self.outcomes: Run[None] = jax.tree.map(blank, like)
+        self.outcomes: Run[None] = jax.tree.map(
+            lambda a: aligned((batch.runs, *a.shape), a.dtype, _unknown(a)), like
+        )
         self.outcomes.status[:] = Status.INTERRUPTED
         for stored, starts in zip(self.outcomes.point.x, batch.starts, strict=True):
             stored.reshape(len(starts), -1, *starts.shape[1:])[:] = starts[:, None]
         self.count = 0  # Of the runs that have ended.
+        self._batch = batch
         self.news: list[np.ndarray] | None = None  # If a list, their numbers are added to it.
         self._ended, self._closed = np.zeros(batch.runs, bool), False
         self._lock = threading.Lock()
@@ -52,10 +48,19 @@ class Ledger:
                 return
             for stored, new in zip(*leaves, strict=True):
                 stored[numbers] = new[rows]
+            self.count += len(numbers) - np.count_nonzero(self._ended[numbers])
             self._ended[numbers] = True
-            self.count += len(numbers)
             if self.news is not None:
                 self.news.append(numbers)
+
+    def forget(self, numbers: np.ndarray) -> None:
+        """These runs are as if they had not begun."""
+        for stored in jax.tree.leaves(self.outcomes):
+            stored[numbers] = _unknown(stored)
+        for stored, starts in zip(self.outcomes.point.x, self._batch.jobs(numbers)[0], strict=True):
+            stored[numbers] = starts
+        self.outcomes.status[numbers], self._ended[numbers] = Status.INTERRUPTED, False
+        self.count -= len(numbers)
 
     def close(self) -> Run[None]:
         """Hands over the arrays. A worker that a second Ctrl-C left behind cannot change them."""
@@ -64,8 +69,5 @@ class Ledger:
         return self.outcomes
 
 
-def _aligned(shape: tuple[int, ...], fill: float, dtype: np.dtype) -> np.ndarray:
-    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
-    array = np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
-    array[...] = fill
-    return array
+def _unknown(like: Leaf) -> float:
+    return np.nan if jnp.issubdtype(like.dtype, np.inexact) else 0

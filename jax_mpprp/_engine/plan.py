@@ -18,6 +18,8 @@ KERNEL_LANES = 32
 KERNEL_VECTOR_SIZE, LANE_WORK = 32, 100
 # Outside a kernel each operation costs a dispatch, which arrays of this many elements outweigh.
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
+# The lanes of a pool hold this much of their runs' own data at most.
+CPU_ROW_ELEMENTS = 2**19
 # Fewer lanes than this do not repay the selects that vmap adds.
 FEWEST_LANES = 4
 # An accelerator wants as many lanes as its memory holds with ease. Not measured.
@@ -31,9 +33,22 @@ class Plan(NamedTuple):
     on_cpu: bool = True
 
 
-def choose(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree) -> Plan:
-    """The plan does not depend on the batch size, so that a new one compiles nothing."""
-    if objective.function.live:  # vmap would hand it tracers.
+def choose(
+    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int
+) -> Plan:
+    """The plan does not depend on the batch size, so that a new one compiles nothing.
+
+    Each lane also holds the `row_size` numbers of its run's own data.
+    """
+    plan = _for_objective(objective, engine, mesh, arrays)
+    most = (CPU_ROW_ELEMENTS if plan.on_cpu else ACCELERATOR_ELEMENTS) // max(row_size, 1)
+    if not objective.batchable or most < FEWEST_LANES:
+        return plan._replace(lanes=1)
+    return plan._replace(lanes=min(plan.lanes, _power_of_two(most)))
+
+
+def _for_objective(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree) -> Plan:
+    if objective.function.live:
         return Plan(False, 1, threaded=False)
     on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
     if not on_cpu:

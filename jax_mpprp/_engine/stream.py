@@ -7,8 +7,6 @@ Slices are short, so that progress can be shown and Ctrl-C is heard.
 import concurrent.futures
 import contextlib
 import math
-import os
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -167,10 +165,6 @@ class Stream:
         self.ledger.store(numbers, outcome, rows)
         desk.keep(table, going)
         return len(numbers)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _least_chunk(runs: int, workers: int, rate: float) -> int:

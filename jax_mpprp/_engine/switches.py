@@ -13,6 +13,9 @@ from .kernel import Output
 
 Arguments = ParamSpec("Arguments")
 
+_WAYS = "host_to_device", "device_to_device", "device_to_host"
+_GUARDS = [f"jax_transfer_guard_{way}" for way in _WAYS]
+
 
 @contextlib.contextmanager
 def solver_code(objective: Objective) -> Iterator[None]:
@@ -25,14 +28,16 @@ def solver_code(objective: Objective) -> Iterator[None]:
         yield
 
 
-def with_own_nans(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """NaN marks unused rows and failed trials, which `jax_debug_nans` would take for faults."""
+def exempt(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """For a call of ours. NaN marks unused rows and failed trials, which `jax_debug_nans` would
+    take for faults; and options and results must cross between the host and the device."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-        if not (jax.debug_nans.value or jax.debug_infs.value):
+        guards = (getattr(jax.config, name) for name in _GUARDS)
+        if not (jax.debug_nans.value or jax.debug_infs.value or any(guards)):
             return function(*args, **kwargs)
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
             return function(*args, **kwargs)
 
     return call
@@ -44,6 +49,6 @@ def for_another_thread(function: Callable[[], Output]) -> Callable[[], Output]:
 
     def call() -> Output:
         with jax.enable_x64(x64), jax.default_device(device):
-            return with_own_nans(function)()
+            return exempt(function)()
 
     return call

@@ -65,6 +65,7 @@ class Settings(NamedTuple):
     scaled: bool = False  # Each variable may get a scale of its own.
     factored: bool = False  # The Hessian is small enough to factor.
     open_ended: bool = False  # An evaluation may not end, or is seen by a callback.
+    own_slopes: bool = False  # The gradient has a rule of the user's, so H·v is checked.
     lean: bool = False  # There are so many variables that each vector counts.
     value_eps: float = 0.0  # Relative rounding error of the value.
     x_eps: float = 0.0  # Relative spacing of the coarsest variable.

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from . import compiler
-from .compiler import LIBRARY_SIZE, Join
+from .compiler import LIBRARY_SIZE, Join, Tree
 
 Vector = tuple[Array, ...]
-Tree = TypeVar("Tree")
 
 # NumPy's constants stand for arrays here, as they cost no operation.
 FALSE: Any = np.False_

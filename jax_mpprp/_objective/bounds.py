@@ -82,6 +82,8 @@ def _filled(
     bound = jax.tree.map(lambda b: none if b is None else b, bound, is_leaf=lambda b: b is None)
     if rows and is_each(mark := as_vector(bound, name)):
         bound = as_rows(mark, name + path)
+        if bound.dtype == object:
+            bound = np.array(np.where(np.equal(bound, None), none, bound).tolist())  # pyright: ignore
         if bound.ndim > 1 + leaf.ndim:
             raise ValueError(
                 f"{name} does not fit x{path}, of shape {leaf.shape}: each run gets the shape "

@@ -1,20 +1,26 @@
 """Reading the user's data as its owner means it, or refusing it by name."""
 
-import itertools
+import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._method.run import Leaf, PyTree
+from .._method.vectors import Tree
 
 Pandas = Any  # pandas is not a dependency.
 
 _INT32 = range(-(2**31), 2**31)
 _TINY = float(np.finfo(np.float32).tiny)
+# JAX takes over a NumPy array that is aligned to this many bytes, and copies any other.
+ALIGNMENT = 64
+# Below this many bytes, a second copy costs less than aligning the first.
+_WORTH_ALIGNING = 2**16
 
 FOR_SPARSE = "Pass jax.experimental.sparse.BCOO.from_scipy_sparse(A), or A.toarray()."
 FOR_MASKED = (
@@ -66,6 +72,8 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
     if is_table(leaf) and type(leaf) not in (np.ndarray, np.recarray):
         return leaf  # Its class may scale the columns as they are read, as that of FITS does.
     array = leaf if isinstance(leaf, np.generic | np.recarray) else np.asarray(leaf)
+    if array.dtype == object and is_labelled(leaf):
+        array = _from_nullable(leaf, array)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if array.dtype.type in (np.longdouble, np.clongdouble):
@@ -75,6 +83,38 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
         for extreme in (array.min(), array.max()):
             if not limits.min <= extreme <= limits.max:
                 raise _too_large(extreme)
+    return array
+
+
+def _from_nullable(table: Pandas, boxed: Leaf) -> np.ndarray:
+    """Columns such as Float64 and Int64 as plain numbers, with NaN for what is missing."""
+    dtypes = [
+        getattr(d, "numpy_dtype", d) for d in (table.dtypes if is_frame(table) else [table.dtype])
+    ]
+    if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return boxed
+    if np.any(np.asarray(table.isna())):
+        return table.astype(float).to_numpy()
+    return boxed.astype(np.result_type(*dtypes))
+
+
+def owned(tree: Tree) -> Tree:
+    """With copies of its NumPy arrays. JAX may still be reading one after a call has returned."""
+
+    def copy(leaf: Leaf) -> Leaf:
+        if type(leaf) is not np.ndarray:
+            return leaf
+        if leaf.nbytes < _WORTH_ALIGNING:
+            return leaf.copy()
+        return aligned(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), leaf)
+
+    return jax.tree.map(copy, tree)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, content: ArrayLike) -> np.ndarray:
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + ALIGNMENT, np.uint8)
+    array = np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
+    array[...] = content
     return array
 
 
@@ -102,50 +142,15 @@ def _remedy_for(leaf: Leaf) -> str:
     return "Convert it, as with .astype(float)."
 
 
-def check_alignment(options: Mapping[str, object], **trees: PyTree) -> None:
-    """pandas pairs by label and JAX by position. Where that differs, only the owner can choose."""
-    if "pandas" not in sys.modules:
-        return
-    pandas = sys.modules["pandas"]
-    trees.update(lower=options.get("lower"), upper=options.get("upper"))
-    if not any(
-        isinstance(leaf, pandas.Series | pandas.DataFrame)
-        for leaf in jax.tree.leaves([*trees.values()])
-    ):
-        return
-    tables = [
-        (name, leaf)
-        for name, leaf in named_leaves(**trees)
-        if isinstance(leaf, pandas.Series | pandas.DataFrame)
-    ]
-    for (name, table), (other_name, other) in itertools.combinations(tables, 2):
-        differ = any(_disagree(*axes) for axes in itertools.product(table.axes, other.axes))
-        if differ and not (_lags(table, other) or _lags(other, table)):
-            raise ValueError(
-                f"{name} and {other_name} have different indexes, and they would be "
-                "paired by position. Align them first, as in b.reindex(a.index), or pass "
-                ".to_numpy() if position is what you mean."
-            )
-
-
-def _disagree(axis: Pandas, other: Pandas) -> bool:
-    comparable = len(axis) == len(other) and axis.nlevels == other.nlevels
-    return comparable and not axis.equals(other) and axis.isin(other).any()
-
-
-def _lags(early: Pandas, late: Pandas) -> bool:
-    """Whether they are y[:-k] and y[k:] of one column, which are only ever paired by position."""
-    lag = len(early) - early.index.isin(late.index).sum()
-    if not 0 < lag < len(early) or not early.index[lag:].equals(late.index[:-lag]):
-        return False
-    ours, theirs = (np.asarray(t).reshape(len(t), -1).T for t in (early, late))
-    return any(np.array_equal(a[lag:], b[:-lag]) for a in ours for b in theirs)
-
-
 def named_leaves(**trees: PyTree) -> Iterator[tuple[str, PyTree]]:
     for name, tree in trees.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             yield name + jax.tree_util.keystr(path), leaf
+
+
+def is_labelled(leaf: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame)
 
 
 def is_frame(leaf: object) -> bool:

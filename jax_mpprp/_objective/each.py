@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn, TypeGuard
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.run import Leaf, PyTree
-from .data import Refused, read
+from .data import Refused, is_labelled, read
 
 WHERE = "each(...) is for x0, args and the bounds of minimize_each, and the bounds of multistart."
 
@@ -20,8 +20,9 @@ WHERE = "each(...) is for x0, args and the bounds of minimize_each, and the boun
 class Each:
     """What `each` returns. As a pytree, it passes through jit and grad."""
 
-    def __init__(self, array: Leaf, ndim: int) -> None:
+    def __init__(self, array: Leaf, ndim: int, labelled_rows: Sequence[Leaf] = ()) -> None:
         self.array, self.axes = array, ndim
+        self.labelled_rows = labelled_rows  # As given, if pandas objects were stacked.
 
     def tree_flatten(self) -> tuple[tuple[Leaf], int]:
         return (self.array,), self.axes
@@ -60,15 +61,16 @@ def each(array: PyTree, ndim: int = 1) -> Any:
     def mark(node: PyTree) -> Each:
         if isinstance(node, Each):
             raise TypeError("This array is marked with each already.")
-        node = _stacked(node) if _is_rows(node) else node
+        rows = _rows_of(node)
+        node = node if rows is None else _stacked(rows)
         if np.ndim(node) < ndim:
             raise ValueError(
                 f"each(array, ndim={ndim}) needs an array of {ndim} or more axes, got "
                 f"{type(node).__name__} of shape {np.shape(node)}. Leave shared values unmarked."
             )
-        return Each(node, int(ndim))
+        return Each(node, int(ndim), rows if rows and any(map(is_labelled, rows)) else ())
 
-    return jax.tree.map(mark, array, is_leaf=lambda node: _is_rows(node) or is_each(node))
+    return jax.tree.map(mark, array, is_leaf=lambda node: _is_list(node) or is_each(node))
 
 
 def is_each(node: PyTree) -> TypeGuard[Each]:
@@ -125,10 +127,22 @@ def as_vector(node: PyTree, name: str) -> PyTree:
     )
 
 
-def _is_rows(node: PyTree) -> bool:
-    """A list of arrays holds a row for each run. So does a list or a tuple of numbers."""
+def _rows_of(node: PyTree) -> list[Leaf] | None:
+    """The row of each run, unless the node is an array already."""
+    if _is_list(node) or isinstance(node, range | Iterator):
+        return list(node)
+    if not type(node).__name__.endswith("GroupBy"):
+        return None
+    if node.ndim > 1:
+        raise TypeError('each takes one column of a groupby, as in mp.each(groups["y"]).')
+    return [group for _, group in node]
+
+
+def _is_list(node: PyTree) -> bool:
+    """A list of arrays holds a row for each run. So does a tuple of numbers."""
     if type(node) is tuple:
-        return len(node) > 0 and all(map(np.isscalar, node))
+        numbers = [item for item in node if item is not None]
+        return len(numbers) > 0 and all(map(np.isscalar, numbers))
     return type(node) is list and not any(isinstance(item, dict | Each) for item in node)
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import Leaf
-from .data import FOR_MASKED, FOR_SPARSE, Withheld, is_sparse, named_leaves, no_type
+from .._method.run import Leaf, PyTree
+from .data import FOR_MASKED, FOR_SPARSE, Withheld, is_frame, is_sparse, named_leaves, no_type
+from .each import is_each
 from .inputs import Skeleton
 
 # How JAX says that it has no type for a value.
@@ -31,6 +32,39 @@ def explaining(name: str, args: Skeleton, types: Sequence[Leaf]) -> Iterator[Non
         if clearer is None:
             raise
         raise clearer from error
+
+
+@contextlib.contextmanager
+def explaining_marks(x0: PyTree, args: tuple[PyTree, ...]) -> Iterator[None]:
+    """For what `each` reads otherwise than its user may have meant."""
+    try:
+        yield
+    except (TypeError, IndexError, AttributeError) as error:
+        text, nodes = str(error), jax.tree.leaves([x0, *args], _is_marked)
+        if hasattr(error, "result"):  # The objective was traced, and failed later.
+            raise
+        if any(is_each(node) and is_frame(node.array) for node in nodes) and (
+            "string indexing" in text or isinstance(error, AttributeError)
+        ):
+            raise TypeError(
+                "A run gets its row of a marked DataFrame as an array. For a dict by column "
+                f"name, write mp.each(dict(frame)).\n{text}"
+            ) from error
+        spread = _is_tuple_of_marks(args) and "positional argument" in text
+        if spread or any(map(_is_tuple_of_marks, nodes)) and "tuple" in text:
+            raise TypeError(
+                "Of a tuple, each marks every array, and a run gets a part of each. If they are "
+                f"the rows of the batch, pass a list: mp.each(list(rows)).\n{text}"
+            ) from error
+        raise
+
+
+def _is_marked(node: PyTree) -> bool:
+    return is_each(node) or _is_tuple_of_marks(node)
+
+
+def _is_tuple_of_marks(node: PyTree) -> bool:
+    return type(node) is tuple and len(node) > 1 and all(map(is_each, node))
 
 
 def _in_data(

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from .._method.compiler import bind
 from .._method.run import Leaf, PyTree
 from .cost import ClosedJaxpr
 from .inputs import Static, is_key
@@ -27,6 +28,7 @@ RULE_DEPTH = 3
 
 # JAX traces a jitted function once, so its fingerprint lasts as long as its jaxpr.
 _of_jitted: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_of_whole: weakref.WeakKeyDictionary[Jaxpr, "Fingerprint"] = weakref.WeakKeyDictionary()
 
 
 class Fingerprint(NamedTuple):
@@ -35,7 +37,9 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(jaxpr: Jaxpr) -> Fingerprint:
-    return _of_jaxpr(jaxpr, RULE_DEPTH)
+    if jaxpr not in _of_whole:
+        _of_whole[jaxpr] = _of_jaxpr(jaxpr, RULE_DEPTH)
+    return _of_whole[jaxpr]
 
 
 def lift(jaxpr: Jaxpr, positions: Collection[int]) -> tuple[Jaxpr, list[np.ndarray]]:
@@ -63,7 +67,7 @@ def _of_jaxpr(jaxpr: Jaxpr, depth: int) -> Fingerprint:
     for equation in jaxpr.eqns:
         literals += [_of(atom.val, depth) for atom in equation.invars if isinstance(atom, Literal)]
         reads = tuple(a.aval if isinstance(a, Literal) else numbers[a] for a in equation.invars)
-        steps.append((equation.primitive, reads, _of_parameters(equation, depth)))
+        steps.append((equation.primitive, reads, _of_parameters(equation, depth), _bits(equation)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     outputs = [
@@ -71,6 +75,14 @@ def _of_jaxpr(jaxpr: Jaxpr, depth: int) -> Fingerprint:
     ]
     structure = tuple(v.aval for v in inputs), tuple(steps), tuple(outputs)
     return Fingerprint(structure, tuple(literals))
+
+
+def _bits(equation: JaxprEqn) -> bool | None:
+    """An operation remembers the switch that decides which random bits a key gives."""
+    if not equation.primitive.name.startswith(("random_", "threefry")):
+        return None
+    with equation.ctx.manager:
+        return jax.threefry_partitionable.value
 
 
 def _of_parameters(equation: JaxprEqn, depth: int) -> Hashable:
@@ -91,9 +103,8 @@ def _of_rule(equation: JaxprEqn, depth: int) -> Hashable:
 
     def derivative(*inputs: Leaf) -> PyTree:
         def call(*varied: Leaf) -> PyTree:
-            params = primitive.get_bind_params(equation.params)
             source = iter(varied)
-            return primitive.bind(*(next(source) if m else a for m, a in marked), **params)
+            return bind(equation, *(next(source) if m else a for m, a in marked))
 
         marked = [
             (i >= constants and jnp.issubdtype(a.dtype, jnp.inexact), a)
@@ -134,9 +145,12 @@ def _of_callback(value: Any) -> Hashable:
         cells, named = value.__closure__ or (), value.__kwdefaults__ or {}
         held = [*(value.__defaults__ or ()), *named.values()]
         if value.__globals__.get("__name__", "").startswith("jax."):
-            held, cells = held + [cell.cell_contents for cell in cells], ()
+            # A callback's arguments that are no arrays are in a dict, which is made anew.
+            for item in (cell.cell_contents for cell in cells):
+                held += [*item, *item.values()] if type(item) is dict else [item]
+            cells = ()
         places = (Static(place, by_identity=True) for place in (value.__globals__, *cells))
-        label = value.__code__, *places
+        label = _unplaced(value.__code__), *places
     elif isinstance(value, functools.partial):
         label, held = tuple(value.keywords), [value.func, *value.args, *value.keywords.values()]
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
@@ -146,3 +160,9 @@ def _of_callback(value: Any) -> Hashable:
     else:
         return Static(value)
     return label, tuple(map(_of_callback, held))
+
+
+def _unplaced(code: types.CodeType) -> types.CodeType:
+    """The same code wherever it stands in its file."""
+    inner = (_unplaced(c) if isinstance(c, types.CodeType) else c for c in code.co_consts)
+    return code.replace(co_firstlineno=1, co_linetable=b"", co_consts=tuple(inner))

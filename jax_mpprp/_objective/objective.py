@@ -13,7 +13,7 @@ from .._method import control
 from .._method.box import Box
 from .._method.run import Leaf, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, frames, second_order, tracing
+from . import cost, frames, gradient, provenance, second_order, tracing
 from .bounds import make_box
 from .data import is_frame
 from .explaining import explaining
@@ -69,8 +69,11 @@ class Objective:
         # Only a callback can raise at run time.
         self.may_raise = bool(function.live) or any(name.endswith("_callback") for name in names)
         self.open_ended = self.may_raise or "while" in names
-        self.settings = self.settings._replace(open_ended=self.open_ended)
+        self.settings = self.settings._replace(
+            open_ended=self.open_ended, own_slopes=function.own_slopes
+        )
         self.mutates = "new_ref" in names
+        self.foreign = any(map(provenance.is_foreign, self.equations(products=False)))
         # The axes of a caller's shard_map along which the runs differ.
         self.varying = frozenset().union(
             *map(
@@ -89,10 +92,15 @@ class Objective:
 
     @property
     def rewritable(self) -> bool:
-        """Whether it may be evaluated in another form: not where arrays are placed or mutated."""
+        """Whether it may be evaluated in another form: not where arrays are placed or mutated.
+
+        A foreign operation may need to know which of its inputs differ from lane to lane.
+        """
         types = [v.aval for v in self.function.jaxpr.invars]
         placed = self.varying or any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
-        as_it_is = placed or self.mutates or self.settings.published or self.function.live
+        as_it_is = (
+            placed or self.mutates or self.foreign or self.settings.published or self.function.live
+        )
         return self.layout.joined and not as_it_is
 
     @property
@@ -106,13 +114,35 @@ class Objective:
         return self.judged or self.settings.errors
 
     @functools.cached_property
+    def batchable(self) -> bool:
+        """Whether `vmap` takes it. A callback must say how, for one."""
+        if self.foreign:
+            begin = self._variables.start  # What comes before is shared by all runs.
+            types = [v.aval for v in self.function.jaxpr.invars]
+
+            def in_two_lanes(shared: list[Leaf], own: list[Leaf]) -> PyTree:
+                own = [jnp.stack([leaf, leaf]) for leaf in own]
+                return jax.vmap(functools.partial(self.function, shared))(own)
+
+            try:
+                jax.make_jaxpr(in_two_lanes)(types[:begin], types[begin:])
+            except Exception:  # Any rule may be missing, or raise.
+                return False
+        return not self.function.live
+
+    @functools.cached_property
     def product(self) -> Traced | None:
         """The function's gradient and H·v, of its arguments and v. None if JAX cannot make it."""
         # A callback should see each evaluation as a point. Differences take the least memory.
         if self.may_raise or self.mutates or self.settings.lean:
             return None
+        return second_order.trace_product(self.function, self._variables)
+
+    @property
+    def _variables(self) -> slice:
+        """Their place among the function's inputs."""
         end = len(self.function.jaxpr.invars) - self._other_inputs
-        return second_order.trace_product(self.function, slice(end - len(self.layout.leaves), end))
+        return slice(end - len(self.layout.leaves), end)
 
     def equations(self, products: bool = True) -> Iterator[JaxprEqn]:
         """Every operation of the function, its derivatives and the preconditioner."""
@@ -209,7 +239,7 @@ def trace_objective(
         specs = [[next(arrays) for _ in group] for group in specs]
 
     def attempt(args: Skeleton) -> tuple[Traced, list[Leaf]]:
-        return trace(tracing.value_and_gradient(fun, x, args, signature.settings), *specs)
+        return gradient.trace(fun, x, args, signature.settings, *specs)
 
     def apply(at: list[Leaf], fixed: list[Leaf], g: list[Leaf]) -> list[Leaf]:
         assert precondition is not None

@@ -38,7 +38,8 @@ def trace_product(function: Traced, variables: slice) -> Traced | None:
     used = [True] * len(closed.jaxpr.outvars)
     traced = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)[0]
     # A `custom_vjp` has no forward derivative, which JAX would notice only as it compiles.
-    if closed.consts or any(e.primitive.name == "custom_lin" for e in cost.equations(traced)):
+    names = {equation.primitive.name for equation in cost.equations(traced)}
+    if closed.consts or names & {"custom_lin", "call_hi_primitive_linearized"}:
         return None
     return Traced(traced, (gradient, gradient))
 

@@ -20,6 +20,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .tracing import jit_epoch
+
 # Beyond this many objects, tracing is about as quick.
 MOST_OBJECTS = 3000
 
@@ -42,9 +44,11 @@ _NUMPY_ONLY = frozenset(dir(np)) - frozenset(dir(jnp))
 class Snapshot(NamedTuple):
     parts: list[Hashable]
     known_by_id: list[weakref.ref]  # Once one of these has died, its id may be another's.
+    epoch: object  # Of the jitted functions, if there are any.
 
     def holds_for(self, newer: "Snapshot") -> bool:
-        return self.parts == newer.parts and all(ref() is not None for ref in self.known_by_id)
+        same = self.epoch is newer.epoch and self.parts == newer.parts
+        return same and all(ref() is not None for ref in self.known_by_id)
 
 
 def take(roots: Iterable[object]) -> Snapshot | None:
@@ -56,7 +60,7 @@ def take(roots: Iterable[object]) -> Snapshot | None:
         return None
     if look.sees_numpy and look.may_misuse_numpy:
         return None
-    return Snapshot(look.parts, look.known_by_id)
+    return Snapshot(look.parts, look.known_by_id, jit_epoch() if look.sees_jit else None)
 
 
 def is_jitted(function: object) -> bool:
@@ -87,6 +91,7 @@ class _Look:
         self.seen: dict[int, int] = {}
         # Any of the functions may be handed NumPy by another.
         self.sees_numpy = self.may_misuse_numpy = False
+        self.sees_jit = False
 
     def each(self, things: Iterable[object]) -> None:
         for thing in things:
@@ -109,6 +114,7 @@ class _Look:
         elif kind is np.ndarray and not thing.dtype.hasobject:
             self.parts.append(digest(thing))
         elif kind is _JITTED or _is_concrete_array(thing):
+            self.sees_jit |= kind is _JITTED
             self.parts.append(id(thing))
             self.known_by_id.append(weakref.ref(thing))
         elif kind in (tuple, list, dict):

@@ -1,7 +1,7 @@
 """Tracing the user's functions once, and checking what they return."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ class Traced(NamedTuple):
     jaxpr: Jaxpr
     outputs: PyTree  # Shapes and dtypes.
     live: Callable[..., PyTree] | None = None  # Under `jax.disable_jit`, the function itself.
+    own_slopes: bool = False  # Not JAX alone has made its gradient.
 
     def __call__(self, closure: Sequence[Leaf], *args: PyTree) -> PyTree:
         if self.live is not None:
@@ -40,6 +41,27 @@ def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list
     return Traced(jaxpr, outputs), closure
 
 
+@jax.tree_util.register_static
+class _Context:
+    pass
+
+
+_new_context = jax.jit(lambda: _Context())
+
+
+def current_context() -> Hashable:
+    """Another object whenever JAX itself would trace again: under other switches, for one."""
+    return _new_context.eval_shape()
+
+
+def jit_epoch() -> object:
+    """Another object once any jitted function's `clear_cache()` has been called.
+
+    Only speed needs JAX's private name: without it, each call gives a new object.
+    """
+    return getattr(_new_context.trace(), "_params", None) or object()
+
+
 def is_live() -> bool:
     """Whether the user has switched jit off, to see numbers inside the objective."""
     return jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
@@ -52,10 +74,10 @@ def untraced(function: Callable[..., PyTree], *sample: PyTree) -> tuple[Traced, 
     return Traced(jax.make_jaxpr(tuple)().jaxpr, outputs, function), []
 
 
-def value_and_gradient(
+def checked(
     fun: Callable[..., PyTree], x: Skeleton, args: Skeleton, settings: Settings
 ) -> Callable[..., PyTree]:
-    """(variables, data in x, data in args) -> (value, gradient leaves, aux)."""
+    """(variables, data in x, data in args) -> (value, aux), with `fun`'s own gradient between."""
 
     def split(output: PyTree) -> tuple[PyTree, PyTree]:
         if not settings.has_aux:
@@ -63,22 +85,16 @@ def value_and_gradient(
         value, aux = _pair(output, "has_aux=True", "(value, aux)")
         return _scalar(value), aux
 
-    def evaluate(
-        variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]
-    ) -> tuple[PyTree, PyTree, PyTree]:
-        def call(variables: list[Leaf]) -> PyTree:
-            return fun(x.fill(variables, fixed), *args.fill(data=data))
+    def call(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> tuple[PyTree, ...]:
+        output = fun(x.fill(variables, fixed), *args.fill(data=data))
+        if not settings.value_and_grad:
+            return split(output)
+        form = "((value, aux), gradient)" if settings.has_aux else "(value, gradient)"
+        output, gradient = _pair(output, "value_and_grad=True", form)
+        value, aux = split(output)
+        return value, like_variables(gradient, x, variables, "The gradient from fun"), aux
 
-        if settings.value_and_grad:
-            form = "((value, aux), gradient)" if settings.has_aux else "(value, gradient)"
-            output, gradient = _pair(call(variables), "value_and_grad=True", form)
-            value, aux = split(output)
-            return value, like_variables(gradient, x, variables, "The gradient from fun"), aux
-        differentiate = _forward_value_and_grad if settings.forward else jax.value_and_grad
-        (value, aux), gradient = differentiate(lambda v: split(call(v)), has_aux=True)(variables)
-        return value, gradient, aux
-
-    return evaluate
+    return call
 
 
 def like_variables(tree: PyTree, x: Skeleton, variables: list[Leaf], what: str) -> list[Leaf]:
@@ -91,23 +107,6 @@ def like_variables(tree: PyTree, x: Skeleton, variables: list[Leaf], what: str) 
         if leaf.shape != variable.shape and not leaf.size == variable.size == 1:
             raise ValueError(f"{what} has shape {leaf.shape} where x has {variable.shape}.")
     return [leaf.reshape(v.shape) for leaf, v in zip(leaves, variables, strict=True)]
-
-
-def _forward_value_and_grad(
-    function: Callable[..., PyTree], has_aux: bool
-) -> Callable[..., PyTree]:
-    """As `jax.value_and_grad`, with one tangent for each real variable."""
-
-    def both(variables: list[jax.Array]) -> PyTree:
-        def of_parts(parts: list[tuple[jax.Array, ...]]) -> PyTree:
-            value, aux = function([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in parts])
-            return value, (value, aux)
-
-        parts = [(v.real, v.imag) if jnp.iscomplexobj(v) else (v,) for v in variables]
-        slopes, output = jax.jacfwd(of_parts, has_aux=has_aux)(parts)
-        return output, [jax.lax.complex(s[0], -s[1]) if len(s) == 2 else s[0] for s in slopes]
-
-    return both
 
 
 def _pair(output: PyTree, option: str, form: str) -> Sequence[Leaf]:

@@ -16,7 +16,7 @@ from .._engine.loop import succeeded
 from .._method import box as boxes
 from .._method import vectors
 from .._method.curvature.inverse import inverse
-from .._method.curvature.site import Site, make_site
+from .._method.curvature.site import Site, checked, make_site
 from .._method.run import Leaf, Point, PyTree, Run, Task
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
@@ -110,12 +110,15 @@ def _solve_hessian(
     def hessian(v: Vector) -> Vector:
         return vectors.as_real(free(jax.jvp(gradient, (x,), (free(vectors.from_real(v, x)),))[1]))
 
+    # Where H disagrees with the gradient, so may the right side, and there is no derivative.
+    sound = checked(site, task).exact
     apply = inverse(site, task)
 
     def solve(_: object, b: Vector) -> Vector:
         b = free(vectors.from_real(b, site.x))
         wanted = ok & (vectors.max_norm(b) != 0)
         solution = apply(vectors.only_if(wanted, *b))
+        solution = tuple(vectors.where(sound, block, jnp.nan) for block in solution)
         return vectors.as_real(vectors.only_if(wanted, *solution))
 
     b = vectors.as_real(free(right_side))

@@ -43,7 +43,7 @@ class Interrupted(KeyboardInterrupt):
 
 def entry_point(function: Callable[Arguments, AnyResult]) -> Callable[Arguments, AnyResult]:
     """A Ctrl-C that nothing has acted on by the end of the call is raised then."""
-    function = switches.with_own_nans(function)
+    function = switches.exempt(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> AnyResult:

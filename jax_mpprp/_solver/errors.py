@@ -40,7 +40,7 @@ def parse_errors(kind: object, observations: PyTree, in_batch: bool = False) -> 
     if marked and not in_batch:
         raise TypeError(f"observations cannot take a mark here. {WHERE}")
     count = as_rows(observations, "observations") if is_each(observations) else observations
-    count = (jnp if is_traced(count) else np).asarray(count)
+    count = (jnp if is_traced(count) else np).array(count)
     if count.ndim != marked or count.dtype.kind not in "iuf":
         raise TypeError(
             "observations must be one number, or in a batch mp.each of one for each run. "

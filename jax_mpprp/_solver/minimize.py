@@ -13,8 +13,9 @@ from .._engine import kernel, loop, switches
 from .._engine.cache import get_entry
 from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Vector
-from .._objective.data import check_alignment
+from .._objective.data import owned
 from .._objective.inputs import as_tuple, is_traced, split_data, split_start
+from .._objective.labels import check_alignment
 from .._objective.objective import Data, Function, Objective
 from .._xla import rewrite
 from . import derivatives, overseeing, slices
@@ -75,6 +76,7 @@ def minimize(
     time_limit = check_watching(progress, time_limit, callback)
     check_alignment(options, x0=x0, args=as_tuple(args))
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
+    x = x._replace(variables=owned(x.variables))
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
@@ -84,7 +86,7 @@ def minimize(
     def restored(result: Result) -> Result:
         if scaling:
             result = jax.tree.map(jnp.asarray, complete(result, scaling, (x.variables, data)))
-        return restore(result, x.skeleton, x.data, precision_note(x.variables, numbers["gtol"]))
+        return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
     if asked or (not traced and overseeing.may_be_long(objective, tuning)):

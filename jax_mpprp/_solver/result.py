@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._engine import devices
 from .._engine.loop import succeeded
 from .._method.box import Box, touching
 from .._method.run import Leaf, PyTree, Run
@@ -173,23 +174,30 @@ class Result:
             self.status, "is_fully_addressable", True
         )
 
+        device = devices.home(self.fun) if on_host else None
+
         def take(leaf: Leaf) -> Leaf:
             if not isinstance(leaf, ARRAYS):
                 return leaf
             if on_host and is_key(leaf):
                 return leaf[index]
-            return jax.device_put(np.asarray(leaf)[index]) if on_host else jnp.asarray(leaf)[index]
+            if not on_host:
+                return jnp.asarray(leaf)[index]
+            part = np.asarray(leaf)[index]
+            return (
+                part if is_wide(part) and not jax.enable_x64.value else jax.device_put(part, device)
+            )
 
         return with_starts(jax.tree.map(take, self), sampled_starts(self))
 
     def __getstate__(self) -> dict[str, PyTree]:
-        return {**vars(self), "format": FORMAT}
+        return {**jax.tree.map(_wide_as_numpy, vars(self)), "format": FORMAT}
 
     def __setstate__(self, stored: dict[str, PyTree]) -> None:
         fields: dict[str, PyTree] = {"_detail": np.zeros(np.shape(stored["status"]), np.int32)}
         fields |= {"stderr": None, "covariance": None, "at_bound": None, **stored}
         check_format(fields.pop("format", 1))
-        vars(self).update(fields)
+        vars(self).update(jax.tree.map(_wide_as_jax, fields) if jax.enable_x64.value else fields)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -218,6 +226,24 @@ class Result:
                 "nfev": f"median {np.median(self.nfev):g}, most {np.asarray(self.nfev).max()}",
             }
         return printing.fields(name, fields)
+
+
+def is_wide(leaf: Leaf) -> bool:
+    return isinstance(leaf, ARRAYS) and str(leaf.dtype) in (
+        "float64",
+        "complex128",
+        "int64",
+        "uint64",
+    )
+
+
+def _wide_as_numpy(leaf: Leaf) -> Leaf:
+    """Unpickled with x64 off, an array of JAX's would lose half its digits."""
+    return np.asarray(leaf) if is_wide(leaf) and not is_traced(leaf) else leaf
+
+
+def _wide_as_jax(leaf: Leaf) -> Leaf:
+    return jax.device_put(leaf) if is_wide(leaf) else leaf
 
 
 def details(result: Result) -> np.ndarray:

@@ -10,8 +10,9 @@ from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
 from .._method.run import PyTree, Run, Settings
 from .._method.safeguarded.state import SafeguardedState
-from .._objective.data import check_alignment
+from .._objective.data import owned
 from .._objective.inputs import split_data, split_start
+from .._objective.labels import check_alignment
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._stored.records import from_plain, to_plain
@@ -35,7 +36,8 @@ class State(Result):
     _run: Run | None = None
 
     def __getstate__(self) -> dict[str, PyTree]:
-        return {**super().__getstate__(), "_run": to_plain(self._run)}
+        stored = super().__getstate__()
+        return {**stored, "_run": to_plain(stored["_run"])}
 
     def __setstate__(self, stored: dict[str, PyTree]) -> None:
         super().__setstate__(stored)
@@ -83,7 +85,7 @@ class Solver:
     def _advance(
         self, at: PyTree, last: State | None, args: tuple[PyTree, ...], iterations: int
     ) -> State:
-        run = None if last is None else last._run
+        run = None if last is None else owned(last._run)
         check_alignment(self._numbers, x0=at, args=args)
         x, arguments = split_start(at, "x0"), split_data(args)
         entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
@@ -91,14 +93,14 @@ class Solver:
         data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
         tuning = objective.tuning(self._numbers)
         if run is None:
-            run = slices.start(entry, x.variables)
+            run = slices.start(entry, owned(x.variables))
         slices.check_fit(entry, run)
         if iterations == MAX_BUDGET and not slices.under_trace(run, data, tuning):
             end = overseeing.finish(entry, slices.Place(run), data, tuning, overseeing.Oversight())
         else:
             new = slices.iterate(entry, run, data, tuning, iterations)
             end = overseeing.End(slices.result(entry, new, run.point.x, data, tuning), new)
-        state = State(**vars(restore(end.result, x.skeleton, x.data)), _run=end.run)
+        state = State(**vars(restore(end.result, x.skeleton, data.fixed)), _run=end.run)
         if last is not None and last.at_bound is None:  # An old state must stay the same pytree.
             state = dataclasses.replace(state, at_bound=None)
         return conclude(state, end.cut_short, end.error)

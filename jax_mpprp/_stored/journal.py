@@ -4,18 +4,40 @@ A write that is cut short spoils its own record and no other. One process at a t
 """
 
 import contextlib
+import io
 import mmap
 import os
 import stat
 import struct
 import sys
 import warnings
+import weakref
 import zlib
 from collections.abc import Generator
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
 
 MAGIC = b"jax_mpprp checkpoint\n"
 # Before each record: a mark, its length and its CRC-32.
 MARK, HEAD = b"\x89REC", struct.Struct("<4sQI")
+
+
+_open: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):  # A child would hold the lock for as long as it lives.
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in _open])
+
+
+def sync_folder(path: str) -> None:
+    """Makes the file's name outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 class Journal:
@@ -23,6 +45,7 @@ class Journal:
         self.path, self._end = path, 0
         flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
         self._file = os.fdopen(os.open(path, flags, 0o666), "r+b", buffering=0)
+        _open.add(self._file)
         try:
             if not stat.S_ISREG(os.fstat(self._file.fileno()).st_mode):
                 raise OSError(f"{path} is not a regular file")
@@ -67,9 +90,15 @@ class Journal:
             while part:
                 part = part[self._file.write(part) :]
         os.fsync(self._file.fileno())
+        if not self._end:
+            sync_folder(self.path)
         self._end = self._file.tell()
 
     def close(self) -> None:
+        # A child that was forked a moment ago may still share the lock.
+        with contextlib.suppress(OSError, ValueError):
+            if sys.platform != "win32":
+                fcntl.flock(self._file, fcntl.LOCK_UN)
         with contextlib.suppress(OSError):
             self._file.close()
 
@@ -77,12 +106,8 @@ class Journal:
         """The system lifts the lock when the process ends, however it does."""
         try:
             if sys.platform == "win32":
-                import msvcrt
-
                 msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
             else:
-                import fcntl
-
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             raise RuntimeError(

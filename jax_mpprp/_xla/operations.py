@@ -5,18 +5,16 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._method.compiler import LIBRARY_SIZE
+from .._method.compiler import LIBRARY_SIZE, Output
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
 from .indexing import SCATTERS
-
-Output = TypeVar("Output")
 
 # These can be rewritten to stay in the kernel. Each has its operation and its neutral element.
 REDUCTIONS = {

@@ -32,7 +32,7 @@ def assert_same(result, other):
 
 def stored_runs(path, bytes_per_run=44):
     journal = Journal(path)
-    records = [*journal.read()][1:]
+    records = [record for record in journal.read() if not record.startswith((b'{"f', b'{"t'))]
     journal.close()
     return [n for r in records for n in np.frombuffer(r, np.int64, len(r) // bytes_per_run)]
 
@@ -212,3 +212,81 @@ def test_processes_that_are_killed_at_seeded_moments(path):
     assert output_of(start_python(SEARCH, str(path), "0")) == "equal\n"
     assert counts == sorted(counts) and 0 < counts[-1] < 20_000
     assert sorted(stored_runs(path)) == list(range(20_000))  # None was made twice.
+
+
+TIME = np.linspace(0, 4, 30)
+
+
+def decay_fit(mean=1.0, entry=0.0, factor=1.0):
+    observed = 1000 * np.exp(-TIME) + np.cos(9 * TIME)
+    observed[-1] += entry
+
+    @jax.jit
+    def squares(p):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * TIME) - observed) ** 2)
+
+    def fun(p, prior):
+        return squares(p) + (p[1] - mean) ** (2 if prior == "normal" else 4), factor * p[0]
+
+    return fun
+
+
+def fit(path, prior="normal", **changes):
+    fun = decay_fit(**changes)
+    return mp.multistart(fun, np.ones((4, 2)), (prior,), has_aux=True, checkpoint=path)
+
+
+@pytest.mark.parametrize("version", [jax.__version__, "9.0"])
+def test_a_change_anywhere_in_the_trace_is_another_job(path, version, begun, monkeypatch, caplog):
+    first = fit(path, mean=3.0)
+    monkeypatch.setattr(jax, "__version__", version)
+    for change in ({"mean": 3.5}, {"entry": 1.0}, {"prior": "flat"}, {"factor": 1.01}):
+        with pytest.raises(ValueError, match="the objective"):
+            fit(path, **{"mean": 3.0} | change)
+    begun.clear()
+    assert_same(fit(path, mean=3.0), first)  # By now its numbers have become arguments.
+    assert not begun and ("only by its values" in caplog.text) == (version == "9.0")
+
+
+def test_behind_a_callback_the_runs_that_have_changed_are_made_again(path, begun, caplog):
+    targets = np.arange(5, dtype="float32")
+
+    def both(x, i):
+        return (x - targets[i]) ** 2, 2 * (x - targets[i])
+
+    def solve():
+        def fun(x, i):
+            return jax.pure_callback(both, (x, x), x, i)
+
+        options = {"value_and_grad": True, "gtol": 1e-4, "checkpoint": path}
+        return mp.minimize_each(fun, 9.0, mp.each(np.arange(5)), **options)
+
+    solve()
+    targets[3] = 17
+    for again in ([3], []):
+        begun.clear()
+        np.testing.assert_allclose(solve().x, targets, atol=1e-3)
+        assert begun == again and "code that JAX cannot see" in caplog.text
+
+
+def test_a_forked_child_does_not_keep_the_lock(path):
+    code = """
+        import multiprocessing, sys, warnings
+        from jax_mpprp._stored.journal import Journal
+        warnings.simplefilter("ignore")
+        journal = Journal(sys.argv[1])
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.apply(abs, (1,))
+            journal._file.close()  # As when the process is killed.
+            Journal(sys.argv[1]).close()
+            print("free")
+    """
+    assert output_of(start_python(code, str(path))) == "free\n"
+
+
+def test_folders_are_synced(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    result = solve(path, starts=STARTS[:3])
+    mp.save(path.with_suffix(".npz"), result)
+    assert synced.count(path.parent.stat().st_ino) == 2

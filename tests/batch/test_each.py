@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import compilations
+from helpers import compilations, output_of, start_python
 
 import jax_mpprp as mp
 
@@ -164,3 +164,76 @@ WRONG = {
 def test_wrong_calls(words):
     with pytest.raises((ValueError, TypeError), match=words):
         WRONG[words]()
+
+
+def spread(mean, y):
+    return jnp.sum((y - mean) ** 2)
+
+
+def test_rows_as_people_pass_them():
+    frame = pd.DataFrame({"group": [0, 0, 0, 1, 1, 1], "y": [1, 2, 3, 4, 5, 6]})
+    rows = frame["y"].to_numpy().reshape(2, 3)
+    nullable = [pd.DataFrame(rows).astype(kind) for kind in ("Float64", "Int64")]
+    for given in (frame.groupby("group")["y"], iter(rows), *nullable):
+        np.testing.assert_allclose(mp.minimize_each(spread, 0.0, mp.each(given)).x, [2, 5], 1e-5)
+    missing = pd.Series([1, None, 3], dtype="Int64")
+    assert mp.minimize(
+        lambda m, y: jnp.nansum((jnp.nan_to_num(y, nan=2) - m) ** 2), 0.0, missing
+    ).x == pytest.approx(2)
+    for floors in ([0.5, None], (0.5, None)):
+        ends = mp.minimize_each(jnp.square, 1.0, lower=mp.each(floors)).x
+        np.testing.assert_allclose(ends, [0.5, 0], atol=1e-5)
+
+
+def test_rows_that_each_would_misread_get_a_remedy_that_works():
+    rows, frame = ((1, 2, 3), (4, 5, 6)), pd.DataFrame({"a": [0.0, 5.0], "b": [1.0, 1.0]})
+    for given in (rows, tuple(np.array(rows))):
+        for args in (mp.each(given), (mp.each(given),)):
+            with pytest.raises(TypeError, match=r"mp.each\(list\(rows\)\)"):
+                mp.minimize_each(spread, 0.0, args)
+        np.testing.assert_allclose(
+            mp.minimize_each(spread, 0, mp.each(list(given))).x, [2, 5], 1e-5
+        )
+
+    def fun(p):
+        return (p["a"] - 1) ** 2 + p["b"] ** 2
+
+    with pytest.raises(TypeError, match=r"mp.each\(dict\(frame\)\)"):
+        mp.minimize_each(fun, mp.each(frame))
+    np.testing.assert_allclose(mp.minimize_each(fun, mp.each(dict(frame))).x["a"], 1, 1e-5)
+    with pytest.raises(TypeError, match="one column"):
+        mp.each(frame.groupby("b"))
+
+
+def test_labelled_rows_are_not_paired_by_position():
+    a = pd.Series([1.0, 2, 4], ["x", "y", "z"])
+
+    def fun(m, u, v):
+        return jnp.sum((m * u - v) ** 2)
+
+    for other in (a, mp.each([a, a])):
+        with pytest.raises(ValueError, match="row 1 of args.0. and .* different indexes"):
+            mp.minimize_each(fun, 0.0, (mp.each([a, a[::-1]]), other))
+    same = mp.each([a, a[::-1]])
+    np.testing.assert_allclose(mp.minimize_each(fun, 0.0, (same, same)).x, 1, 1e-5)
+    with pytest.raises(ValueError, match="different indexes"):
+        mp.sample_starts(0, a, a[::-1] + 9, 4)
+
+
+@pytest.mark.slow
+def test_large_rows_take_little_memory():
+    code = """
+        import resource, jax.numpy as jnp, numpy as np, jax_mpprp as mp
+        from jax.scipy.ndimage import map_coordinates
+
+        def solve(side):
+            u, v = np.indices((side, side)) - side / 2
+            images = np.stack([u**2 + v**2] * 2)
+            fun = lambda p, image: map_coordinates(image, [p[0], p[1]], 1)
+            mp.minimize_each(fun, [3.0, 4.0], mp.each(images), maxiter=5, engine="lanes")
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+
+        before = solve(8)
+        print(solve(400) - before)
+    """
+    assert float(output_of(start_python(code))) < 200

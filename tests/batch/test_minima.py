@@ -99,3 +99,15 @@ def test_many_minima_and_none():
     expected = np.unique(centres, axis=0, return_counts=True)[1]
     np.testing.assert_array_equal(np.sort(minima.count), np.sort(expected))
     assert np.all(np.diff(minima.fun) >= 0) and len(mp.distinct_minima(result(zeros == 1))) == 0
+
+
+@pytest.mark.parametrize("lowest_start", [1e-9, 1e-2])
+def test_minima_far_below_the_starts(dtype, lowest_start):
+    starts = mp.sample_starts(0, lowest_start, 1e3, 256, log=True)
+    result = mp.multistart(lambda u: (jnp.log10(u) + 6) ** 2 * (jnp.log10(u) + 7) ** 2, starts)
+    upper = mp.multistart(lambda u: (jnp.log10(u) + 7) ** 2, starts)
+    both = jax.tree.map(lambda *a: np.concatenate(a), result, upper)
+    minima = mp.distinct_minima(both)
+    np.testing.assert_allclose(np.sort(minima.x), [1e-7, 1e-6], rtol=1e-3)
+    for fun in (jnp.square, jnp.cosh, lambda x: (x + 1) ** 2 + (x - 1) ** 2, lambda x: x**4):
+        assert len(mp.distinct_minima(mp.multistart(fun, np.linspace(-3, 4, 200), t=[0, 0.4]))) == 1

@@ -97,3 +97,25 @@ def test_damaged_foreign_and_newer_files(batch, tmp_path):
     path.write_bytes(archive(**arrays | {"format": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         mp.load(path)
+
+
+def test_a_file_keeps_its_mode_and_numpy_keys_load(tmp_path):
+    path = tmp_path / "private.npz"
+    path.touch(0o600)
+    names = np.array(["a", "b"])
+    result = mp.minimize(lambda p: p["a"] ** 2 + (p["b"] - 1) ** 2, dict.fromkeys(names, 3.0))
+    mp.save(path, result)
+    assert path.stat().st_mode & 0o777 == 0o600 and mp.load(path).x == result.x
+
+
+def test_float64_keeps_its_digits_outside_its_block(tmp_path):
+    days = 2459000.1234 + np.array([0, 0.01])
+    with jax.enable_x64(True):
+        made = mp.minimize_each(lambda x, day: (x - day) ** 2, 2459000.0, mp.each(days))
+        pickled = pickle.dumps(made)
+        assert isinstance(pickle.loads(pickled).x, jax.Array)
+    mp.save(tmp_path / "days.npz", made)
+    for result in (made, mp.load(tmp_path / "days.npz"), pickle.loads(pickled)):
+        for x in (result[0].x, result[np.array([True, False])].x[0], result[:1].best().x):
+            assert abs(float(x) - days[0]) < 1e-6 and "2459000.1" in repr(float(x + 0))
+        assert len(mp.distinct_minima(result, by=jnp.abs, tol=1e-3)) == 2

@@ -13,7 +13,7 @@ import pytest
 from helpers import compilations
 
 import jax_mpprp as mp
-from jax_mpprp._objective import snapshot
+from jax_mpprp._objective import data, snapshot
 
 TARGET = np.ones(2)
 config = types.ModuleType("config")
@@ -230,3 +230,49 @@ def test_each_objective_gets_its_own_derivative_rule(kind):
     with compilations() as seen:
         assert derivative(1.0) == pytest.approx(1)
     assert not seen
+
+
+def test_other_random_bits_give_the_new_answer():
+    def draw():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            np.testing.assert_allclose(solve(lambda x: distance(x, draw())), draw(), atol=1e-4)
+
+
+def test_clear_cache_gives_the_new_answer():
+    box = {}
+    jitted = jax.jit(lambda x: distance(x, box["target"]))
+    for fun in (jitted, lambda x: 2 * jitted(x)):
+        for box["target"] in (2.0, 3.0):
+            jitted.clear_cache()
+            np.testing.assert_allclose(solve(fun), box["target"], atol=1e-4)
+
+
+def test_a_cell_that_is_run_again_compiles_nothing():
+    cell = "def fun(x):\n    jax.debug.callback(len, x)\n    return distance(x, 1.0)"
+    scope = dict(globals())
+    for blank_lines in (0, 1, 1):
+        exec("\n" * blank_lines + cell, scope)
+        with compilations() as seen:
+            np.testing.assert_allclose(solve(scope["fun"]), 1, atol=1e-4)
+        assert bool(seen) == (blank_lines == 0)
+
+
+@pytest.mark.parametrize("size", [16, 2**15])
+def test_a_call_owns_its_inputs(size):
+    buffer, x0 = data.aligned((size,), np.float32, 0), data.aligned((2,), np.float32, 0)
+    solver, results = mp.Solver(fit_mean, gtol=1e-4, has_aux=True), []
+    for value in range(200):
+        buffer[:], x0[:] = value, -1
+        results.append(mp.minimize(fit_mean, x0, buffer, gtol=1e-4, has_aux=True))
+        x0[:] = np.nan
+    state = solver.init(np.zeros(2), buffer)
+    buffer[:] = -5
+    np.testing.assert_allclose([r.x[0] for r in results], range(200), atol=1e-2)
+    assert [r.aux[0] for r in (*results, state)] == [*range(200), 199]
+
+
+def fit_mean(x, y):
+    return jnp.sum(jnp.cosh((x - jnp.mean(y)) / 50) * 2500), y

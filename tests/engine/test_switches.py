@@ -10,6 +10,7 @@ import pytest
 from helpers import bowl, output_of, start_python
 
 import jax_mpprp as mp
+from jax_mpprp._engine import cores
 
 
 def train(params):
@@ -125,3 +126,55 @@ def test_large_constants_and_a_constant_solve_inside_an_objective():
 def test_generated_objectives_run_on_the_kernel_as_in_lanes():
     script = (pathlib.Path(__file__).parent / "generated.py").read_text()
     assert output_of(start_python(script, "1", "3")).endswith("ok\n")
+
+
+@pytest.mark.slow
+def test_transfer_guards_and_the_device_of_the_starts():
+    code = """
+        import jax, jax.numpy as jnp, numpy as np, jax_mpprp as mp
+        jax.config.update("jax_num_cpu_devices", 2)
+        second = jax.devices()[1]
+        starts, x0 = jax.device_put((np.ones((40, 2)), np.ones(2)), second)
+        fun = lambda x, a: jnp.sum((x - a) ** 2)
+        jax.config.update("jax_transfer_guard", "disallow")
+        solver, batch = mp.Solver(fun), mp.multistart(fun, starts, 2.0, errors="chi2")
+        results = [
+            mp.minimize(fun, x0, 2.0, errors="chi2", lower=0),
+            mp.minimize(fun, x0, 2.0, time_limit=100),
+            solver.run(solver.init(x0, 2.0), 2.0),
+            batch,
+            batch.best(),
+            mp.sweep_t(fun, x0, args=2.0),
+            mp.minimize_each(fun, x0, mp.each(np.full(3, 2.0))),
+        ]
+        for result in results:
+            assert result.x.devices() == result.fun.devices() == {second}, result
+            assert "success" in repr(result) and np.allclose(jax.device_get(result.x), 2)
+        print(len(mp.distinct_minima(batch)), len(mp.sample_starts(0, 0, 1, 4)))
+    """
+    assert output_of(start_python(code)) == "1 4\n"
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cgroup": "0::/a/b", "a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
+        ({"cgroup": "0::/elsewhere", "cpu.max": "400000 100000\n"}, 4),
+        (
+            {
+                "cgroup": "1:cpu,cpuacct:/",
+                "cpu/cpu.cfs_quota_us": "2",
+                "cpu/cpu.cfs_period_us": "1",
+            },
+            2,
+        ),
+        ({"cgroup": "1:cpu:/", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "9"}, np.inf),
+        ({}, np.inf),
+    ],
+)
+def test_the_cpu_quota_of_a_container(tmp_path, files, expected):
+    for name, text in files.items():
+        path = tmp_path / ("proc/self" if name == "cgroup" else "sys/fs/cgroup") / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert cores.quota(tmp_path) == expected

@@ -177,3 +177,58 @@ def test_wrong_calls(x0, options, words):
 def test_too_many_matrices_are_refused():
     with pytest.raises(ValueError, match="GiB"):
         mp.multistart(lambda x: jnp.sum(x**2), np.zeros((4000, 1000), "f4"), errors="nll")
+
+
+def bisected(a):
+    """The root of m³ + m = a, by steps that have no slope."""
+
+    def halve(_, ends):
+        middle = (ends[0] + ends[1]) / 2
+        return jnp.where(middle**3 + middle < a, ends.at[0].set(middle), ends.at[1].set(middle))
+
+    return jax.lax.fori_loop(0, 60, halve, jnp.array([-4.0, 4.0]))[0]
+
+
+def by_custom_vjp(again):
+    root = jax.custom_vjp(bisected)
+    root.defvjp(
+        lambda a: ((root if again else bisected)(a),) * 2, lambda m, d: (d / (3 * m**2 + 1),)
+    )
+    return root
+
+
+def by_stop_gradient(a):
+    m = jax.lax.stop_gradient(bisected(a))
+    return m - (m**3 + m - a) / (3 * m**2 + 1)
+
+
+@pytest.mark.parametrize("newer_rules", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("root", [by_custom_vjp(False), by_custom_vjp(True), by_stop_gradient])
+def test_a_hessian_that_disagrees_with_the_gradient_is_not_used(root, newer_rules, dtype):
+    def chi2(p):
+        return ((root(p[0]) - 1) / 0.1) ** 2 + ((p[0] - 2) / 10) ** 2 + (p[1] - 1) ** 2
+
+    jax.config.update("jax_custom_vjp3", newer_rules)
+    try:
+        one = mp.minimize(chi2, [1.0, 3.0], errors="chi2")
+        batch = mp.multistart(chi2, np.ones((5, 2)), errors="chi2")
+    finally:
+        jax.config.update("jax_custom_vjp3", False)
+    # dm/da = 1/4 at the minimum.
+    expected = [(2.5**2 + 0.1**2) ** -0.5, 1]
+    np.testing.assert_allclose([one.stderr, *batch.stderr], [expected] * 6, rtol=1e-2)
+
+
+def test_nor_does_it_give_a_derivative():
+    def solution(root):
+        return jax.grad(lambda y: mp.minimize(lambda a: (root(a) - y) ** 2 + a**2 / 1e4, 1.0).x)(
+            1.0
+        )
+
+    def implicit(a):
+        return jax.lax.custom_root(
+            lambda m: m**3 + m - a, a, lambda *_: bisected(a), lambda g, y: y / g(1.0)
+        )
+
+    assert np.isnan(solution(by_custom_vjp(False)))
+    assert solution(implicit) == pytest.approx(4, rel=2e-2)

@@ -11,10 +11,12 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
+import write_checkpoints
 import write_metrics as metrics
 from write import SOLVERS, STEPS, fits, loss, optimizers, start, train
 
 import jax_mpprp as mp
+from jax_mpprp._engine.ledger import Ledger
 
 FORMATS = sorted((pathlib.Path(__file__).parent).glob("format*"))
 each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
@@ -94,6 +96,19 @@ def test_saved_results_and_checkpoints_open(folder, tmp_path, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, resumed, pickled)
 
 
+@pytest.mark.parametrize("batch", write_checkpoints.BATCHES, ids=lambda batch: batch.__name__)
+@pytest.mark.parametrize("folder", FORMATS[2:3], ids=lambda path: path.name)
+def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
+    kept, unfinished = [], Ledger.unfinished
+    monkeypatch.setattr(Ledger, "unfinished", lambda s: kept.append(s.finished()) or unfinished(s))
+    resumed = batch(shutil.copy(folder / f"{batch.__name__}.checkpoint", tmp_path))
+    whole = mp.load(folder / f"{batch.__name__}.npz")
+    assert len(kept[0]) == 6 and resumed.success.all()
+    stored = np.unravel_index(kept[0], whole.fun.shape)
+    jax.tree.map(np.testing.assert_array_equal, resumed[stored], whole[stored])
+    chex.assert_trees_all_close(resumed.x, whole.x, rtol=1e-3)
+
+
 def test_new_pickles_name_public_classes_only_and_their_format(monkeypatch):
     solver, names = mp.Solver(loss), set()
     state = solver.step(solver.init(start()))
@@ -117,7 +132,9 @@ def test_new_pickles_name_public_classes_only_and_their_format(monkeypatch):
             pickle.loads(pickle.dumps(thing))
 
 
-METRICS = pathlib.Path(__file__).parent / "format2" / "metrics"
+with_metrics = pytest.mark.parametrize(
+    "folder", [pytest.param(FORMATS[1], marks=pytest.mark.slow), FORMATS[2]], ids=lambda p: p.name
+)
 
 
 def assert_solved(x, options):
@@ -134,9 +151,10 @@ def in_each_metric(but=None):
     return pytest.mark.parametrize("name", cases)
 
 
+@with_metrics
 @in_each_metric()
-def test_a_state_goes_on_from_its_best_point_in_each_metric(name):
-    state, (_, options) = load(METRICS.parent, "metrics")["states"][name], metrics.CASES[name]
+def test_a_state_goes_on_from_its_best_point_in_each_metric(folder, name):
+    state, (_, options) = load(folder, "metrics")["states"][name], metrics.CASES[name]
     solver = mp.Solver(metrics.loss, **options)
     after = solver.step(state)
     assert after.nit == metrics.STEPS + 1 and after.nfev > state.nfev and after.fun < state.fun
@@ -145,19 +163,21 @@ def test_a_state_goes_on_from_its_best_point_in_each_metric(name):
     assert_solved(end.x, options)
 
 
-def test_a_state_that_awaits_its_verdict_gets_it():
-    state = load(METRICS.parent, "metrics")["states"]["unjudged"]
+@with_metrics
+def test_a_state_that_awaits_its_verdict_gets_it(folder):
+    state = load(folder, "metrics")["states"]["unjudged"]
     end = mp.Solver(metrics.loss).run(state)
     assert state.status == mp.Status.MAXFEV and end.success and end.nit >= state.nit
     assert_solved(end.x, {})
 
 
+@with_metrics
 @in_each_metric(but="scaled plain")
-def test_an_optax_state_restores_and_goes_on_in_each_metric(name):
+def test_an_optax_state_restores_and_goes_on_in_each_metric(folder, name):
     n, options = metrics.CASES[name]
-    pickled, opt = load(METRICS.parent, "metrics")["optax"][name], mp.mpprp(**options)
+    pickled, opt = load(folder, "metrics")["optax"][name], mp.mpprp(**options)
     fresh = metrics.start(n), opt.init(metrics.start(n))
-    plain = flax.serialization.msgpack_restore(METRICS.with_suffix(".msgpack").read_bytes())
+    plain = flax.serialization.msgpack_restore((folder / "metrics.msgpack").read_bytes())
     restored = flax.serialization.from_state_dict(fresh, plain[name])
     chex.assert_trees_all_equal_shapes_and_dtypes(pickled, fresh)
     jax.tree.map(np.testing.assert_array_equal, restored, pickled)

@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     x: Vector
     grad: Vector
     sizes: Vector
-    exact: Array
+    exact: Array | bool
     count: Array  # pyright: ignore
     again: Array
     spread: Spread
@@ -41,6 +41,7 @@ def spread(question: Question, blank: Spread, wanted: Array, task: Task) -> Spre
     exact = wanted & (task.differentiate is not None)
     end = sites.make_site(point, question.evidence.start, None, point.value, exact, task)
     end = factors.sized(end, task.settings)._replace(held=box and boxes.touching(box, point.x))
+    end = sites.checked(end, task)
 
     def round_(old: _Round) -> _Round:
         guarded = task.only_where(lambda: (old.again, point.x))
@@ -53,7 +54,7 @@ def spread(question: Question, blank: Spread, wanted: Array, task: Task) -> Spre
         return _read(factors.undamped(site, guarded), site, old.count + 1, task)
 
     count = vectors.full(wanted, wanted.shape, 0, jnp.int32)
-    first = _Round(point.x, point.grad, end.sizes, exact, count, wanted, blank)
+    first = _Round(point.x, point.grad, end.sizes, end.exact, count, wanted, blank)
     found = control.while_any(lambda state: state.again, round_, first).spread
     if box is None:
         return found

@@ -18,6 +18,8 @@ ZERO_SHARE = 1e-4
 LONG_SHARE = 0.95
 # A quantity counts as measured when it is this many times its rounding error.
 MARGIN = 8
+# A product is wrong if a difference of gradients departs from it by this share.
+MISMATCH = 0.05
 
 
 class Site(NamedTuple):
@@ -91,6 +93,32 @@ def _product(site: Site, v: Vector, task: Task, shift: Vector) -> Vector:
     difference = vectors.scale(where(h == 0, 0, 1 / h), vectors.subtract(grad, site.grad))
     y = vectors.select(site.exact, y, difference)
     return boxes.without(site.held, y)
+
+
+def checked(site: Site, task: Task) -> Site:
+    """The site, with differences for its products if an exact one disagrees with the gradient.
+
+    A rule of the user's can give the right gradient from steps that have no slope, as a bisection.
+    """
+    if not task.settings.own_slopes or task.differentiate is None:
+        return site
+    lanes, root = site.value.ndim, 2 * task.settings.x_eps**0.5
+    move = (
+        root * r * vectors.irregular(x, 0, lanes) for r, x in zip(site.reach, site.x, strict=True)
+    )
+    move = boxes.inward(task.box, site.x, boxes.without(site.held, tuple(move)))
+    x = boxes.project(task.box, vectors.add(site.x, 1.0, move))
+    grad, y = task.differentiate(x, vectors.subtract(x, site.x))
+    change = vectors.subtract(grad, site.grad)
+    # In units of f: what each variable's gradient changes by, and the error of the product.
+    whole, error = (
+        vectors.multiply(site.reach, vectors.magnitudes(boxes.without(site.held, v)))
+        for v in (vectors.add(change, 1.0, y), vectors.subtract(change, y))
+    )
+    height = vectors.max_norm(whole, lanes) + root * jnp.abs(site.value)
+    allowed = (MISMATCH / 2 * w + MARGIN * root * jnp.sqrt(w) * jnp.sqrt(height) for w in whole)
+    excess = tuple(jnp.maximum(e - a, 0) for e, a in zip(error, allowed, strict=True))
+    return site._replace(exact=site.exact & ~(vectors.max_norm(excess, lanes) > 0))
 
 
 def tolerance(settings: Settings) -> float:

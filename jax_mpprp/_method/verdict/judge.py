@@ -64,7 +64,7 @@ class Inquiry:
     def __init__(self, question: Question, task: Task) -> None:
         self.question, self.task = question, task
         self.solver = factor if task.settings.factored else krylov
-        self.site = self._site_at(question.point)
+        self.site = sites.checked(self._site_at(question.point), task)
 
     def begin(self) -> Measuring:
         question = self.question

@@ -1,0 +1,72 @@
+"""Tracing the objective with its gradient."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._method.run import Leaf, PyTree, Settings
+from . import provenance, tracing
+from .fingerprint import fingerprint
+from .inputs import Skeleton
+from .recent import Recent
+from .tracing import Traced
+
+_gradients: Recent[tuple[Traced, list[Leaf]]] = Recent()
+
+
+def trace(
+    fun: Callable[..., PyTree], x: Skeleton, args: Skeleton, settings: Settings, *specs: list[Leaf]
+) -> tuple[Traced, list[Leaf]]:
+    """(variables, data in x, data in args) -> (value, gradient, aux), and what it closes over."""
+    call = tracing.checked(fun, x, args, settings)
+    whole = call if settings.value_and_grad else _differentiated(call, settings.forward)
+    if tracing.is_live():
+        return tracing.untraced(whole, *specs)
+    if not settings.value_and_grad:
+        plain, closure = tracing.trace(call, *specs)
+        # A rule of the user's may close over traced values, and then works only in one trace.
+        if not provenance.has_own_slopes(plain.jaxpr):
+            traced, constants = _gradient_of(plain, settings.forward, *specs)
+            return traced, [*constants, *closure]
+    traced, closure = tracing.trace(whole, *specs)
+    return traced._replace(own_slopes=True), closure
+
+
+def _gradient_of(plain: Traced, forward: bool, *specs: list[Leaf]) -> tuple[Traced, list[Leaf]]:
+    """Differentiating takes several times as long as tracing, so the outcome is kept."""
+    outputs, counts = jax.tree.structure(plain.outputs), (*map(len, specs),)
+    key = fingerprint(plain.jaxpr), outputs, counts, forward, tracing.current_context()
+
+    def both(closure: list[Leaf], *inputs: list[Leaf]) -> PyTree:
+        return _differentiated(functools.partial(plain, closure), forward)(*inputs)
+
+    closure = [v.aval for v in plain.jaxpr.invars[: len(plain.jaxpr.invars) - sum(counts)]]
+    return _gradients.keep(key, _gradients.get(key) or tracing.trace(both, closure, *specs))
+
+
+def _differentiated(call: Callable[..., PyTree], forward: bool) -> Callable[..., PyTree]:
+    def evaluate(variables: list[Leaf], *others: list[Leaf]) -> tuple[PyTree, PyTree, PyTree]:
+        differentiate = _forward_value_and_grad if forward else jax.value_and_grad
+        (value, aux), gradient = differentiate(lambda v: call(v, *others), has_aux=True)(variables)
+        return value, gradient, aux
+
+    return evaluate
+
+
+def _forward_value_and_grad(
+    function: Callable[..., PyTree], has_aux: bool
+) -> Callable[..., PyTree]:
+    """As `jax.value_and_grad`, with one tangent for each real variable."""
+
+    def both(variables: list[jax.Array]) -> PyTree:
+        def of_parts(parts: list[tuple[jax.Array, ...]]) -> PyTree:
+            value, aux = function([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in parts])
+            return value, (value, aux)
+
+        parts = [(v.real, v.imag) if jnp.iscomplexobj(v) else (v,) for v in variables]
+        slopes, output = jax.jacfwd(of_parts, has_aux=has_aux)(parts)
+        return output, [jax.lax.complex(s[0], -s[1]) if len(s) == 2 else s[0] for s in slopes]
+
+    return both
