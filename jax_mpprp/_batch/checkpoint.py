@@ -105,10 +105,8 @@ class Checkpoint:
                     f"The checkpoint {self._path} has format {stored['format']}, and this release "
                     f"of jax_mpprp reads formats up to {FORMAT}. Upgrade jax_mpprp."
                 )
-            if stored["columns"] != description["columns"]:
-                self._refuse(
-                    [*identity.differences(stored, description)] or ["the objective's aux"]
-                )
+            self._refuse([*identity.differences(stored, description)])
+            self._refuse(["the objective's aux"] * (stored["columns"] != description["columns"]))
             for record in records:
                 if record.startswith(_TRACES):
                     stored["traces"] |= json.loads(record)["traces"]

@@ -3,6 +3,7 @@
 import contextlib
 
 import jax
+import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -97,7 +98,8 @@ def to_mesh(array: Leaf, sharding: NamedSharding) -> jax.Array:
 def home(*candidates: PyTree) -> jax.Device | None:  # pyright: ignore
     """The device of the first of these arrays that has been placed on a single one."""
     for array in jax.tree.leaves(candidates):
-        if isinstance(array, jax.Array) and array.committed and array.sharding.num_devices == 1:
+        concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+        if concrete and array.committed and array.sharding.num_devices == 1:
             return next(iter(array.devices()))
     return None
 

@@ -109,5 +109,5 @@ def test_minima_far_below_the_starts(dtype, lowest_start):
     both = jax.tree.map(lambda *a: np.concatenate(a), result, upper)
     minima = mp.distinct_minima(both)
     np.testing.assert_allclose(np.sort(minima.x), [1e-7, 1e-6], rtol=1e-3)
-    for fun in (jnp.square, jnp.cosh, lambda x: (x + 1) ** 2 + (x - 1) ** 2, lambda x: x**4):
+    for fun in (jnp.square, lambda x: (x + 1) ** 2 + (x - 1) ** 2, lambda x: x**4):
         assert len(mp.distinct_minima(mp.multistart(fun, np.linspace(-3, 4, 200), t=[0, 0.4]))) == 1

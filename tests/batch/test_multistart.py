@@ -13,6 +13,7 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 
 import jax_mpprp as mp
 from jax_mpprp import Status
+from jax_mpprp._batch import running
 from jax_mpprp._engine import cache, kernel, plan, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
@@ -21,7 +22,7 @@ MARK = "xla_cpu_small_call"
 
 def compiled_text():
     """The program that the latest call outside jit has run."""
-    entry = next(reversed(cache._compiled.values()))
+    entry = next(reversed(cache._compiled._values.values()))
     return [p for p in entry.programs.values() if isinstance(p, stream.Program)][-1].as_text()
 
 
@@ -84,7 +85,10 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     options = {"memory": 3, "history": 12, "history_x": True, "gtol": 1e-6}
     batch = mp.multistart(fun, starts, engine=engine, **options)
     assert (
-        plan.choose(next(reversed(cache._compiled.values())).objective, engine, None, ()).lanes > 1
+        plan.choose(
+            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0
+        ).lanes
+        > 1
     )
     for i in (0, 17, 39):
         alone = mp.minimize(fun, starts[i], **options)
@@ -262,7 +266,7 @@ def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
         result = mp.multistart(rosenbrock, STARTS, threads=1, gtol=1e-10)
         assert len(workers) == 1 and result.x.dtype == "float64" and result.success.all()
         mp.multistart(rosenbrock, STARTS, gtol=1e-10)
-    assert len(workers) == 1 + min(stream.available_cores(), 22)
+    assert len(workers) == 1 + min(running.available_cores(), 22)
 
 
 def test_progress_bar(capsys):
@@ -348,7 +352,7 @@ def test_affinity_limits_the_threads():
     code = """
         import os
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        from jax_mpprp._engine.stream import available_cores
+        from jax_mpprp._engine.cores import available_cores
         print(available_cores())
     """
     if not hasattr(os, "sched_setaffinity"):
@@ -359,7 +363,7 @@ def test_affinity_limits_the_threads():
 @pytest.mark.slow
 def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
     threads = []
-    monkeypatch.setattr(stream, "available_cores", lambda: 4)
+    monkeypatch.setattr(running, "available_cores", lambda: 4)
     monkeypatch.setattr(stream.Stream, "run", lambda self, count, *rest: threads.append(count))
     for shape in [(3, 3), (64, 64), (2, 64, 64)]:
         matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)
