@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 import jax_mpprp as mp
-from jax_mpprp._engine import kernel
+from jax_mpprp._engine import choice, kernel
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -35,6 +35,23 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True, scope="session")
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, mp=mp)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help='engine="auto" compiles at once')
+
+
+@pytest.fixture(autouse=True)
+def _engine(request):
+    """No test's engine depends on the tests before it."""
+    choice._accounts.clear()
+    if request.config.getoption("--compiled"):
+        request.getfixturevalue("compiled")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    monkeypatch.setattr(choice, "COMPILING", -1)
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from jax_mpprp._solver.options import Options
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
+    ["_backend"],
     ["_method"],
     ["_objective", "_stored"],
     ["_xla"],

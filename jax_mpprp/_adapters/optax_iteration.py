@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from .._backend import xp
 from .._method import box as boxes
-from .._method import control, direction, vectors
+from .._method import direction, vectors
 from .._method.direction import Previous
 from .._method.run import Point, Run, Task, Tuning, first_status, make_point
 from .._method.status import STATUS_BITS, Status
@@ -88,7 +89,7 @@ class Caller:
 
     def _evaluate(self, x: Vector) -> tuple[Array, Vector, Vector]:
         # Rounded as the caller will round it, so that the cached value is the true one.
-        moved = control.vary(optax.apply_updates(self._params, self.updates_to(x)))
+        moved = xp.vary(optax.apply_updates(self._params, self.updates_to(x)))
         value, grad, _ = self._objective.function(self._data.closure, moved, [], [])
         grad = self._layout.pack([*map(jnp.asarray, grad)])
         return jnp.asarray(value, self._layout.dtype), self.thawed(conjugate(grad)), grad
@@ -128,20 +129,20 @@ def iterate(stored: Run, previous: Previous, count: Array, caller: Caller) -> It
             task.box and boxes.blocked(task.box, here.x, turned.direction), turned.direction
         )
         steepest = vectors.scale(-1, boxes.without(held, here.grad))
-        d = vectors.select(vectors.dot(here.grad, d) < 0, d, steepest)
+        d = xp.select(vectors.dot(here.grad, d) < 0, d, steepest)
         return method.redirect(run, here, d, task), turned._replace(direction=d)
 
-    begin, previous = control.cond(carries_on, carry_on, redirect)
+    begin, previous = xp.cond(carries_on, carry_on, redirect)
     finite = jnp.isfinite(here.value) & jnp.isfinite(here.grad_norm) & caller.inside
     status = first_status((~finite, Status.NONFINITE), (here.grad_norm == 0, Status.CONVERGED))
-    end = control.while_loop(
+    end = xp.while_loop(
         lambda run: (run.status == Status.RUNNING) & (run.nit == begin.nit),
         lambda run: method.advance(run, task),
         begin._replace(status=status),
     )
     stepped = end.nit > begin.nit
-    end = vectors.select(finite, end, stored)._replace(status=end.status & STATUS_BITS)
-    previous = vectors.select(stepped & ~carries_on, previous, direction.no_previous(here.x))
+    end = xp.select(finite, end, stored)._replace(status=end.status & STATUS_BITS)
+    previous = xp.select(stepped & ~carries_on, previous, direction.no_previous(here.x))
     return Iteration(end, previous, stepped)
 
 

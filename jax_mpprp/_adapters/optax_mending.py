@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend import control, xp
 from .._method import box as boxes
-from .._method import control, vectors
+from .._method import vectors
 from .._method.curvature import krylov
 from .._method.curvature import site as sites
 from .._method.quasi_newton import method
@@ -36,7 +37,7 @@ def mend(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
         site = sites.make_site(point, point.x, run.state.scale, 0 * point.value, False, task)
         held = tuple(map(jnp.logical_or, site.held or frozen, frozen))
         site = krylov.sized(site._replace(held=held), task.settings)
-        solve = control.while_loop(
+        solve = xp.while_loop(
             lambda solve: due & ~krylov.is_complete(solve, solve.count),  # vmap takes each branch.
             lambda solve: krylov.extend(
                 solve, sites.product(site, solve.direction, task), site, task
@@ -48,7 +49,7 @@ def mend(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
         verdict = Verdict(status, no, move, no, found.gain, found.gain, found.scale, None)
         # If the first direction is concave there is no step, and the loop goes on as it was.
         descends = jnp.isfinite(found.noise) & (vectors.dot(site.grad, move) < 0)
-        run = vectors.select(descends, method.conclude(run, verdict, task), run)
+        run = xp.select(descends, method.conclude(run, verdict, task), run)
         return run._replace(nfev=run.nfev + solve.count)
 
     return control.when(due, mended, run)

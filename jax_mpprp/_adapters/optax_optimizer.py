@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from .._backend import Tree, xp
 from .._engine import switches
 from .._engine.cache import get_entry
 from .._method import box as boxes
@@ -17,7 +18,6 @@ from .._method import direction, vectors
 from .._method.direction import Previous
 from .._method.run import PyTree, Settings, Tuning
 from .._method.status import Status
-from .._method.vectors import Tree
 from .._objective.bounds import make_box
 from .._objective.data import owned
 from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
@@ -205,14 +205,14 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
         state = MPPRPState(
             count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]
             value=jnp.where(known, run.point.value, jnp.inf),
-            grad=layout.unpack(vectors.select(known, run.point.aux, vectors.zeros_like(caller.x))),
+            grad=layout.unpack(xp.select(known, run.point.aux, vectors.zeros_like(caller.x))),
             learning_rate=jnp.where(stepped, run.step, 0),
             num_linesearch_steps=run.nfev - 1,
             status=jnp.where(stepped | ~caller.inside, jnp.int32(Status.RUNNING), run.status),
             previous=previous,
             run=optax_state.to_leaves(run, form.hide_nans),
         )
-        target = vectors.select(stepped, run.point.x, boxes.project(data.box, caller.x))
+        target = xp.select(stepped, run.point.x, boxes.project(data.box, caller.x))
         moves = caller.updates_to(target)
         return [jnp.where(stepped | ~caller.inside, move, 0) for move in moves], state
 

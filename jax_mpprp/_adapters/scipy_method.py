@@ -21,7 +21,7 @@ from .signatures import parameters_of
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_KNOWN = {*Options.__annotations__, "time_limit", "progress"}
+_KNOWN = {*Options.__annotations__, "time_limit", "progress", "engine"}
 _SYNONYMS = {"maxfun": "maxfev", "maxcor": "memory"}
 
 

@@ -45,8 +45,14 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, call: Call, ledger: Ledger, mesh: Mesh | None
+        self,
+        path: str | os.PathLike[str] | None,
+        call: Call,
+        ledger: Ledger,
+        mesh: Mesh | None,
+        on_numpy: bool,
     ) -> None:
+        self.on_numpy = on_numpy  # Once it is open: whether the batch began on NumPy.
         self._path, self._call, self._ledger = path, call, ledger
         self._shared = path is not None and mesh is not None and mesh.is_multi_process
         self._journal: Journal | None = None
@@ -60,6 +66,7 @@ class Checkpoint:
             "format": FORMAT,
             **identity.describe(self._call),
             "columns": self._columns(),
+            "on NumPy": self.on_numpy,
         }
         try:
             with self._agreeing():
@@ -107,6 +114,7 @@ class Checkpoint:
                 )
             self._refuse([*identity.differences(stored, description)])
             self._refuse(["the objective's aux"] * (stored["columns"] != description["columns"]))
+            self.on_numpy = stored.get("on NumPy", False)
             for record in records:
                 if record.startswith(_TRACES):
                     stored["traces"] |= json.loads(record)["traces"]

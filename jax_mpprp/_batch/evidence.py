@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._engine import devices, switches
-from .._engine.pool import Job, job_data
+from .._engine.batch import Job, job_data
 from .._method import vectors
 from .._method.run import Point, PyTree
 from .._method.vectors import Vector

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from jax.sharding import Mesh
@@ -15,10 +15,11 @@ from .._objective.labels import check_alignment
 from .._objective.objective import Function
 from .._solver.endings import Interrupted, entry_point
 from .._solver.errors import Kind, parse_errors
-from .._solver.options import Options, check_t
+from .._solver.options import Engine, Options, check_t
 from .._solver.result import Result
 from . import rows
-from .running import Execution, run_batch
+from .feeding import Execution
+from .running import run_batch
 
 
 @entry_point
@@ -27,7 +28,7 @@ def multistart(
     starts: PyTree,
     args: PyTree = (),
     batched_args: PyTree = (),
-    engine: Literal["auto", "lanes", "kernel"] = "auto",
+    engine: Engine = "auto",
     mesh: Mesh | None = None,
     progress: bool | None = None,
     threads: int | None = None,
@@ -45,8 +46,9 @@ def multistart(
         starts: An array or pytree whose leaves have a leading axis B.
         args: Arguments of `fun` that all runs share.
         batched_args: Arguments of `fun` with a leading axis B, a row for each start.
-        engine: `"kernel"` compiles the whole loop into one CPU function; `"lanes"` runs on any
-            backend. `"auto"` takes the kernel where it can.
+        engine: `"numpy"` compiles only `fun`, and answers soonest. `"kernel"` compiles the whole
+            loop into one CPU function; `"lanes"` runs on any backend. `"auto"` compiles the loop
+            when that pays, as a kernel where it can.
         mesh: Spreads the runs over these devices, of one process or of many.
         progress: Forces the bar on or off. By default long runs in a terminal or notebook show it.
         threads: How many CPU threads to use at most. By default, one per available core.
@@ -86,7 +88,7 @@ def minimize_each(
     *,
     errors: Kind | None = None,
     observations: PyTree = None,
-    engine: Literal["auto", "lanes", "kernel"] = "auto",
+    engine: Engine = "auto",
     mesh: Mesh | None = None,
     progress: bool | None = None,
     threads: int | None = None,

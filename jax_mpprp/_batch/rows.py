@@ -39,6 +39,12 @@ class Problems(NamedTuple):
     shared: int  # How many arrays are of the first kind.
     device: object  # The one on which the starts were placed, if they were.
 
+    @property
+    def row_size(self) -> int:
+        """The numbers in one run's own data."""
+        own = (*self.x.data, *self.args.data[self.shared :])
+        return sum(math.prod(leaf.shape[1:]) for leaf in own)
+
 
 def from_starts(x: Split, args: PyTree, batched_args: PyTree, **marked: PyTree) -> Problems:
     """As `multistart` takes them."""

@@ -6,9 +6,9 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._engine import devices, kernel, switches
-from .._engine.batch import Batch
+from .._engine.batch import Batch, Job, job_data
 from .._engine.plan import Plan, without_kernel
-from .._engine.pool import Job, Pool, job_data
+from .._engine.pool import Pool
 from .._method.run import PyTree, Run, Tuning
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective

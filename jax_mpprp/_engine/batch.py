@@ -5,10 +5,25 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._backend import Tree
 from .._method.box import Box
 from .._method.run import Leaf, PyTree
 from .._method.vectors import Vector
-from .pool import Job
+from .._objective.objective import Data
+
+
+class Job(NamedTuple):
+    """What differs from run to run, besides the start."""
+
+    t: Leaf
+    fixed: PyTree
+    rows: PyTree  # Its part of the arguments.
+    box: Box | None  # None if all runs share it.
+
+
+def job_data(shared: Data, job: Job) -> Data:
+    args = [*shared.args, *job.rows]
+    return shared._replace(fixed=job.fixed, args=args, box=job.box or shared.box)
 
 
 class Batch(NamedTuple):
@@ -26,10 +41,8 @@ class Batch(NamedTuple):
 
     def jobs(self, numbers: Leaf) -> tuple[Vector, Job]:
         start, t = (numbers, 0 * numbers) if len(self.t) == 1 else divmod(numbers, len(self.t))
-        x, fixed, rows, box = jax.tree.map(
-            lambda leaf: _rows(leaf, start), (self.starts, self.fixed, self.rows, self.box)
-        )
-        return x, Job(_rows(self.t, t), fixed, rows, box)
+        x, *own = take((self.starts, self.fixed, self.rows, self.box), start)
+        return x, Job(take(self.t, t), *own)
 
     def all_jobs(self) -> tuple[Vector, Job]:
         """Under a trace, without a gather where there is one t."""
@@ -39,7 +52,12 @@ class Batch(NamedTuple):
         return self.starts, Job(t, self.fixed, self.rows, self.box)
 
 
-def _rows(leaf: Leaf, index: Leaf) -> Leaf:
-    # NumPy's `take` is several times as fast as its indexing, but first makes all contiguous.
-    quick = isinstance(leaf, np.ndarray) and leaf.flags.c_contiguous
-    return leaf.take(index, axis=0) if quick else leaf[index]
+def take(tree: Tree, index: Leaf) -> Tree:
+    """These rows of each leaf."""
+
+    def rows(leaf: Leaf) -> Leaf:
+        # NumPy's `take` is several times as fast as its indexing, but first makes all contiguous.
+        quick = isinstance(leaf, np.ndarray) and leaf.flags.c_contiguous
+        return leaf.take(index, axis=0) if quick else leaf[index]
+
+    return jax.tree.map(rows, tree)

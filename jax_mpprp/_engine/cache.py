@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 
 from .._method.box import Box
@@ -174,7 +173,7 @@ def _own_copy(constant: Leaf) -> jax.Array:
     """JAX remembers how it converted a NumPy array, changed or not, while the result lives."""
     if isinstance(constant, jax.Array) or is_key(constant):
         return constant
-    return jnp.asarray(owned(np.asarray(constant)))
+    return jax.device_put(owned(np.asarray(constant)))
 
 
 def _in_batch(given: Leaf, has_rows: bool) -> Leaf:

@@ -7,11 +7,14 @@ import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from .._backend import Tree
 from .._method.run import Leaf, PyTree, Run, Tuning
-from .._method.vectors import Tree, Vector
+from .._method.vectors import Vector
 from .._objective.inputs import is_key
 from .._objective.objective import Data, Function
-from .pool import Job, Pool
+from .batch import Job
+from .cache import spans_devices
+from .pool import Pool
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -21,6 +24,10 @@ def automatic(mesh: Mesh) -> Mesh:
 
 def in_mesh_context() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
+
+
+def are_spread(arrays: PyTree) -> bool:
+    return in_mesh_context() or any(map(spans_devices, jax.tree.leaves(arrays)))
 
 
 def tracing_for(mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:

@@ -12,8 +12,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
-from .._method import compiler
-from .._method.compiler import Output, once
+from .._backend import hints
+from .._backend.hints import Output, once
 from .._method.run import Leaf, PyTree
 from .._objective.inputs import is_key
 from .._objective.tracing import is_live
@@ -35,7 +35,7 @@ def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
             full = (
                 next(source) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
             )
-            with compiler.tracing_kernel():
+            with hints.tracing_kernel():
                 return function(*treedef.unflatten(full))
 
         # XLA would move constants into the call, and abort on large ones or on what is left.

@@ -22,7 +22,7 @@ class Ledger:
         self.outcomes: Run[None] = jax.tree.map(
             lambda a: aligned((batch.runs, *a.shape), a.dtype, _unknown(a)), like
         )
-        self.outcomes.status[:] = Status.INTERRUPTED
+        self.outcomes.status[:] = self._unfinished = Status.INTERRUPTED
         for stored, starts in zip(self.outcomes.point.x, batch.starts, strict=True):
             stored.reshape(len(starts), -1, *starts.shape[1:])[:] = starts[:, None]
         self.count = 0  # Of the runs that have ended.
@@ -38,16 +38,21 @@ class Ledger:
         return np.flatnonzero(~self._ended)
 
     def mark_unfinished(self, status: Status) -> None:
-        self.outcomes.status[~self._ended] = status
+        self.outcomes.status[~self._ended] = self._unfinished = status
 
-    def store(self, numbers: np.ndarray, outcomes: Run[None], rows: Leaf = slice(None)) -> None:
-        """Takes these rows of `outcomes` for the runs with these numbers."""
+    def store(
+        self, numbers: np.ndarray, outcomes: Run[None], rows: Leaf = slice(None), ended: Leaf = True
+    ) -> None:
+        """Takes these rows of `outcomes` for the runs with these numbers, `ended` or not."""
         leaves = jax.tree.leaves(self.outcomes), jax.tree.leaves(outcomes)
         with self._lock:
             if self._closed:
                 return
             for stored, new in zip(*leaves, strict=True):
                 stored[numbers] = new[rows]
+            if ended is not True:
+                self.outcomes.status[numbers[~ended]] = self._unfinished
+                numbers = numbers[ended]
             self.count += len(numbers) - np.count_nonzero(self._ended[numbers])
             self._ended[numbers] = True
             if self.news is not None:

@@ -1,11 +1,12 @@
 """The loop around a method: budgets, the history, and the verdict on a doubtful end."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from typing import NamedTuple
 
-from .._method import control, vectors
+import jax
+import numpy as np
+
+from .._backend import Array, control, xp
+from .._method import vectors
 from .._method.box import project
 from .._method.curvature import covariance
 from .._method.run import Leaf, Record, Run, Settings, Spread, Task, Tuning, first_status
@@ -16,23 +17,33 @@ from .._objective.objective import Objective
 
 # ftol is about the fall over this many iterations: a single short step means little.
 FTOL_ITERATIONS = 5
+# NumPy takes forty times as long to compare with the member itself.
+_RUNNING = int(Status.RUNNING)
+
+
+class Slice(NamedTuple):
+    """How far a run may go before it returns to its caller."""
+
+    iterations: Leaf
+    evaluations: Leaf
+    in_a_verdict: Leaf  # Evaluations. A verdict that needs more stays due.
 
 
 def start(objective: Objective, x: Vector) -> Run:
     """Of NumPy arrays it is made of NumPy arrays, and compiles nothing."""
-    aux = jax.tree.map(lambda spec: vectors.full(x[0], spec.shape, 0, spec.dtype), objective.aux)
+    aux = jax.tree.map(lambda spec: xp.full(x[0], spec.shape, 0, spec.dtype), objective.aux)
     settings = objective.settings
     run = objective.method.start(x, aux, settings)
     if settings.has_ftol:
         run = run._replace(mark=(run.point.value, run.nit))
     if settings.errors:
         n, real = objective.layout.size, objective.layout.dtype
-        unknown = (vectors.full(x[0], shape, np.nan, real) for shape in ((n,), (n, n)))
+        unknown = (xp.full(x[0], shape, np.nan, real) for shape in ((n,), (n, n)))
         run = run._replace(spread=Spread(*unknown, measured=vectors.FALSE))  # pyright: ignore
     if not settings.history:
         return run
     row, rows = _row(run, settings.history_x), settings.history + 1
-    return run._replace(record=jax.tree.map(lambda v: vectors.repeated(v * np.nan, rows), row))
+    return run._replace(record=jax.tree.map(lambda v: xp.repeated(v * np.nan, rows), row))
 
 
 def starts_in(run: Run) -> list[Vector]:
@@ -47,16 +58,17 @@ def advance(objective: Objective, run: Run, task: Task) -> Run:
     if run.mark is not None:
         new = _apply_ftol(new, run.mark, run.nfev == 0, task.tuning.ftol)
     doubts = objective.method.doubts(task.settings)
-    status = first_status(*((new.status == s, s | Detail.DUE) for s in doubts), default=new.status)
+    status = first_status(
+        *((new.status == int(s), s | Detail.DUE) for s in doubts), default=new.status
+    )
     if record is not None:
         due = ((new.nit > run.nit) | (run.nfev == 0)) & (new.nit < len(record.value))
 
         def write(rows: Array, row: Array) -> Array:
             if new.nit.ndim:  # Each lane is at a row of its own.
-                here = lax.broadcasted_iota(jnp.int32, rows.shape, 0) == new.nit
-                return jnp.where(due & here, row, rows)
-            old = lax.dynamic_index_in_dim(rows, new.nit, 0, keepdims=False)
-            return lax.dynamic_update_index_in_dim(rows, jnp.where(due, row, old), new.nit, 0)
+                here = xp.iota(rows.shape, 0) == new.nit
+                return where(due & here, row, rows)
+            return xp.overwrite_row(rows, where(due, row, xp.row(rows, new.nit)), new.nit)
 
         record = jax.tree.map(write, record, _row(new, record.x is not None))
     return new._replace(status=status, record=record)
@@ -65,7 +77,7 @@ def advance(objective: Objective, run: Run, task: Task) -> Run:
 def active(run: Run, tuning: Tuning) -> Array:
     """Whether the run wants another pass, and may have it."""
     affordable = (run.nit < tuning.maxiter) & (run.nfev < tuning.maxfev)
-    return (run.nfev == 0) | ((run.status == Status.RUNNING) & affordable)
+    return (run.nfev == 0) | ((run.status == _RUNNING) & affordable)
 
 
 def awaits_verdict(run: Run, tuning: Tuning) -> Array:
@@ -76,9 +88,15 @@ def unfinished(run: Run, tuning: Tuning) -> Array:
     return active(run, tuning) | awaits_verdict(run, tuning)
 
 
-def settle(objective: Objective, run: Run, task: Task, wanted: Array = vectors.TRUE) -> Run:
-    """Passes the verdict on the `wanted` runs. The others come back garbled."""
-    budget = where(wanted, task.tuning.maxfev - run.nfev, 0)
+def pending(run: Run, tuning: Tuning, settings: Settings) -> Array:
+    """Whether anything is left to do, the errors included."""
+    return unfinished(run, tuning) | (run.spread is not None and awaits_spread(run, settings))
+
+
+def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run:
+    """Passes the verdict in at `most` so many evaluations. A lane with none comes back garbled."""
+    budget = task.tuning.maxfev - run.nfev
+    budget = budget if most is None else xp.minimum(budget, most)
     verdict, evaluations = judge(objective.method.question(run), budget, task)
     run = objective.method.conclude(run, verdict, task)
     return run._replace(nfev=run.nfev + evaluations)
@@ -105,26 +123,31 @@ def with_spread(objective: Objective, run: Run, task: Task, wanted: Array = vect
     return run._replace(spread=covariance.spread(question, run.spread, wanted, task))
 
 
-def passes(objective: Objective, run: Run, task: Task, limits: Tuning) -> Run:
-    """Goes on until the run ends, awaits a verdict, or meets the budgets of `limits`."""
-    return control.while_loop(
-        lambda run: active(run, limits), lambda run: advance(objective, run, task), run
-    )
+def iterate(objective: Objective, run: Run, task: Task, most: Slice | None = None) -> Run:
+    """Passes, and every verdict that falls due, until the run or its slice ends."""
+    tuning = limits = task.tuning
+    if most is not None:
+        limits = tuning._replace(
+            maxiter=xp.minimum(run.nit + most.iterations, tuning.maxiter),
+            maxfev=xp.minimum(run.nfev + most.evaluations, tuning.maxfev),
+        )
 
+    def passes(run: Run) -> Run:
+        return xp.while_loop(
+            lambda r: active(r, limits), lambda r: advance(objective, r, task), run
+        )
 
-def iterate(objective: Objective, run: Run, task: Task, limits: Tuning) -> Run:
-    """`passes`, with every verdict that falls due."""
-
-    def passes_and_verdict(run: Run) -> Run:
-        run = passes(objective, run, task, limits)
-        due = awaits_verdict(run, task.tuning)
-        return control.when(due, lambda run: settle(objective, run, task), run)
+    def passes_and_verdict(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        run = passes(state[0])
+        due = awaits_verdict(run, tuning)
+        new = control.when(
+            due, lambda r: settle(objective, r, task, most and most.in_a_verdict), run
+        )
+        return new, active(new, limits) | awaits_verdict(new, tuning) & (new.status != run.status)
 
     if not objective.method.doubts(task.settings):
-        return passes(objective, run, task, limits)
-    return control.while_loop(
-        lambda run: active(run, limits) | awaits_verdict(run, task.tuning), passes_and_verdict, run
-    )
+        return passes(run)
+    return xp.while_loop(lambda state: state[1], passes_and_verdict, (run, vectors.TRUE))[0]
 
 
 def outcome(run: Run, tuning: Tuning) -> Run[None]:
@@ -132,7 +155,7 @@ def outcome(run: Run, tuning: Tuning) -> Run[None]:
     spent = first_status(
         (run.nit >= tuning.maxiter, Status.MAXITER), (run.nfev >= tuning.maxfev, Status.MAXFEV)
     )
-    status = vectors.select(run.status == Status.RUNNING, spent, run.status)
+    status = xp.select(run.status == Status.RUNNING, spent, run.status)
     status = first_status(
         (awaits_verdict(run, tuning), Status.RUNNING),
         (status & Detail.DUE > 0, Status.MAXFEV),
@@ -146,14 +169,14 @@ def reported(run: Run) -> Run[None]:
 
 
 def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
-    run = iterate(objective, start(objective, x), task, task.tuning)
+    run = iterate(objective, start(objective, x), task)
     return outcome(with_spread(objective, run, task), task.tuning)
 
 
 def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) -> Run:
     value = run.point.value
-    fell = first | (mark[0] - value > ftol * jnp.abs(value))
-    mark = vectors.select(fell, (value, run.nit), mark)
+    fell = first | (mark[0] - value > ftol * abs(value))
+    mark = xp.select(fell, (value, run.nit), mark)
     slow = (run.status == Status.RUNNING) & (run.nit - mark[1] >= FTOL_ITERATIONS)
     return run._replace(
         mark=mark, status=first_status((slow, Status.SMALL_DECREASE), default=run.status)

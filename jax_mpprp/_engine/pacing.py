@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+Show = Callable[..., None]
+
 SLICE_SECONDS = 0.2
 # A slice is at most this many times the last: one quick call says little of the next.
 MOST_GROWTH = 8
@@ -68,6 +70,8 @@ class _Wait:
     def __init__(self) -> None:
         self.began = time.perf_counter()
         self.progress: bool | None = None
+        self.compiled = 0.0  # Seconds spent so.
+        self.is_compiling = False
 
 
 _wait: contextvars.ContextVar[_Wait | None] = contextvars.ContextVar("wait", default=None)
@@ -88,24 +92,39 @@ def watch(progress: bool | None) -> None:
         wait.progress = progress
 
 
+def running_time() -> float:
+    """A clock that stands while the call under way compiles."""
+    wait = _wait.get()
+    return time.perf_counter() - (wait.compiled if wait else 0)
+
+
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Once the call has taken as long as a bar waits, this says so until the block ends."""
-    wait = _wait.get()
-    if wait is None or not _is_shown(wait.progress):
+    """Stops `running_time`. Once the call has taken as long as a bar waits, this says why."""
+    wait, began = _wait.get(), time.perf_counter()
+    if wait is None or wait.is_compiling:
         yield
         return
+    wait.is_compiling = True
+    try:
+        delay = wait.began + BAR_DELAY_SECONDS - began
+        with _saying_so(delay) if _is_shown(wait.progress) else contextlib.nullcontext():
+            yield
+    finally:
+        wait.is_compiling = False
+        wait.compiled += time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def _saying_so(delay: float) -> Iterator[None]:
     from tqdm import tqdm
 
     lines = []
-    delay = wait.began + BAR_DELAY_SECONDS - time.perf_counter()
     timer = threading.Timer(delay, lambda: lines.append(tqdm(bar_format="compiling", leave=False)))
-    token = _wait.set(None)  # A block inside this one has nothing to add.
     timer.start()
     try:
         yield
     finally:
-        _wait.reset(token)
         timer.cancel()
         timer.join()
         for line in lines:
@@ -119,17 +138,17 @@ def _is_shown(progress: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def bar(progress: bool | None, **style: Any) -> Iterator[Callable[..., None]]:
-    """Yields a function that shows a count, and a line of text beside it."""
+def bar(progress: bool | None, **style: Any) -> Iterator[Show]:
+    """Yields a function that shows a count, and beside it the text that another gives."""
     if not _is_shown(progress):
-        yield lambda count, text="": None
+        yield lambda count, text=str: None
         return
     from tqdm import tqdm
 
     with tqdm(delay=0 if progress else BAR_DELAY_SECONDS, leave=bool(progress), **style) as meter:
 
-        def show(count: int, text: str = "") -> None:
-            meter.set_postfix_str(text, refresh=False)
+        def show(count: int, text: Callable[[], str] = str) -> None:
+            meter.set_postfix_str(text(), refresh=False)
             meter.update(count - meter.n)
 
         yield show

@@ -44,19 +44,25 @@ class Packing:
 
     def unpack(self, table: Table, lanes: bool = False) -> PyTree:
         """Of NumPy arrays the leaves are views, but for booleans."""
+        pairs = zip(self.leaves(table, lanes), self._leaves, strict=True)
+        return self._tree.unflatten(a != 0 if like.dtype == bool else a for a, like in pairs)
+
+    def leaves(self, table: Table, lanes: bool = False) -> list[Leaf]:
+        """With integers for booleans."""
         leaves, axis = {}, 0 if lanes else table[0].ndim - 1
         for block, group in zip(table, self._groups.values(), strict=True):
             sizes = [math.prod(self._leaves[i].shape) for i in group]
             if _on_host(block):
                 ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-                parts = [block[..., begin:end] for begin, end in ends]
+                parts = [
+                    block[begin:end] if lanes else block[..., begin:end] for begin, end in ends
+                ]
             else:
                 parts = lax.split(block, sizes, axis)
             for i, part in zip(group, parts, strict=True):
-                like = self._leaves[i]
-                part = part.reshape(block.shape[:axis] + like.shape + block.shape[axis + 1 :])
-                leaves[i] = part != 0 if like.dtype == bool else part
-        return self._tree.unflatten(leaves[i] for i in range(len(leaves)))
+                shape = self._leaves[i].shape
+                leaves[i] = part.reshape(block.shape[:axis] + shape + block.shape[axis + 1 :])
+        return [leaves[i] for i in range(len(leaves))]
 
 
 def _on_host(leaf: Leaf) -> bool:

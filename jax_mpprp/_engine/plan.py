@@ -1,8 +1,10 @@
 """Choosing the engine and the number of lanes, from the size of the objective."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh
 
 from .._method.run import PyTree
@@ -20,6 +22,8 @@ KERNEL_VECTOR_SIZE, LANE_WORK = 32, 100
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
 # The lanes of a pool hold this much of their runs' own data at most.
 CPU_ROW_ELEMENTS = 2**19
+# The NumPy engine calls the objective for this many elements, operations and runs at most.
+BLOCK_ELEMENTS, BLOCK_WORK, BLOCK_LANES = 2**16, 2e6, 1024
 # Fewer lanes than this do not repay the selects that vmap adds.
 FEWEST_LANES = 4
 # An accelerator wants as many lanes as its memory holds with ease. Not measured.
@@ -45,6 +49,19 @@ def choose(
     if not objective.batchable or most < FEWEST_LANES:
         return plan._replace(lanes=1)
     return plan._replace(lanes=min(plan.lanes, _power_of_two(most)))
+
+
+def for_numpy(objective: Objective, row_size: int) -> Plan:
+    """The lanes are those of one call of the objective."""
+    elements = max(_objective_elements(objective.equations(products=False)), row_size)
+    by_work = max(int(BLOCK_WORK / (objective.visible_work + 1)), 2 * FEWEST_LANES)
+    lanes = min(
+        BLOCK_ELEMENTS // elements, by_work, CPU_LANES if objective.open_ended else BLOCK_LANES
+    )
+    lanes = _power_of_two(lanes) if objective.batchable and lanes >= FEWEST_LANES else 1
+    return Plan(
+        False, lanes, threaded=_may_share_threads(objective, lanes) and not objective.function.live
+    )
 
 
 def _for_objective(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree) -> Plan:
@@ -92,18 +109,26 @@ def _without_kernel(objective: Objective, threaded: bool) -> Plan:
 def _cpu_lanes(objective: Objective) -> Plan:
     lanes = _power_of_two(min(CPU_ELEMENTS // _elements(objective), CPU_LANES))
     lanes = lanes if lanes >= FEWEST_LANES else 1
-    # A batched LAPACK call blocks XLA's threads as it waits for them: two at once can deadlock.
-    calls = [e for e in objective.equations() if e.primitive.name in LAPACK]
-    batched = any(lanes > 1 or len(shapes(call.invars)[0]) > 2 for call in calls)
-    return Plan(False, lanes, threaded=not batched)
+    return Plan(False, lanes, _may_share_threads(objective, lanes))
+
+
+def _may_share_threads(objective: Objective, lanes: int) -> bool:
+    """A batched LAPACK call blocks XLA's threads as it waits for them: two at once can deadlock."""
+    calls = [e for e in objective.equations(products=False) if e.primitive.name in LAPACK]
+    return not any(lanes > 1 or len(shapes(call.invars)[0]) > 2 for call in calls)
 
 
 def _elements(objective: Objective) -> int:
     """The largest array that a lane computes or carries."""
     settings, size = objective.settings, objective.layout.size
     rows = size if settings.memory == "dense" or settings.errors else max(1, settings.pairs)
-    sizes = [size * rows, settings.history * (size if settings.history_x else 1)]
-    for equation in objective.equations():
+    recorded = settings.history * (size if settings.history_x else 1)
+    return max(size * rows, recorded, _objective_elements(objective.equations()))
+
+
+def _objective_elements(equations: Iterable[JaxprEqn]) -> int:
+    sizes = [1]
+    for equation in equations:
         # LAPACK factors one matrix at a time, so lanes only add idle work.
         weight = 16 if equation.primitive.name in LAPACK else 1
         sizes += [weight * math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]

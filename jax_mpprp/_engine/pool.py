@@ -14,28 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._method import control, vectors
-from .._method.box import Box
-from .._method.compiler import once
+from .._backend import Tree, xp
+from .._backend.hints import once
+from .._method import vectors
 from .._method.run import Leaf, PyTree, Run, Task, Tuning
-from .._method.vectors import Tree, Vector, where
+from .._method.vectors import Vector, where
 from .._objective.objective import Data, Function, Objective
 from .._xla import rewrite
 from . import kernel, loop
+from .batch import Job, job_data
 from .packing import Packing, Table
 from .plan import Plan
 
 # A refill costs about this many passes, and is due when finished lanes have idled for as long.
 REFILL_PASSES = 1.0
-
-
-class Job(NamedTuple):
-    """What differs from run to run, besides the start."""
-
-    t: Leaf
-    fixed: PyTree
-    rows: PyTree  # Its part of the arguments.
-    box: Box | None  # None if all runs share it.
 
 
 class Chunk(NamedTuple):
@@ -58,11 +50,6 @@ class _Sweep(NamedTuple):
 
 Step = Callable[[Run, Job, Array, Array], tuple[Run, Array]]
 """(runs, their jobs, which lanes are loaded, budget) -> (runs, budget)."""
-
-
-def job_data(shared: Data, job: Job) -> Data:
-    args = [*shared.args, *job.rows]
-    return shared._replace(fixed=job.fixed, args=args, box=job.box or shared.box)
 
 
 class Pool:
@@ -94,7 +81,7 @@ class Pool:
                 return run, working, idled + busy - working, budget - 1
 
             busy = count(run)
-            run, _, _, budget = control.while_loop(
+            run, _, _, budget = xp.while_loop(
                 lambda s: (s[1] > 0) & (s[2] < patience) & (s[3] > 0),
                 make_pass,
                 (run, busy, vectors.NONE, budget),
@@ -108,7 +95,7 @@ class Pool:
 
         def step(run: Run, job: Job, loaded: Array, budget: Array) -> tuple[Run, Array]:
             task = self._task(job, shared, tuning)
-            return loop.settle(self.objective, run, task, loaded), budget
+            return loop.settle(self.objective, run, task, where(loaded, tuning.maxfev, 0)), budget
 
         return self._sweep(
             chunk, lambda run: loop.awaits_verdict(run, tuning), step, np.float32(1)
@@ -141,7 +128,7 @@ class Pool:
                 return table, jnp.any(going)
 
             first = chunk.table, vectors.TRUE
-            table, _ = control.while_loop(lambda state: state[1], round_, first)
+            table, _ = xp.while_loop(lambda state: state[1], round_, first)
             if self.objective.settings.errors:
                 return self.spreads(chunk._replace(table=table), shared, tuning)
             return table
@@ -179,7 +166,7 @@ class Pool:
         )
         idle: Leaf = np.full(lanes, spare, np.int32)
         first = _Sweep(chunk.table, runs, jobs, idle, idle < 0, vectors.NONE, budget)
-        end = control.while_loop(lambda s: (s.taken < spare) | jnp.any(s.rows < spare), work, first)
+        end = xp.while_loop(lambda s: (s.taken < spare) | jnp.any(s.rows < spare), work, first)
         return end.table, end.budget
 
     def _one_by_one(
@@ -190,19 +177,19 @@ class Pool:
         def load(table: Table, row: Array, budget: Leaf) -> tuple[Table, Table, Array, Leaf]:
             # If `work` read its row itself, XLA would copy the whole table for each run.
             row = _next(wanted, row)
-            return table, tuple(vectors.row(block, row) for block in table), row, budget
+            return table, tuple(xp.row(block, row) for block in table), row, budget
 
         def work(state: tuple[Table, Table, Array, Leaf]) -> tuple[Table, Table, Array, Leaf]:
             table, run, row, budget = state
-            job = jax.tree.map(lambda a: vectors.row(a, row), chunk.jobs)
+            job = jax.tree.map(lambda a: xp.row(a, row), chunk.jobs)
             run, budget = step(self.packing.unpack(run), job, vectors.TRUE, budget)
             table = jax.tree.map(
-                lambda a, new: vectors.with_row(a, new, row), table, self.packing.pack(run)
+                lambda a, new: xp.with_row(a, new, row), table, self.packing.pack(run)
             )
             return load(table, row + 1, budget)
 
         first = load(chunk.table, jnp.int32(0), budget)
-        table, _, _, budget = control.while_loop(
+        table, _, _, budget = xp.while_loop(
             lambda state: (state[2] < len(wanted) - 1) & (state[3] > 0), work, first
         )
         return table, budget
@@ -217,7 +204,7 @@ class Pool:
             new = _in_lanes(
                 lambda run, job: loop.advance(objective, run, self._own_task(job, shared, tuning))
             )(old, job)
-        return vectors.select(once(loop.active(old, tuning)), new, old)
+        return xp.select(once(loop.active(old, tuning)), new, old)
 
     def _own_task(self, job: Job, shared: Data, tuning: Tuning) -> Task:
         objective = self.objective
@@ -259,9 +246,7 @@ def _in_lanes(function: Function) -> Function:
 def _next(wanted: Array, row: Leaf) -> Array:
     """The first wanted row from this one on, or else the spare one."""
     spare = len(wanted) - 1
-    return control.while_loop(
-        lambda row: (row < spare) & ~vectors.row(wanted, row), lambda row: row + 1, row
-    )
+    return xp.while_loop(lambda row: (row < spare) & ~xp.row(wanted, row), lambda row: row + 1, row)
 
 
 def _swap_at_once(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
@@ -278,7 +263,7 @@ def _swap_at_once(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
         places = sweep.taken + jnp.cumsum(sweep.finished, dtype=np.int32)
         new = order[jnp.minimum(places - 1, spare)]
         loaded = jax.tree.map(lambda a: jnp.moveaxis(a[new], 0, -1), (table, jobs))
-        runs, own = vectors.select(sweep.finished & (new < spare), loaded, (sweep.runs, sweep.jobs))
+        runs, own = xp.select(sweep.finished & (new < spare), loaded, (sweep.runs, sweep.jobs))
         rows = where(sweep.finished, new, sweep.rows)
         taken = where(order[jnp.minimum(places[-1], spare)] < spare, places[-1], spare)
         return sweep._replace(table=table, runs=runs, jobs=own, rows=rows, taken=taken)
@@ -291,19 +276,19 @@ def _swap_one_by_one(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
     spare = len(wanted) - 1
 
     def swap(lane: Array, sweep: _Sweep) -> _Sweep:
-        old, new = vectors.row(sweep.rows, lane), _next(wanted, sweep.taken)
+        old, new = xp.row(sweep.rows, lane), _next(wanted, sweep.taken)
         table = jax.tree.map(
-            lambda block, runs: vectors.with_row(block, vectors.row(runs, lane, 1), old),
+            lambda block, runs: xp.with_row(block, xp.row(runs, lane, 1), old),
             sweep.table,
             sweep.runs,
         )
         source = where(new < spare, new, 0)
         runs, own = jax.tree.map(
-            lambda held, a: vectors.with_row(held, vectors.row(a, source), lane, a.ndim - 1),
+            lambda held, a: xp.with_row(held, xp.row(a, source), lane, a.ndim - 1),
             (sweep.runs, sweep.jobs),
             (table, jobs),
         )
-        rows, taken = vectors.with_row(sweep.rows, new, lane), jnp.minimum(new + 1, spare)
+        rows, taken = xp.with_row(sweep.rows, new, lane), jnp.minimum(new + 1, spare)
         return sweep._replace(table=table, runs=runs, jobs=own, rows=rows, taken=taken)
 
     def all_due(sweep: _Sweep) -> _Sweep:
@@ -316,7 +301,7 @@ def _swap_one_by_one(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
 def _for_lanes(chosen: Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     """Folds `body` over the chosen lanes."""
     chosen = lax.pad(chosen, vectors.FALSE, [(0, 1, 0)])
-    return control.while_loop(
+    return xp.while_loop(
         lambda state: state[0] < len(chosen) - 1,
         lambda state: (_next(chosen, state[0] + 1), body(*state)),
         (_next(chosen, vectors.NONE), first),

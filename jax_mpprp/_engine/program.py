@@ -19,20 +19,56 @@ from .pool import Chunk, Pool
 CHUNK_BYTES, CHUNK_RUNS, RUNS_PER_LANE = 2**20, 4096, 4
 
 
-class Program:
-    def __init__(
-        self, pool: Pool, mesh: Mesh | None, batch: Batch, shared: Data, tuning: Tuning
-    ) -> None:
-        self.pool, self.mesh, self.lanes = pool, mesh, pool.plan.lanes
+class Feeder:
+    """What a `Stream` feeds chunks to."""
+
+    capacity: int  # Runs in a chunk...
+    lanes: int  # ...and how many of them step together.
+    error: Exception | None = None  # The first that `fun` has raised, where that ends one run only.
+
+    def __init__(self, pool: Pool, mesh: Mesh | None) -> None:
+        self.pool, self.mesh = pool, mesh
         self.width = 1 if mesh is None else mesh.size
-        self.factorizes = any(e.primitive.name in LAPACK for e in pool.objective.equations())
+        equations = pool.objective.equations(products=False)
+        self.factorizes = any(equation.primitive.name in LAPACK for equation in equations)
         # Passes in one slice, and runs per second. Both follow the measured speed.
         self.passes, self.rate = 1.0, 0.0
 
+    def __call__(
+        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> list[tuple[Table, float]]:
+        """For each device, its table after the passes and the other sweeps, and the passes left.
+
+        Once `is_over()`, it may leave work undone.
+        """
+        raise NotImplementedError
+
+    def wait(self) -> None:
+        """Returns when all is compiled."""
+
+    def share(self, tree: PyTree) -> PyTree:
+        """What all chunks have in common, as a call takes it."""
+        return tree
+
+    def blank_table(self) -> Table:
+        return tuple(np.tile(row, (self.capacity + 1, 1)) for row in self.pool.blank)
+
+    def run_bytes(self, batch: Batch, copies: int = 1) -> int:
+        """Of a run, and so many `copies` of its own data."""
         job = batch.jobs(np.zeros(1, np.int32))[1]
-        run_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((pool.blank, job)))
+        return sum(
+            a.size * a.dtype.itemsize for a in jax.tree.leaves((self.pool.blank, [job] * copies))
+        )
+
+
+class Program(Feeder):
+    def __init__(
+        self, pool: Pool, mesh: Mesh | None, batch: Batch, shared: Data, tuning: Tuning
+    ) -> None:
+        super().__init__(pool, mesh)
+        self.lanes = pool.plan.lanes
         least = RUNS_PER_LANE * self.lanes if self.lanes > 1 else 1
-        self.capacity = max(min(CHUNK_BYTES // run_bytes, CHUNK_RUNS), least)
+        self.capacity = max(min(CHUNK_BYTES // self.run_bytes(batch), CHUNK_RUNS), least)
         jobs = batch.jobs(np.zeros(self.capacity + 1, np.int32))[1]
         chunk = self.place([Chunk(self.blank_table(), jobs, np.int32(0))] * self.width)
         common = self.share((shared, tuning))
@@ -53,17 +89,13 @@ class Program:
             self._sweeps = [future.result() for future in pending]
 
     def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float
+        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
     ) -> list[tuple[Table, float]]:
-        """For each device, its table after the passes and the other sweeps, and the passes left."""
         chunk = self.place(chunks)
         table, left = self._passes((chunk, self.place([np.float32(passes)] * self.width)), common)
         for sweep in self._sweeps:
             table = sweep(chunk._replace(table=table), common)
         return self.fetch((table, left))
-
-    def blank_table(self) -> Table:
-        return tuple(np.tile(row, (self.capacity + 1, 1)) for row in self.pool.blank)
 
     def as_text(self) -> str:
         return self._passes.as_text() or ""

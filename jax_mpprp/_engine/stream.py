@@ -1,4 +1,4 @@
-"""Feeding a batch to compiled pools from the host, in chunks and in slices of time.
+"""Feeding a batch to pools from the host, in chunks and in slices of time.
 
 Chunks have a fixed shape, so that a new batch size compiles nothing and memory is bounded.
 Slices are short, so that progress can be shown and Ctrl-C is heard.
@@ -21,7 +21,7 @@ from .batch import Batch
 from .ledger import Ledger
 from .packing import Table
 from .pool import Chunk
-from .program import Program
+from .program import Feeder
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
@@ -30,7 +30,7 @@ CHUNK_SECONDS = 0.02
 class Desk:
     """The runs that one worker has in hand, as the first rows of a table."""
 
-    def __init__(self, program: Program, batch: Batch) -> None:
+    def __init__(self, program: Feeder, batch: Batch) -> None:
         self.program, self.batch = program, batch
         self.table, self.numbers = program.blank_table(), np.zeros(0, np.intp)
         self._used = 0  # Rows that are no longer blank.
@@ -63,14 +63,25 @@ class Desk:
 
 
 class Stream:
-    """The unfinished runs of a ledger, on their way through a program."""
+    """The unfinished runs of a ledger, on their way through a program.
+
+    Those that need more evaluations than `patience` stay unfinished, with their best points.
+    """
 
     def __init__(
-        self, program: Program, batch: Batch, ledger: Ledger, shared: Data, tuning: Tuning
+        self,
+        program: Feeder,
+        batch: Batch,
+        ledger: Ledger,
+        shared: Data,
+        tuning: Tuning,
+        patience: float,
     ) -> None:
+        self._postpones = patience < tuning.maxfev
+        tuning = tuning._replace(maxfev=np.int32(min(patience, tuning.maxfev)))
         self.program, self.batch, self.ledger, self.tuning = program, batch, ledger, tuning
         self.shared = program.share((shared, tuning))
-        self._deadline = math.inf
+        self._deadline, self._pressed = math.inf, []
         # With a loop or a callback inside, the speed on earlier data says nothing.
         program.passes = 1.0 if program.pool.objective.open_ended else program.passes
         self._queue, self._next = ledger.unfinished(), 0
@@ -101,7 +112,7 @@ class Stream:
                 raise KeyboardInterrupt
 
         with contextlib.ExitStack() as stack:
-            pressed = stack.enter_context(pacing.deferred_interrupt())
+            pressed = self._pressed = stack.enter_context(pacing.deferred_interrupt())
             style = {"total": self.batch.runs, "initial": self.ledger.count, "unit": "run"}
             show = stack.enter_context(pacing.bar(progress, **style))
             if threads > 1 and self.program.factorizes:
@@ -120,6 +131,9 @@ class Stream:
         if pressed:
             raise KeyboardInterrupt
 
+    def _is_over(self) -> bool:
+        return bool(self._pressed) or self._stop.is_set() or time.perf_counter() >= self._deadline
+
     def _take(self, room: int, workers: int) -> np.ndarray:
         """The numbers of the next runs."""
         program, runs = self.program, len(self._queue)
@@ -133,14 +147,15 @@ class Stream:
     def _work(self, workers: int, after_slice: Callable[[], None]) -> None:
         program = self.program
         desks = [Desk(program, self.batch) for _ in range(program.width)]
-        while not self._stop.is_set():
+        while not (self._stop.is_set() or self._pressed):
             began, finished = time.perf_counter(), 0
             share = min((self._deadline - began) / pacing.SLICE_SECONDS, 1)
             passes = max(round(program.passes * share), 1)
             taken = {d: self._take(program.capacity - len(d.numbers), workers) for d in desks}
             if not any(len(desk.numbers) + len(new) for desk, new in taken.items()):
                 return
-            reports = program([d.chunk(new) for d, new in taken.items()], self.shared, passes)
+            chunks = [desk.chunk(new) for desk, new in taken.items()]
+            reports = program(chunks, self.shared, passes, self._is_over)
             late = time.perf_counter() >= self._deadline
             for desk, (table, _) in zip(desks, reports, strict=True):
                 finished += self._hand_in(desk, table, late)
@@ -156,13 +171,15 @@ class Stream:
     def _hand_in(self, desk: Desk, table: Table, late: bool) -> int:
         """Stores the runs that have ended; or, when time is up, all that have begun."""
         run = self.program.pool.packing.unpack(tuple(b[: len(desk.numbers)] for b in table))
-        going, outcome = loop.unfinished(run, self.tuning), loop.outcome(run, self.tuning)
+        going = loop.pending(run, self.tuning, self.program.pool.objective.settings)
+        outcome = loop.outcome(run, self.tuning)
         if late:
             outcome = outcome._replace(status=np.where(going, Status.TIME_LIMIT, outcome.status))
             going = run.nfev == 0
         rows = np.flatnonzero(~going) if going.any() else slice(None)
         numbers = desk.numbers[rows]
-        self.ledger.store(numbers, outcome, rows)
+        ended = outcome.status[rows] != Status.MAXFEV if self._postpones else True
+        self.ledger.store(numbers, outcome, rows, ended)
         desk.keep(table, going)
         return len(numbers)
 

@@ -7,7 +7,7 @@ from typing import ParamSpec
 
 import jax
 
-from .._method import control
+from .._backend import on_jax, tracing
 from .._objective.objective import Objective
 from .kernel import Output
 
@@ -21,9 +21,10 @@ _GUARDS = [f"jax_transfer_guard_{way}" for way in _WAYS]
 def solver_code(objective: Objective) -> Iterator[None]:
     """For tracing a program. Its lanes broadcast, and the objective is traced already."""
     with (
+        tracing(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
-        control.varying_over(objective.varying),
+        on_jax.varying_over(objective.varying),
     ):
         yield
 

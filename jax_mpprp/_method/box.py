@@ -1,12 +1,12 @@
 """Bounds: staying inside them, and which variables they hold."""
 
+import operator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .vectors import Vector, max_norm, measure, where
+from .._backend import Array, xp
+from .vectors import Vector, blockwise, max_norm, measure, where
 
 
 class Box(NamedTuple):
@@ -17,7 +17,7 @@ class Box(NamedTuple):
 
 
 def project(box: Box | None, x: Vector) -> Vector:
-    return x if box is None else jax.tree.map(jnp.clip, x, box.lower, box.upper)
+    return x if box is None else blockwise(xp.clip, x, box.lower, box.upper)
 
 
 def walk(box: Box | None, origin: Vector, move: Vector) -> Vector:
@@ -25,18 +25,18 @@ def walk(box: Box | None, origin: Vector, move: Vector) -> Vector:
 
     def block(x: Array, move: Array, lower: Array, upper: Array) -> Array:
         end = x + move
-        slack = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), jnp.abs(end))
+        slack = 4 * np.finfo(x.dtype).eps * xp.maximum(abs(x), abs(end))
         end = where((move < 0) & (end - slack <= lower), lower, end)
         return where((move > 0) & (end + slack >= upper), upper, end)
 
     if box is None:
-        return jax.tree.map(jnp.add, origin, move)
-    return project(box, jax.tree.map(block, origin, move, box.lower, box.upper))
+        return blockwise(operator.add, origin, move)
+    return project(box, blockwise(block, origin, move, box.lower, box.upper))
 
 
 def blocked(box: Box, x: Vector, move: Vector) -> Vector:
     """Which variables a bound keeps from making this move."""
-    return jax.tree.map(
+    return blockwise(
         lambda x, v, lower, upper: (
             (x <= lower) & (v < 0) | (x >= upper) & (v > 0) | (lower == upper)
         ),
@@ -52,11 +52,11 @@ def held(box: Box, x: Vector, grad: Vector) -> Vector:
 
 
 def touching(box: Box, x: Vector) -> Vector:
-    return jax.tree.map(lambda x, lower, upper: (x <= lower) | (x >= upper), x, *box)
+    return blockwise(lambda x, lower, upper: (x <= lower) | (x >= upper), x, *box)
 
 
 def without(mask: Vector | None, v: Vector) -> Vector:
-    return v if mask is None else jax.tree.map(lambda m, block: where(m, 0, block), mask, v)
+    return v if mask is None else blockwise(lambda m, block: where(m, 0, block), mask, v)
 
 
 def free_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
@@ -67,7 +67,7 @@ def projected_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
     """x − clip(x − g), in a form that loses no digits of a small g."""
     if box is None:
         return grad
-    return jax.tree.map(lambda x, g, low, high: jnp.clip(g, x - high, x - low), x, grad, *box)
+    return blockwise(lambda x, g, low, high: xp.clip(g, x - high, x - low), x, grad, *box)
 
 
 def pressure(box: Box, x: Vector, move: Vector) -> Vector:
@@ -76,7 +76,7 @@ def pressure(box: Box, x: Vector, move: Vector) -> Vector:
     def block(x: Array, move: Array, lower: Array, upper: Array) -> Array:
         return where(move == 0, 0, move / (where(move < 0, lower, upper) - x))
 
-    return jax.tree.map(block, x, move, *box)
+    return blockwise(block, x, move, *box)
 
 
 def first_corner(box: Box | None, x: Vector, move: Vector, lanes: int) -> Array | None:
@@ -97,15 +97,15 @@ def inward(box: Box | None, x: Vector, move: Vector) -> Vector:
     """The move, turned round in the variables that it would take out of the box."""
     if box is None:
         return move
-    return jax.tree.map(lambda p, v: where(jnp.abs(p) > 1, -v, v), pressure(box, x, move), move)
+    return blockwise(lambda p, v: where(abs(p) > 1, -v, v), pressure(box, x, move), move)
 
 
 def ends_at_a_bound(box: Box | None, move: Vector, sizes: Vector, lanes: int) -> Array | bool:
     """Whether a variable with a real part in the move has a bound ahead."""
     if box is None:
         return False
-    shares = jax.tree.map(jnp.divide, move, sizes)
-    open_ = jax.tree.map(lambda v, low, high: jnp.isinf(where(v < 0, low, high)), move, *box)
+    shares = blockwise(operator.truediv, move, sizes)
+    open_ = blockwise(lambda v, low, high: xp.isinf(where(v < 0, low, high)), move, *box)
     bounded, whole = measure(peaks=[without(open_, shares), shares], lane_axes=lanes)
     return bounded > whole / 10
 
@@ -116,6 +116,6 @@ def tamed(box: Box | None, x: Vector, grad: Vector) -> Vector:
         return grad
 
     def block(is_held: Array, g: Array) -> Array:
-        return where(is_held & jnp.isinf(g), jnp.sign(g) * jnp.finfo(g.dtype).tiny ** 0.5, g)
+        return where(is_held & xp.isinf(g), xp.sign(g) * np.finfo(g.dtype).tiny ** 0.5, g)
 
-    return jax.tree.map(block, held(box, x, grad), grad)
+    return blockwise(block, held(box, x, grad), grad)

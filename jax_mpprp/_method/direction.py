@@ -6,11 +6,9 @@ With a preconditioner H, h = Hg. Without one h = g, which gives the paper's form
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
+from .._backend import Array, xp
 from . import vectors
-from .vectors import Vector
+from .vectors import Vector, where
 
 # Powell's restart: successive gradients this far from orthogonal mean that conjugacy is lost.
 POWELL_THRESHOLD = 0.5
@@ -49,7 +47,7 @@ def project(h: Vector, previous_direction: Vector, weight: Array, products: Prod
 
 
 def has_lost_conjugacy(products: Products) -> Array:
-    return jnp.abs(products.gh - products.hy) > POWELL_THRESHOLD * products.gh
+    return abs(products.gh - products.hy) > POWELL_THRESHOLD * products.gh
 
 
 def mpprp_direction(
@@ -78,7 +76,7 @@ def scale_free_products(gh: Array, previous_gh: Array, hy: Array, gd: Array) -> 
 
 
 def no_previous(x: Vector) -> Previous:
-    return Previous(vectors.zeros_like(x), vectors.zeros_like(x), jnp.zeros((), x[0].real.dtype))
+    return Previous(vectors.zeros_like(x), vectors.zeros_like(x), vectors.number(x))
 
 
 def guarded_direction(
@@ -93,8 +91,8 @@ def guarded_direction(
     gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
     defined = (previous.gh > 0) & (gh != 0)
     # A 0/0 that is never selected would still make a derivative NaN.
-    safe_gh, safe_previous_gh = (jnp.where(defined, divisor, 1) for divisor in (gh, previous.gh))
+    safe_gh, safe_previous_gh = (where(defined, divisor, 1) for divisor in (gh, previous.gh))
     products = scale_free_products(safe_gh, safe_previous_gh, hy, gd)
     d = project(h, previous.direction, theta(products, t), products)
     sound = defined & (vectors.dot(d, d) / most**2 < hh)
-    return Previous(g, vectors.select(sound, d, vectors.scale(-1, h)), gh)
+    return Previous(g, xp.select(sound, d, vectors.scale(-1, h)), gh)

@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
+from .._backend import Array, xp
 from . import vectors
 from .box import Box, projected_gradient
-from .compiler import after
 from .status import Status
 from .vectors import Vector
 
@@ -93,15 +90,20 @@ class Task(NamedTuple):
     tuning: Tuning
     box: Box | None = None
     differentiate: Differentiate | None = None  # None if JAX cannot.
+    narrowed: Callable[[Array], "Task"] | None = (
+        None  # The task that need evaluate only some lanes.
+    )
 
     def only_where(self, ask: Callable[[], tuple[Array, Vector]]) -> "Task":
         """`ask` says which runs go on. One that only steps along evaluates the point it names."""
-        if not self.settings.open_ended:
+        if not (self.settings.open_ended or self.narrowed):
             return self
         going, known = ask()
+        if self.narrowed:
+            return self.narrowed(going)
 
         def guarded(function: Any) -> Any:
-            return function and (lambda x, *v: function(vectors.select(going, x, known), *v))
+            return function and (lambda x, *v: function(xp.select(going, x, known), *v))
 
         return self._replace(
             evaluate=guarded(self.evaluate), differentiate=guarded(self.differentiate)
@@ -161,8 +163,8 @@ class Evidence(NamedTuple):
 
     @classmethod
     def none(cls, start: Vector, like: Array) -> "Evidence":
-        infinity = vectors.full(like, like.shape, np.inf)
-        count, no = (vectors.full(like, like.shape, 0, dtype) for dtype in (np.int32, bool))
+        infinity = xp.full(like, like.shape, np.inf)
+        count, no = (xp.full(like, like.shape, 0, dtype) for dtype in (np.int32, bool))
         return cls(start, count, infinity, infinity, no, infinity)
 
 
@@ -243,7 +245,7 @@ def initial_metric(x: Vector, task: Task) -> Callable[[Vector], Vector]:
 def gradient_norm(length: Array, peak: Array, settings: Settings) -> Array:
     """The norm of the stopping test, from the gradient's 2-norm and max-norm."""
     # A sum of squares can underflow, but the 2-norm is never below the max-norm.
-    return peak if settings.max_norm else jnp.maximum(length, peak)
+    return peak if settings.max_norm else xp.maximum(length, peak)
 
 
 def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, task: Task) -> Point:
@@ -251,16 +253,16 @@ def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, task: Task) -
     if task.settings.max_norm:
         return Point(x, value, grad, vectors.max_norm(slope, value.ndim), aux)
     squares, peak = vectors.measure([(slope, slope)], [slope], value.ndim)
-    return Point(x, value, grad, gradient_norm(jnp.sqrt(squares), peak, task.settings), aux)
+    return Point(x, value, grad, gradient_norm(xp.sqrt(squares), peak, task.settings), aux)
 
 
 def delayed(point: Point, event: Array) -> Point:
     """The same point, of which XLA can make nothing before it has the scalar `event`."""
-    x, grad = (tuple(after(event, block) for block in v) for v in (point.x, point.grad))
+    x, grad = (tuple(xp.after(event, block) for block in v) for v in (point.x, point.grad))
     return point._replace(x=x, grad=grad)
 
 
-def first_status(*cases: tuple[ArrayLike, ArrayLike], default: ArrayLike = Status.RUNNING) -> Array:
+def first_status(*cases: tuple[Leaf, Leaf], default: Leaf = Status.RUNNING) -> Array:
     """The status of the first case that holds."""
     status: Leaf = np.int32(default) if isinstance(default, int) else default
     for holds, outcome in reversed(cases):

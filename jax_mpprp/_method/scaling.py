@@ -5,16 +5,15 @@ and scaling by it would cost two or three times the evaluations.
 """
 
 import math
+import operator
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from . import control, vectors
+from .._backend import Array, xp
+from . import vectors
 from .run import Settings
-from .vectors import Vector, where
+from .vectors import Vector, blockwise, where
 
 # Scaling must narrow the spread of the gradient by this many decades (a standard deviation).
 NARROWING = 0.15
@@ -31,7 +30,7 @@ SPREAD = 0.3
 def ones(x: Vector, settings: Settings) -> Vector | None:
     """The scale of a run that has not begun."""
     real = np.finfo(x[0].dtype).dtype
-    return tuple(vectors.full(b, b.shape, 1, real) for b in x) if settings.scaled else None
+    return tuple(xp.full(b, b.shape, 1, real) for b in x) if settings.scaled else None
 
 
 def choose(x: Vector, value: Array, grad: Vector, by_slopes: bool) -> Vector:
@@ -42,30 +41,30 @@ def choose(x: Vector, value: Array, grad: Vector, by_slopes: bool) -> Vector:
     sized, sloped = (tuple((b > 0).astype(b.dtype) for b in v) for v in (sizes, slopes))
     both = vectors.multiply(sized, sloped)
     count, mean_g, of_g = _moments(log_g, both, lanes)
-    _, mean_gx, of_gx = _moments(jax.tree.map(jnp.add, log_g, log_x), both, lanes)
+    _, mean_gx, of_gx = _moments(blockwise(operator.add, log_g, log_x), both, lanes)
     evident = of_g > of_gx + NARROWING
-    guesses = (jnp.exp(math.log(10) * (mean_gx - mean_g)),) * len(x)
+    guesses = (xp.exp(math.log(10) * (mean_gx - mean_g)),) * len(x)
     if by_slopes:
         every, mean_g, of_all = _moments(log_g, sloped, lanes)
         evident |= (every > count) & (of_all > ZERO_SPREAD)
         # The change in f that a variable of ordinary size makes.
-        effect = where(count > 0, mean_gx, where(value != 0, _decades(jnp.abs(value)), mean_g))
+        effect = where(count > 0, mean_gx, where(value != 0, _decades(abs(value)), mean_g))
         # A slope that is only the rounding of the others counts as none.
-        least = mean_g + math.log10(64 * jnp.finfo(value.dtype).eps)
+        least = mean_g + math.log10(64 * np.finfo(value.dtype).eps)
         guesses = tuple(
-            jnp.exp(math.log(10) * (effect - where(b > least, b, mean_g))) for b in log_g
+            xp.exp(math.log(10) * (effect - where(b > least, b, mean_g))) for b in log_g
         )
 
     def block(size: Array, guess: Array) -> Array:
         scale = where(size > 0, size, guess)
-        return where(evident & (scale > 0) & (scale < jnp.inf), scale, 1)
+        return where(evident & (scale > 0) & (scale < np.inf), scale, 1)
 
     return tuple(map(block, sizes, guesses))
 
 
 def first_move(size: Array, drop: Array) -> Array:
     """A start at 0 has no size. It moves by the `drop` that would bring f to 0, but at most 1."""
-    return where(size > 0, FIRST_MOVE * size, where(drop > 0, jnp.minimum(drop, 1), FIRST_MOVE))
+    return where(size > 0, FIRST_MOVE * size, where(drop > 0, xp.minimum(drop, 1), FIRST_MOVE))
 
 
 def probe(widths: Vector, round_: Array | int, like: Vector, lanes: int) -> Vector:
@@ -75,13 +74,13 @@ def probe(widths: Vector, round_: Array | int, like: Vector, lanes: int) -> Vect
 
 def equilibrate(widths: Vector, product: Vector, round_: Array) -> Vector:
     """One round of Ruiz's equilibration. The widths tend to 1/√Hᵢᵢ, or are 0 if Hᵢᵢ is."""
-    power = -1 / jnp.maximum(round_ - (FULL_ROUNDS - 3), 2).astype(widths[0].dtype)
+    power = -1 / xp.maximum(round_ - (FULL_ROUNDS - 3), 2).astype(widths[0].dtype)
 
     def block(width: Array, response: Array) -> Array:
-        response = width * jnp.abs(response)
+        response = width * abs(response)
         return where(response == 0, where(round_ == 0, 0, width), width * response**power)
 
-    return jax.tree.map(block, widths, product)
+    return blockwise(block, widths, product)
 
 
 def measure(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) -> Vector:
@@ -91,7 +90,7 @@ def measure(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) ->
         count, widths = state
         return count + 1, equilibrate(widths, product(probe(widths, count, like, 0)), count)
 
-    return control.while_loop(lambda state: state[0] < ROUNDS, round_, (jnp.int32(0), sizes))[1]
+    return xp.while_loop(lambda state: state[0] < ROUNDS, round_, (vectors.NONE, sizes))[1]
 
 
 def mended(scale: Vector, widths: Vector, trusted: Array) -> Vector:
@@ -99,20 +98,20 @@ def mended(scale: Vector, widths: Vector, trusted: Array) -> Vector:
     known = tuple((w > 0).astype(w.dtype) for w in widths)
     ratios = tuple(map(_decades, vectors.divide(widths, scale)))
     _, mean, spread = _moments(ratios, known, trusted.ndim)
-    usual, wide = jnp.exp(math.log(10) * mean), trusted & (spread > SPREAD)
-    return jax.tree.map(lambda own, w: where(wide & (w > 0), w / usual, own), scale, widths)
+    usual, wide = xp.exp(math.log(10) * mean), trusted & (spread > SPREAD)
+    return blockwise(lambda own, w: where(wide & (w > 0), w / usual, own), scale, widths)
 
 
 def _moments(v: Vector, weights: Vector, lanes: int) -> tuple[Array, Array, Array]:
     """The count, the mean and the standard deviation of the entries whose weights are 1."""
     pairs = [(weights, weights), (weights, v), (vectors.multiply(weights, v), v)]
     count, total, squares = vectors.measure(pairs, lane_axes=lanes)
-    mean = total / jnp.maximum(count, 1)
-    return count, mean, jnp.sqrt(jnp.maximum(squares / jnp.maximum(count, 1) - mean * mean, 0))
+    mean = total / xp.maximum(count, 1)
+    return count, mean, xp.sqrt(xp.maximum(squares / xp.maximum(count, 1) - mean * mean, 0))
 
 
 def _decades(size: Array) -> Array:
     """log₁₀ to within 0.03, from the bits. It costs a tenth of a logarithm, and is finite at 0."""
-    info = jnp.finfo(size.dtype)
-    bits = lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}")).astype(size.dtype)
+    info = np.finfo(size.dtype)
+    bits = xp.bits(size).astype(size.dtype)
     return bits * (0.30103 * 2.0**-info.nmant) - 0.30103 * (info.maxexp - 1)

@@ -1,11 +1,7 @@
 """Why a run ended, and what to try next."""
 
 import enum
-from typing import TypeVar
-
-from jax import Array
-
-Code = TypeVar("Code", int, Array)
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -89,7 +85,7 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     Status.NONFINITE: (
         "The point, its value or its gradient is NaN or infinite. Look for NaN or inf in the data, "
         "start inside the domain of fun, and look for sqrt, log or a norm at 0, also in the "
-        "unused branch of a jnp.where.",
+        "unused branch of a where.",
     ),
     Status.UNBOUNDED: (
         "The value falls without bound. Check the sign of fun, or add a penalty that confines x.",
@@ -117,7 +113,7 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
 }
 
 
-def split_code(code: Code) -> tuple[Code, Code]:
+def split_code(code: Any) -> tuple[Any, Any]:
     """The `Status` and the `Detail`s of a run's status."""
     return code & STATUS_BITS, code & ~STATUS_BITS
 

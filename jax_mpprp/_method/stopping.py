@@ -7,11 +7,11 @@ then confirms the end, or sends the run on with what it has measured.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from .._backend import Array, control, xp
 from . import box as boxes
-from . import control, vectors, watch
+from . import vectors, watch
 from .run import Question, Run, Settings, Task, Verdict, first_status
 from .status import Detail, Status
 from .vectors import Vector, where
@@ -65,15 +65,15 @@ def status(run: Run, signs: Signs, task: Task) -> Array:
 
 def _may_be_done(run: Run, signs: Signs, settings: Settings) -> Array:
     records, evidence = run.state.watch, run.state.evidence
-    height, tolerance = jnp.abs(run.point.value), watch.step_tolerance(settings)
+    height, tolerance = abs(run.point.value), watch.step_tolerance(settings)
     vanished = height <= watch.VANISHED * (records.first_value - run.point.value)
     settled = (signs.ahead <= tolerance * signs.size) | (signs.promise <= tolerance**2 * height)
     # Long steps that gain nothing may be on a tail. Its curvature still stands out from rounding.
-    long = signs.ahead > LONG_STEP * jnp.maximum(signs.size, records.size)
+    long = signs.ahead > LONG_STEP * xp.maximum(signs.size, records.size)
     level = long & (signs.promise <= watch.level(height, settings))
     done = (settled | vanished | level) & (GATE * signs.promise <= evidence.judged_gain)
     if settings.scaled:
-        done |= run.nit >> 2 * jnp.minimum(evidence.verdicts, 15) >= watch.OVERDUE
+        done |= run.nit >> 2 * xp.minimum(evidence.verdicts, 15) >= watch.OVERDUE
     return signs.turned & done
 
 
@@ -104,14 +104,14 @@ def conclude(
             verdicts=evidence.verdicts + 1,
             growth=verdict.growth,
             judged_value=run.point.value,
-            judged_gain=where(verdict.lower, jnp.inf, verdict.gain),
+            judged_gain=where(verdict.lower, np.inf, verdict.gain),
         )
         return state._replace(watch=records, evidence=evidence)
 
     going = verdict.status == Status.RUNNING
     if lean:  # The line is over either way, and leaves its memory to the verdict.
         state = sent_on(run.state)
-        state = vectors.select(going, state, run.state._replace(line=state.line))
+        state = xp.select(going, state, run.state._replace(line=state.line))
     else:
         state = control.cond_any(going, sent_on, run.state)
     return run._replace(status=verdict.status, state=state)

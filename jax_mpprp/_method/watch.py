@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from .._backend import Array, xp
 from . import vectors
-from .compiler import once
 from .run import FLOAT32_EPS, Point, Settings
 from .vectors import where
 
@@ -60,9 +59,9 @@ def observe(
     """
     lower = is_lower(point.value, watch.lowest_value, settings)
     flatter = point.grad_norm < FLATTER * watch.lowest_grad_norm
-    progress = once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
+    progress = xp.once(lower | flatter | (move > settings.x_eps**MOVE_EXPONENT * watch.size))
     # A fall this far beyond anything that the start suggests has no bottom.
-    expected = 1 + jnp.abs(point.value) + point.grad_norm * jnp.maximum(move, 1)
+    expected = 1 + abs(point.value) + point.grad_norm * xp.maximum(move, 1)
     floor = -expected * min(settings.value_eps, FLOAT32_EPS) ** -1.5
     return Watch(
         where(first, point.value, watch.first_value),
@@ -70,13 +69,13 @@ def observe(
         where(progress, point.grad_norm, watch.lowest_grad_norm),
         where(progress, nit, watch.last_progress),
         where(first, floor, watch.floor),
-        jnp.maximum(watch.size, move),
+        xp.maximum(watch.size, move),
     )
 
 
 def restart(watch: Watch, point: Point, size: Array, nit: Array, settings: Settings) -> Watch:
     """Forgets the records, which belong to another objective."""
-    blank = watch._replace(lowest_value=jnp.full_like(watch.size, jnp.inf))
+    blank = watch._replace(lowest_value=xp.full_like(watch.size, np.inf))
     return observe(blank, point, size, nit, vectors.TRUE, settings)
 
 
@@ -85,12 +84,12 @@ def stalled(watch: Watch, nit: Array) -> Array:
 
 
 def is_lower(value: Array, other: Array, settings: Settings) -> Array:
-    return value + ROUNDINGS * settings.value_eps * jnp.abs(value) < other
+    return value + ROUNDINGS * settings.value_eps * abs(value) < other
 
 
 def value_noise(value: Array, settings: Settings) -> Array:
     """Changes in f below this are not trusted."""
-    return settings.value_eps**NOISE_EXPONENT * jnp.abs(value)
+    return settings.value_eps**NOISE_EXPONENT * abs(value)
 
 
 def allowance(watch: Watch, value: Array, move: Array, size: Array, settings: Settings) -> Array:
@@ -98,21 +97,21 @@ def allowance(watch: Watch, value: Array, move: Array, size: Array, settings: Se
 
     Terms as large as the whole fall may cancel in f. Only a short move is given that doubt.
     """
-    short = move <= settings.x_eps**0.25 * jnp.maximum(size, watch.size)
+    short = move <= settings.x_eps**0.25 * xp.maximum(size, watch.size)
     cancelled = where(short, 2 * ROUNDINGS * settings.value_eps * (watch.first_value - value), 0)
-    return jnp.maximum(value_noise(value, settings), cancelled)
+    return xp.maximum(value_noise(value, settings), cancelled)
 
 
 def shown_noise(jump: Array, first_value: Array, value: Array, settings: Settings) -> Array:
     """The noise that such a jump in f shows."""
-    most = settings.value_eps**JUMP_EXPONENT * (first_value - value + jnp.abs(value))
+    most = settings.value_eps**JUMP_EXPONENT * (first_value - value + abs(value))
     return where(jump <= most, NOISE_PER_JUMP * jump, 0)
 
 
 def ceiling(watch: Watch, noise: Array, settings: Settings) -> Array:
     """No point is kept above the lowest by more than the noise, or above the start."""
-    start = watch.first_value + 2 * ROUNDINGS * settings.value_eps * jnp.abs(watch.first_value)
-    return jnp.minimum(watch.lowest_value + noise, start)
+    start = watch.first_value + 2 * ROUNDINGS * settings.value_eps * abs(watch.first_value)
+    return xp.minimum(watch.lowest_value + noise, start)
 
 
 def level(height: Array, settings: Settings) -> Array:

@@ -45,18 +45,18 @@ def shapes(variables: Sequence[Var | Literal]) -> list[tuple[int, ...]]:
     return [getattr(variable.aval, "shape", ()) for variable in variables]
 
 
-def work(jaxpr: Jaxpr) -> float:
-    """About how many arithmetic operations one evaluation takes."""
-    return sum(map(_work, jaxpr.eqns))
+def work(jaxpr: Jaxpr, unseen: float = math.inf) -> float:
+    """About how many arithmetic operations one evaluation takes. A callback counts as `unseen`."""
+    return sum(_work(equation, unseen) for equation in jaxpr.eqns)
 
 
-def _work(equation: JaxprEqn) -> float:
+def _work(equation: JaxprEqn, unseen: float) -> float:
     name, inputs = equation.primitive.name, shapes(equation.invars)
     if inner := list(jaxprs_in_params(equation.params)):
         trips = equation.params.get("length", ASSUMED_TRIPS if name == "while" else 1)
-        return trips * sum(map(work, inner)) + math.prod(inputs[-1] if inputs else ())
+        return trips * sum(work(j, unseen) for j in inner) + math.prod(inputs[-1] if inputs else ())
     if name.endswith(("_callback", "ffi_call")):
-        return math.inf
+        return unseen
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
         return math.prod(shapes(equation.outvars)[0]) * math.prod(inputs[0][i] for i in summed)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._backend import Tree
 from .._method.run import Leaf, PyTree
-from .._method.vectors import Tree
 
 Pandas = Any  # pandas is not a dependency.
 

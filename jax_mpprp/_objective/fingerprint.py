@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._method.compiler import bind
+from .._backend.hints import bind
 from .._method.run import Leaf, PyTree
 from .cost import ClosedJaxpr
 from .inputs import Static, is_key
+from .provenance import is_formula
 from .snapshot import digest
 
 # Rules are traced this deep, which decides the first three derivatives of a solution.
@@ -93,7 +94,8 @@ def _of_parameters(equation: JaxprEqn, depth: int) -> Hashable:
             known[depth] = _of(inner, depth)
         return known[depth], _of(params, depth)
     if name in ("custom_jvp_call", "custom_vjp_call"):  # Their rules are wrapped anew each time.
-        return _of(params["call_jaxpr"], 0), depth and _of_rule(equation, depth - 1)
+        hidden = depth and not is_formula(equation)
+        return _of(params["call_jaxpr"], 0), hidden and _of_rule(equation, depth - 1)
     return _of(params, depth)
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._backend.on_jax import is_sharded
 from .._method.run import Leaf
-from .._method.vectors import Vector, is_sharded
+from .._method.vectors import Vector
 
 # A leaf this large stays a block of its own: joining it would cost a copy, or gather its shards.
 OWN_BLOCK_SIZE = 16_384

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from .._method import control
+from .._backend import on_jax, xp
 from .._method.box import Box
 from .._method.run import Leaf, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
@@ -77,13 +77,17 @@ class Objective:
         # The axes of a caller's shard_map along which the runs differ.
         self.varying = frozenset().union(
             *map(
-                control.varying_axes,
+                on_jax.varying_axes,
                 (*signature.variables, *(v.aval for v in function.jaxpr.outvars)),
             )
         )
         # With the jaxprs, all that a compiled program depends on.
         inputs = signature.variables, signature.fixed, signature.data
         self.description = self.settings, inputs, signature.sharded, jax.tree.structure(self.aux)
+
+    @functools.cached_property
+    def visible_work(self) -> float:
+        return cost.work(self.function.jaxpr, unseen=0)
 
     @property
     def broadcasts(self) -> bool:
@@ -133,10 +137,18 @@ class Objective:
     @functools.cached_property
     def product(self) -> Traced | None:
         """The function's gradient and H·v, of its arguments and v. None if JAX cannot make it."""
+        return self._trace_product(whole=False)
+
+    @functools.cached_property
+    def whole_product(self) -> Traced | None:
+        """The same, with the value and aux beside the gradient."""
+        return self._trace_product(whole=True)
+
+    def _trace_product(self, whole: bool) -> Traced | None:
         # A callback should see each evaluation as a point. Differences take the least memory.
         if self.may_raise or self.mutates or self.settings.lean:
             return None
-        return second_order.trace_product(self.function, self._variables)
+        return second_order.trace_product(self.function, self._variables, whole)
 
     @property
     def _variables(self) -> slice:
@@ -155,20 +167,38 @@ class Objective:
         self, x: Vector, data: Data, function: Function | None = None, lane_axes: int = 0
     ) -> tuple[jax.Array, Vector, PyTree]:
         """`function` is a rewritten form of the traced one, which may keep lanes on a last axis."""
-        variables = self.layout.unpack(control.vary(x), lane_axes)
-        value, grad, aux = (function or self.function)(
-            data.closure, variables, data.fixed, data.args
+        variables = self.layout.unpack(xp.vary(x), lane_axes)
+        outputs = (function or self.function)(data.closure, variables, data.fixed, data.args)
+        return self._point(outputs, lane_axes)
+
+    def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
+        """What `evaluate` gives, and H·v."""
+        assert self.whole_product is not None
+        x_leaves, v_leaves = self.layout.unpack(x), self.layout.unpack(v)
+        outputs, change = self.whole_product(
+            data.closure, x_leaves, data.fixed, data.args, v_leaves
         )
+        return self._point(outputs, 0), self._ascent(change, 0)
+
+    def _point(self, outputs: PyTree, lane_axes: int) -> tuple[jax.Array, Vector, PyTree]:
+        value, grad, aux = outputs
         value = cast(jnp.asarray(value), self.layout.dtype)
         return value, self._ascent(grad, lane_axes), jax.tree.map(jnp.asarray, aux)
 
     def differentiate(
-        self, x: Vector, v: Vector, data: Data, product: Function, lane_axes: int = 0
+        self, x: Vector, v: Vector, data: Data, product: Function | None = None, lane_axes: int = 0
     ) -> tuple[Vector, Vector]:
         """The gradient and H·v, by some form of `self.product`."""
-        x_leaves, v_leaves = (self.layout.unpack(control.vary(u), lane_axes) for u in (x, v))
+        x_leaves, v_leaves = (self.layout.unpack(xp.vary(u), lane_axes) for u in (x, v))
+        product = product or self.product
+        assert product is not None
         grad, change = product(data.closure, x_leaves, data.fixed, data.args, v_leaves)
         return self._ascent(grad, lane_axes), self._ascent(change, lane_axes)
+
+    def preconditioned(self, x: Vector, g: Vector, data: Data) -> Vector:
+        assert self.precondition is not None
+        at, slope = self.layout.unpack(x), self.layout.unpack(g)
+        return self.layout.pack(self.precondition(data.precondition_closure, at, data.fixed, slope))
 
     def _ascent(self, grad: Sequence[Leaf], lane_axes: int) -> Vector:
         return conjugate(self.layout.pack([jnp.asarray(leaf) for leaf in grad], lane_axes))
@@ -181,12 +211,7 @@ class Objective:
         lane_axes: int = 0,
     ) -> Task:
         """`form` rewrites a traced function, and may give it lanes on a last axis."""
-        layout, traced = self.layout, self.precondition
-
-        def precondition(x: Vector, g: Vector) -> Vector:
-            assert traced is not None
-            closure = data.precondition_closure
-            return layout.pack(traced(closure, layout.unpack(x), data.fixed, layout.unpack(g)))
+        precondition = self.precondition and functools.partial(self.preconditioned, data=data)
 
         def evaluate(x: Vector) -> tuple[jax.Array, Vector, PyTree]:
             return self.evaluate(x, data, form(self.function), lane_axes)
@@ -196,7 +221,7 @@ class Objective:
             return self.differentiate(x, v, data, form(self.product), lane_axes)
 
         exact = differentiate if self.second_order and self.product else None
-        return Task(evaluate, traced and precondition, self.settings, tuning, data.box, exact)
+        return Task(evaluate, precondition, self.settings, tuning, data.box, exact)
 
     def box(self, x: Skeleton, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
         """With the shape of a `batch`, it has a row for each run."""
@@ -285,7 +310,7 @@ def _first_that_works(
 def _varying_like(variables: list[Leaf], function: Traced) -> list[Leaf]:
     """Inside shard_map, variables will differ between devices wherever the value does."""
     avals = [v.aval for v in function.jaxpr.outvars[:1]]
-    if not avals or not control.varying_axes(avals[0]):
+    if not avals or not on_jax.varying_axes(avals[0]):
         return variables
     mesh = jax.sharding.get_abstract_mesh()
     sharding, varies = jax.NamedSharding(mesh, jax.P()), avals[0].manual_axis_type  # pyright: ignore[reportAttributeAccessIssue]
@@ -297,7 +322,7 @@ def _varying_like(variables: list[Leaf], function: Traced) -> list[Leaf]:
 
 def _specs(types: Sequence[Leaf], weak: bool = True) -> list[jax.ShapeDtypeStruct]:
     def spec(t: Leaf) -> jax.ShapeDtypeStruct:
-        sharding = t.sharding if t.sharding.mesh.explicit_axes or control.varying_axes(t) else None
+        sharding = t.sharding if t.sharding.mesh.explicit_axes or on_jax.varying_axes(t) else None
         return jax.ShapeDtypeStruct(
             t.shape,
             t.dtype,

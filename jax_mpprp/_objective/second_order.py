@@ -15,18 +15,23 @@ from .tracing import Traced
 MOST_OPERATIONS = 2000
 
 
-def trace_product(function: Traced, variables: slice) -> Traced | None:
-    """(the function's inputs, v) -> (gradient, H·v). `variables` are those among its inputs."""
+def trace_product(function: Traced, variables: slice, whole: bool = False) -> Traced | None:
+    """(the function's inputs, v) -> (gradient, H·v). `variables` are those among its inputs.
+
+    With `whole`, all the function's outputs stand in the place of the gradient.
+    """
     if sum(1 for _ in cost.equations(function.jaxpr)) > MOST_OPERATIONS:
         return None
     jaxpr, (_, gradient, _) = _unstopped(function.jaxpr), function.outputs
 
     def product(inputs: list[Leaf], v: list[Leaf]) -> PyTree:
-        def slopes(x: list[Leaf]) -> list[Leaf]:
+        def slopes(x: list[Leaf]) -> tuple[list[Leaf], list[Leaf]]:
             before, after = inputs[: variables.start], inputs[variables.stop :]
-            return jax.core.eval_jaxpr(jaxpr, [], *before, *x, *after)[1 : 1 + len(gradient)]
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *before, *x, *after)
+            return outputs[1 : 1 + len(gradient)], outputs
 
-        return jax.jvp(slopes, (inputs[variables],), (v,))
+        grad, change, outputs = jax.jvp(slopes, (inputs[variables],), (v,), has_aux=True)
+        return outputs if whole else grad, change
 
     types = [variable.aval for variable in jaxpr.invars]
     try:
@@ -41,7 +46,7 @@ def trace_product(function: Traced, variables: slice) -> Traced | None:
     names = {equation.primitive.name for equation in cost.equations(traced)}
     if closed.consts or names & {"custom_lin", "call_hi_primitive_linearized"}:
         return None
-    return Traced(traced, (gradient, gradient))
+    return Traced(traced, (function.outputs if whole else gradient, gradient))
 
 
 def _unstopped(value: PyTree) -> PyTree:

@@ -15,11 +15,11 @@ from jax.typing import DTypeLike
 from .._engine.loop import succeeded
 from .._method import box as boxes
 from .._method import vectors
-from .._method.curvature.inverse import inverse
 from .._method.curvature.site import Site, checked, make_site
 from .._method.run import Leaf, Point, PyTree, Run, Task
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
+from .inverse import inverse
 
 
 def detach(tree: PyTree) -> PyTree:

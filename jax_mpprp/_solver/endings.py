@@ -5,9 +5,10 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 
-from .._engine import pacing, switches
+from .._engine import devices, pacing, switches
 from .._method.status import Status, split_code
 from .result import AnyResult, Result
 
@@ -62,11 +63,14 @@ def with_result(error: Exception, result: Result, note: str) -> Exception:
     return error
 
 
-def conclude(result: AnyResult, cut_short: int | None, error: Exception | None) -> AnyResult:
+def conclude(
+    result: AnyResult, ended: bool, cut_short: int | None, error: Exception | None
+) -> AnyResult:
     """Returns or raises the result of one run."""
-    if cut_short is not None and result.status == Status.RUNNING:
-        status, detail = split_code(jnp.int32(cut_short))
-        result = dataclasses.replace(result, status=status, _detail=detail)
+    if cut_short is not None and not ended:
+        status, detail = split_code(np.int32(cut_short))
+        fields = {"status": status, "_detail": detail, "success": np.False_}
+        result = dataclasses.replace(result, **jax.device_put(fields, devices.home(result.fun)))
     if error is not None:
         source = "callback" if cut_short == Status.STOPPED else "fun"
         raise with_result(error, result, f"{source} raised this error. The best point before it")

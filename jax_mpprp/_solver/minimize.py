@@ -1,28 +1,33 @@
 """One minimization, from start to result."""
 
-import functools
 from collections.abc import Callable
 from typing import Unpack
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from .._engine import kernel, loop, switches
+from .._engine import devices
 from .._engine.cache import get_entry
-from .._method.run import Leaf, PyTree, Run, Tuning
-from .._method.vectors import Vector
+from .._method.run import PyTree
 from .._objective.data import owned
 from .._objective.inputs import as_tuple, is_traced, split_data, split_start
 from .._objective.labels import check_alignment
-from .._objective.objective import Data, Function, Objective
-from .._xla import rewrite
-from . import derivatives, overseeing, slices
+from .._objective.objective import Function
+from . import overseeing, programs
 from .endings import conclude, entry_point
 from .errors import Kind, complete, parse_errors
-from .options import Number, Options, check_watching, parse, refuse_under_trace
-from .result import Result, precision_note, restore, unpack
+from .options import (
+    Engine,
+    Number,
+    Options,
+    check_engine,
+    check_watching,
+    parse,
+    refuse_numpy,
+    refuse_under_trace,
+    under_trace,
+)
+from .result import Result, precision_note, restore
+from .runner import Runner, check_placement, needs_python
 
 
 @entry_point
@@ -36,6 +41,7 @@ def minimize(
     progress: bool | None = None,
     errors: Kind | None = None,
     observations: Number = None,
+    engine: Engine = "auto",
     **options: Unpack[Options],
 ) -> Result:
     """Minimizes `fun(x, *args)` from `x0`.
@@ -55,6 +61,8 @@ def minimize(
             log-likelihood. `"chi2"`: a sum of squares in units of their σ. `"squares"`: a plain
             sum of squares, whose σ is estimated from the fit.
         observations: For `"squares"`, the number of terms in the sum.
+        engine: `"numpy"` compiles only `fun`, and answers soonest. `"kernel"` and `"lanes"` compile
+            the solver too, and are fastest from then on. `"auto"` changes over when that pays.
         **options: `gtol`, `ftol`, `lower`, `upper`, `maxiter`, `maxfev`, `has_aux`, `autodiff`,
             `memory`, `history` and more. See docs/reference.md.
 
@@ -74,6 +82,7 @@ def minimize(
     (settings, numbers), scaling = parse(options), parse_errors(errors, observations)
     settings = settings._replace(errors=True) if scaling else settings
     time_limit = check_watching(progress, time_limit, callback)
+    check_engine(engine)
     check_alignment(options, x0=x0, args=as_tuple(args))
     x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
     x = x._replace(variables=owned(x.variables))
@@ -81,41 +90,22 @@ def minimize(
     objective = entry.objective
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
     tuning = objective.tuning(numbers)
-    traced = is_traced(tuning)
 
     def restored(result: Result) -> Result:
         if scaling:
-            result = jax.tree.map(jnp.asarray, complete(result, scaling, (x.variables, data)))
+            device = devices.home(result.fun)
+            result = complete(result, scaling, (x.variables, data))
+            result = result if is_traced(result) else jax.device_put(result, device)
         return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
-    if asked or (not traced and overseeing.may_be_long(objective, tuning)):
-        if not slices.under_trace(x.variables, data, tuning):
-            watch = None if callback is None else lambda r: callback(restored(r))
-            oversight = overseeing.Oversight(progress, time_limit, watch)
-            place = slices.start_own(entry, x.variables)
-            result, _, cut_short, error = overseeing.finish(entry, place, data, tuning, oversight)
-            return conclude(restored(result), cut_short, error)
-        refuse_under_trace(callback=callback, time_limit=time_limit)
-    # Each argument costs the call 7 µs, so the numbers travel as two arrays.
-    packed = [(jnp if traced else np).array(part) for part in (tuning[:-2], tuning[-2:])]
-    on_cpu, build = kernel.runs_on_cpu((x.variables, data)), functools.partial(_program, objective)
-    return restored(entry.call("minimize", on_cpu, build, x.variables, data, *packed))
-
-
-def _program(objective: Objective, use_kernel: bool) -> Callable[..., Result]:
-    objective.check_size(1)
-
-    def solve(x: Vector, data: Data, tuning: Tuning) -> Run[None]:
-        return loop.solve(objective, x, objective.task(data, tuning, rewrite.form(objective)))
-
-    solve = kernel.either(solve, use_kernel)
-
-    @jax.jit
-    @switches.solver_code(objective)
-    def program(variables: list[Leaf], data: Data, reals: Array, budgets: Array) -> Result:
-        x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets)
-        outcome = solve(*derivatives.detach((x, data, tuning)))
-        return unpack(objective, derivatives.attach(objective, outcome, x, data), data.box)
-
-    return program
+    fused = check_placement(objective, engine, x.variables, data)
+    in_python = not is_traced(tuning) and (asked or needs_python(objective, tuning, engine, fused))
+    if in_python and not under_trace(x.variables, data):
+        runner = Runner(entry, x.variables, data, tuning, engine, callback is not None)
+        watch = None if callback is None else lambda r: callback(restored(r))
+        end = overseeing.finish(runner, overseeing.Oversight(progress, time_limit, watch))
+        return conclude(restored(runner.result()), runner.has_ended, *end)
+    refuse_under_trace(callback=callback, time_limit=time_limit)
+    refuse_numpy(engine)
+    return restored(programs.solve(entry, x.variables, data, tuning, fused))

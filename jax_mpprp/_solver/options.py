@@ -3,6 +3,7 @@
 import difflib
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, Literal, TypedDict
@@ -13,12 +14,15 @@ import numpy as np
 
 from .._engine import pacing
 from .._method.run import PyTree, Settings
+from .._objective.inputs import is_traced
 from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
 from .._objective.settings import Numbers
 
 METHODS = ("mpprp", "mpprp-paper", "mprp")
+ENGINES = ("auto", "numpy", "kernel", "lanes")
 DEFAULT_T = 0.4
 
+Engine = Literal["auto", "numpy", "kernel", "lanes"]
 
 Number = Any
 """A real number of Python, NumPy or JAX, which may be traced. None asks for the default."""
@@ -133,6 +137,32 @@ def check_watching(progress: object, time_limit: Number, callback: object = None
     if isinstance(time_limit, float) and time_limit == math.inf:
         return None
     return _real("time_limit", time_limit, None, math.inf, closed=True)
+
+
+def check_engine(engine: object) -> None:
+    if engine not in ENGINES:
+        raise ValueError(f"engine must be one of {ENGINES}, got {engine!r}.")
+
+
+def under_trace(*inputs: object) -> bool:
+    # Under a caller's jit even a constant comes back traced.
+    return is_traced((inputs, jax.device_put(np.int32(0))))
+
+
+def refuse_numpy(engine: str) -> None:
+    if engine == "numpy":
+        raise ValueError(
+            'engine="numpy" runs in Python on one host, so it works only outside jit, vmap and '
+            'grad, and without a mesh or sharded arrays. Use engine="auto".'
+        )
+
+
+def warn_of_kernel(stacklevel: int) -> None:
+    warnings.warn(
+        'engine="kernel" cannot take this objective or device, so "lanes" runs it. '
+        'With engine="auto" that happens without a warning.',
+        stacklevel=stacklevel,
+    )
 
 
 def refuse_under_trace(**options: object) -> None:

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Unpack
 
 import jax
+import numpy as np
 
-from .._engine.cache import get_entry
+from .._engine import loop
+from .._engine.cache import Entry, get_entry
 from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
 from .._method.run import PyTree, Run, Settings
@@ -16,10 +18,11 @@ from .._objective.labels import check_alignment
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._stored.records import from_plain, to_plain
-from . import overseeing, slices
+from . import overseeing, programs
 from .endings import conclude, entry_point
-from .options import Options, parse
+from .options import Engine, Options, check_engine, parse, refuse_numpy, under_trace
 from .result import Result, restore
+from .runner import Runner, check_placement
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +57,7 @@ class Solver:
 
     Args:
         fun: The objective, `fun(x, *args)`.
-        **options: As for `minimize`.
+        engine: As for `minimize`, and so are the other options.
 
     Examples:
         >>> solver = mp.Solver(lambda x, a: jnp.sum((x - a) ** 2 + x**4))
@@ -65,7 +68,13 @@ class Solver:
         True
     """
 
-    def __init__(self, fun: Function, **options: Unpack[Options]) -> None:
+    _engine: Engine = "auto"  # A pickled solver may be older than this keyword.
+
+    def __init__(
+        self, fun: Function, *, engine: Engine = "auto", **options: Unpack[Options]
+    ) -> None:
+        check_engine(engine)
+        self._engine = engine
         self._functions = fun, options.get("precondition")
         self._settings, self._numbers = parse(options)
 
@@ -92,18 +101,40 @@ class Solver:
         objective = entry.objective
         data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
         tuning = objective.tuning(self._numbers)
-        if run is None:
-            run = slices.start(entry, owned(x.variables))
-        slices.check_fit(entry, run)
-        if iterations == MAX_BUDGET and not slices.under_trace(run, data, tuning):
-            end = overseeing.finish(entry, slices.Place(run), data, tuning, overseeing.Oversight())
+        if run is not None:
+            _check_fit(entry, run)
+        origin: PyTree = owned(x.variables) if run is None else run
+        fused = check_placement(objective, self._engine, origin, data)
+        if under_trace(origin, data, tuning):
+            refuse_numpy(self._engine)
+            objective.check_size(1)
+            run = run or programs.start(entry, origin)
+            most = loop.Slice(*map(np.int32, (iterations, MAX_BUDGET, MAX_BUDGET)))
+            new = programs.proceed(entry, run, data, tuning, most, fused, donate=False)
+            result = programs.result(entry, new, run.point.x, data, tuning)
+            ended, end = True, overseeing.End()
         else:
-            new = slices.iterate(entry, run, data, tuning, iterations)
-            end = overseeing.End(slices.result(entry, new, run.point.x, data, tuning), new)
-        state = State(**vars(restore(end.result, x.skeleton, data.fixed)), _run=end.run)
+            runner = Runner(entry, origin, data, tuning, self._engine, iterations < MAX_BUDGET)
+            progress = None if iterations == MAX_BUDGET else False
+            end = overseeing.finish(runner, overseeing.Oversight(progress, iterations=iterations))
+            result, new, ended = runner.result(), runner.run, runner.has_ended
+        state = State(**vars(restore(result, x.skeleton, data.fixed)), _run=new)
         if last is not None and last.at_bound is None:  # An old state must stay the same pytree.
             state = dataclasses.replace(state, at_bound=None)
-        return conclude(state, end.cut_short, end.error)
+        return conclude(state, ended, *end)
+
+
+def _check_fit(entry: Entry, run: Run) -> None:
+    def shapes(tree: Run) -> object:
+        return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    objective = entry.objective
+    blank = entry.program("shapes", lambda: shapes(loop.start(objective, objective.layout.zeros())))
+    if shapes(run) != blank:
+        raise ValueError(
+            "state comes from a solver with another method, memory, history, ftol or aux. "
+            "Use the same ones, or call init(state.x)."
+        )
 
 
 def _continuing(settings: Settings, run: Run | None) -> Settings:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend import xp
 from .._method import vectors
 from .._method.quasi_newton.dense import Dense
 from .._method.quasi_newton.method import QuasiNewtonState
@@ -37,7 +38,7 @@ def to_stored(state: SafeguardedState | QuasiNewtonState) -> Stored:
     """A learned metric needs no line and no bracket, and keeps its last pair in their place."""
     if isinstance(state, SafeguardedState):
         return Stored(metric=None, **state._asdict())
-    last, zero, no = state.last, vectors.full(state.step, (), 0), vectors.FALSE
+    last, zero, no = state.last, xp.full(state.step, (), 0), vectors.FALSE
     line = Line(
         last.s, zero, last.y, state.direction, state.descent, zero, zero + 1, no, state.scale
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from .._method.compiler import Join
+from .._backend.hints import Join
 from .._objective.cost import shapes
 
 # How each kind of scatter joins an entry and its update.

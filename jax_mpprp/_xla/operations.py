@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._method.compiler import LIBRARY_SIZE, Output
+from .._backend.hints import LIBRARY_SIZE, Output
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
 from .indexing import SCATTERS

@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method import compiler
+from .._backend import hints
 
 Axes = tuple[int, ...]
 Dimensions = tuple[tuple[Axes, Axes], tuple[Axes, Axes]]
@@ -40,9 +40,9 @@ def of_one_run(left: Array, right: Array, dimensions: Dimensions) -> Array:
     length, shape = math.prod(every.shape[:summed]), every.shape[summed:]
     to_array = length > 0 and math.prod(shape) > 1
     if to_array and length <= MOST_WRITTEN_OUT:
-        return compiler.stored(functools.reduce(lax.add, every.reshape(length, *shape)))
+        return hints.stored(functools.reduce(lax.add, every.reshape(length, *shape)))
     if batch_axes or not to_array:
-        return compiler.long_reduction(every, lax.add, 0, range(summed))
+        return hints.long_reduction(every, lax.add, 0, range(summed))
     if left.size <= right.size:
         return _by_vectors(left, left_axes, right, right_axes).reshape(shape)
     return _by_vectors(right, right_axes, left, left_axes).T.reshape(shape)

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._method import compiler
-from .._method.compiler import bind
+from .._backend import hints
+from .._backend.hints import bind
 from .._method.run import Leaf, PyTree
 from .._objective.cost import TRANSCENDENTAL
 from .._objective.inputs import is_key
@@ -50,7 +50,7 @@ class Value(NamedTuple):
 
 class Rewriter:
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.in_kernel = lanes, compiler.in_kernel()
+        self.lanes, self.in_kernel = lanes, hints.in_kernel()
 
     def run(self, jaxpr: Jaxpr, inputs: Sequence[Value]) -> list[Value]:
         """`inputs` are the jaxpr's constants, then its arguments."""
@@ -209,7 +209,7 @@ def _is_awkward(value: Value, axes: Sequence[int]) -> bool:
     """Whether a kernel would reduce it one number at a time, or not at all."""
     array = value.array
     return array.dtype.kind == "f" and (
-        _has_columns(value, axes) or array.size >= compiler.LIBRARY_SIZE
+        _has_columns(value, axes) or array.size >= hints.LIBRARY_SIZE
     )
 
 
@@ -222,8 +222,8 @@ def _has_columns(value: Value, axes: Sequence[int]) -> bool:
 def _reduce(name: str, value: Value, axes: Sequence[int]) -> Array:
     join, neutral = REDUCTIONS[name]
     if _has_columns(value, axes) and value.array.size:
-        return compiler.lanewise_reduction(value.array, join, tuple(axes))
-    return compiler.long_reduction(value.array, join, neutral, tuple(axes))
+        return hints.lanewise_reduction(value.array, join, tuple(axes))
+    return hints.long_reduction(value.array, join, neutral, tuple(axes))
 
 
 def _product(equation: JaxprEqn, left: Value, right: Value) -> Array:
@@ -236,4 +236,4 @@ def _product(equation: JaxprEqn, left: Value, right: Value) -> Array:
 
 
 def _stored(value: Value) -> Value:
-    return Value(compiler.stored(jnp.asarray(value.array)), value.in_lanes)
+    return Value(hints.stored(jnp.asarray(value.array)), value.in_lanes)

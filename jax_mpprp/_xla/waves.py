@@ -9,7 +9,7 @@ from fractions import Fraction
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._method.compiler import long_reduction
+from .._backend.hints import long_reduction
 
 # Up to here, a multiple of π/2 times each of its parts below is exact.
 LARGEST = 1e5

@@ -12,7 +12,7 @@ from helpers import output_of, rosenbrock, start_python
 
 import jax_mpprp as mp
 from jax_mpprp._batch import checkpoint
-from jax_mpprp._engine import stream
+from jax_mpprp._engine import choice, stream
 from jax_mpprp._stored.journal import Journal
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (9000, 2))
@@ -24,6 +24,11 @@ def fun(x, shift):
 
 def solve(path, fun=fun, starts=STARTS, shift=0.5, **options):
     return mp.multistart(fun, starts, (shift,), checkpoint=path, **options)
+
+
+@pytest.fixture(autouse=True)
+def _no_change_of_engine(monkeypatch):
+    monkeypatch.setattr(choice, "PATIENCE", 1e9)
 
 
 def assert_same(result, other):
@@ -178,30 +183,34 @@ SEARCH = """
     import jax, numpy as np
     import jax_mpprp as mp
     from jax_mpprp._batch import checkpoint
-    from jax_mpprp._engine import program
+    from jax_mpprp._engine import host_pool, program
 
     jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    checkpoint.SAVE_SECONDS, program.CHUNK_RUNS, run = 0, 128, program.Program.__call__
+    pool = host_pool.HostPool if sys.argv[3] == "numpy" else program.Program
+    checkpoint.SAVE_SECONDS, program.CHUNK_RUNS, host_pool.CHUNK_RUNS = 0, 128, 512
+    run = pool.__call__
 
     def slowly(*args):
         time.sleep(float(sys.argv[2]))
         return run(*args)
 
-    program.Program.__call__ = slowly
+    pool.__call__ = slowly
     starts = np.random.default_rng(0).uniform(-2, 2, (20_000, 2))
     fun = mp.problems.get("P1").fun
-    results = [mp.multistart(fun, starts, checkpoint=path) for path in (sys.argv[1], None)]
+    solve = lambda path: mp.multistart(fun, starts, engine=sys.argv[3], checkpoint=path)
+    results = [solve(sys.argv[1]), solve(None)]
     jax.tree.map(np.testing.assert_array_equal, *results)
     print("equal")
 """
 
 
 @pytest.mark.slow
-def test_processes_that_are_killed_at_seeded_moments(path):
+@pytest.mark.parametrize("engine", ["numpy", "kernel"])
+def test_processes_that_are_killed_at_seeded_moments(path, engine):
     counts = []
     for size in np.sort(np.random.default_rng(0).integers(1, 600_000, 4)):
-        process = start_python(SEARCH, str(path), "0.05")
+        process = start_python(SEARCH, str(path), "0.05", engine)
         while process.poll() is None and not (path.exists() and path.stat().st_size >= size):
             time.sleep(0.001)
         with pytest.raises(RuntimeError, match="in use"):
@@ -209,7 +218,7 @@ def test_processes_that_are_killed_at_seeded_moments(path):
         process.kill()
         assert process.communicate()[0] == ""
         counts.append(len(stored_runs(path)))
-    assert output_of(start_python(SEARCH, str(path), "0")) == "equal\n"
+    assert output_of(start_python(SEARCH, str(path), "0", engine)) == "equal\n"
     assert counts == sorted(counts) and 0 < counts[-1] < 20_000
     assert sorted(stored_runs(path)) == list(range(20_000))  # None was made twice.
 
@@ -290,3 +299,11 @@ def test_folders_are_synced(path, monkeypatch):
     result = solve(path, starts=STARTS[:3])
     mp.save(path.with_suffix(".npz"), result)
     assert synced.count(path.parent.stat().st_ino) == 2
+
+
+def test_a_batch_ends_on_the_engine_that_it_began_on(path, monkeypatch):
+    monkeypatch.setattr(choice, "COMPILING", 3)
+    whole = solve(None, engine="numpy")
+    solve(path, time_limit=0)
+    monkeypatch.setattr(choice, "PATIENCE", -1)
+    assert_same(solve(path), whole)

@@ -13,8 +13,8 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 
 import jax_mpprp as mp
 from jax_mpprp import Status
-from jax_mpprp._batch import running
-from jax_mpprp._engine import cache, kernel, plan, stream
+from jax_mpprp._batch import feeding
+from jax_mpprp._engine import cache, kernel, plan, program, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "xla_cpu_small_call"
@@ -23,7 +23,7 @@ MARK = "xla_cpu_small_call"
 def compiled_text():
     """The program that the latest call outside jit has run."""
     entry = next(reversed(cache._compiled._values.values()))
-    return [p for p in entry.programs.values() if isinstance(p, stream.Program)][-1].as_text()
+    return [p for p in entry.programs.values() if isinstance(p, program.Program)][-1].as_text()
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_engines_agree_with_each_other_and_with_minimize(x64, options):
     # Over few iterations, rounding has no time to part the runs.
     options = options | {"maxiter": 5, "gtol": 1e-9}
     expected = jax.vmap(lambda x: mp.minimize(rosenbrock, x, **options))(STARTS)
-    for engine in ("kernel", "lanes"):
+    for engine in ("numpy", "kernel", "lanes"):
         result = mp.multistart(rosenbrock, STARTS, engine=engine, **options)
         for ours, theirs in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
             assert ours.shape == theirs.shape and ours.dtype == theirs.dtype
@@ -74,7 +74,7 @@ def test_sweep_t_runs_each_t(x64):
     assert len(np.unique(result.fun)) == 3
 
 
-@pytest.mark.parametrize("engine", ["kernel", "lanes"])
+@pytest.mark.parametrize("engine", ["numpy", "kernel", "lanes"])
 def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     rng = np.random.default_rng(0)
     matrix, starts = rng.normal(size=(30, 6)), rng.normal(size=(40, 6))
@@ -96,7 +96,7 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
         np.testing.assert_allclose(batch.history.x[i], alone.history.x, atol=1e-9)
 
 
-def test_the_kernel_is_really_taken():
+def test_the_kernel_is_really_taken(compiled):
     def fun(x):
         return rosenbrock(x)
 
@@ -174,7 +174,7 @@ def test_every_listed_operation_compiles_in_a_kernel(dtype):
     np.testing.assert_allclose(result.fun, jax.jit(jax.vmap(fun))(starts, None), rtol=1e-5)
 
 
-def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch):
+def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch, compiled):
     def refuse(function):
         def call(*args):
             raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
@@ -254,7 +254,7 @@ def test_best_prefers_low_values_then_success():
             assert result.best().x == jax.jit(mp.Result.best)(result).x == expected
 
 
-def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
+def test_threads_are_limited_and_see_the_callers_settings(monkeypatch, compiled):
     workers, work = [], stream.Stream._work
 
     def spy(self, *args):
@@ -266,7 +266,7 @@ def test_threads_are_limited_and_see_the_callers_settings(monkeypatch):
         result = mp.multistart(rosenbrock, STARTS, threads=1, gtol=1e-10)
         assert len(workers) == 1 and result.x.dtype == "float64" and result.success.all()
         mp.multistart(rosenbrock, STARTS, gtol=1e-10)
-    assert len(workers) == 1 + min(running.available_cores(), 22)
+    assert len(workers) == 1 + min(feeding.available_cores(), 22)
 
 
 def test_progress_bar(capsys):
@@ -363,7 +363,7 @@ def test_affinity_limits_the_threads():
 @pytest.mark.slow
 def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
     threads = []
-    monkeypatch.setattr(running, "available_cores", lambda: 4)
+    monkeypatch.setattr(feeding, "available_cores", lambda: 4)
     monkeypatch.setattr(stream.Stream, "run", lambda self, count, *rest: threads.append(count))
     for shape in [(3, 3), (64, 64), (2, 64, 64)]:
         matrix = np.broadcast_to(np.eye(shape[-1], dtype="float32"), shape)

@@ -9,9 +9,9 @@ import pytest
 from helpers import START, output_of, rosenbrock, start_python
 
 import jax_mpprp as mp
-from jax_mpprp._batch import running
+from jax_mpprp._batch import feeding
 from jax_mpprp._engine import devices
-from jax_mpprp._solver import slices
+from jax_mpprp._solver import runner
 
 REAL_DATA_ONLY = """
     import jax, jax.numpy as jnp, numpy as np, jax_mpprp as mp
@@ -62,7 +62,7 @@ def pressing(function):
 
 
 def test_ctrl_c_while_the_result_is_made_hands_it_over(monkeypatch):
-    monkeypatch.setattr(slices, "result", pressing(slices.result))
+    monkeypatch.setattr(runner.Runner, "result", pressing(runner.Runner.result))
     monkeypatch.setattr(devices, "deliver", pressing(devices.deliver))
     for solve in (
         lambda: mp.minimize(rosenbrock, START, gtol=1e-3, time_limit=100),
@@ -75,8 +75,8 @@ def test_ctrl_c_while_the_result_is_made_hands_it_over(monkeypatch):
 
 
 def test_a_worker_left_behind_cannot_change_the_result(monkeypatch):
-    ledgers, make = [], running.Ledger
-    monkeypatch.setattr(running, "Ledger", lambda *a: ledgers.append(make(*a)) or ledgers[0])
+    ledgers, make = [], feeding.Ledger
+    monkeypatch.setattr(feeding, "Ledger", lambda *a: ledgers.append(make(*a)) or ledgers[0])
     result = mp.multistart(rosenbrock, [START, START])
     ledgers[0].store(np.arange(2), jax.tree.map(np.zeros_like, ledgers[0].outcomes))
     np.testing.assert_allclose(result.x, 1, atol=1e-2)

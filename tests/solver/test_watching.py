@@ -79,7 +79,7 @@ def slow(x):
 def test_time_limits_keep_the_best_points():
     one = mp.minimize(slow, START, gtol=1e-4, time_limit=0.1)
     assert one.status == Status.TIME_LIMIT and not one.success and one.nfev <= 8
-    starts = np.vstack([np.ones(2), np.tile(START, (600, 1))])
+    starts = np.vstack([np.ones(2), np.tile(START, (6000, 1))])
     batch = mp.multistart(rosenbrock, starts, gtol=1e-4, time_limit=0, threads=1)
     assert batch.success[0] and np.all(batch.status[1:] == Status.TIME_LIMIT)
     assert batch.fun[1] == pytest.approx(24.2) and np.isnan(batch.fun[-1])

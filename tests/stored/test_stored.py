@@ -91,7 +91,7 @@ def test_saved_results_and_checkpoints_open(folder, tmp_path, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, mp.load(folder / "fits.npz"), pickled)
     assert mp.load(folder / "minima.npz").count.tolist() == [2, 1]
 
-    monkeypatch.delattr("jax_mpprp._engine.program.Program.__call__")  # No run is made again.
+    monkeypatch.delattr("jax_mpprp._engine.stream.Stream.run")  # No run is made again.
     resumed = fits(checkpoint=shutil.copy(folder / "fits.checkpoint", tmp_path))
     jax.tree.map(np.testing.assert_array_equal, resumed, pickled)
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from jax_mpprp._backend import hints
 from jax_mpprp._engine import kernel
-from jax_mpprp._method import compiler
 from jax_mpprp._xla import rewrite, waves
 
 STEPS = [
@@ -49,7 +49,7 @@ def test_lanes_on_the_last_axis_agree_with_vmap(steps, in_kernel):
             rewrite.Value(points, True),
             rewrite.Value(2.0),
         ]
-        with compiler.tracing_kernel() if in_kernel else contextlib.nullcontext():
+        with hints.tracing_kernel() if in_kernel else contextlib.nullcontext():
             rewriter = rewrite.Rewriter(5)
             return [rewriter.spread(value) for value in rewriter.run(traced.jaxpr, inputs)]
 
@@ -104,7 +104,7 @@ def test_lanewise_reductions_in_a_kernel_agree_with_numpy(shape, axes, dtype):
     terms = np.random.default_rng(0).normal(size=(*shape, 32)).astype(dtype)
 
     def both(terms):
-        return [compiler.lanewise_reduction(terms, op, axes) for op in (jax.lax.add, jax.lax.max)]
+        return [hints.lanewise_reduction(terms, op, axes) for op in (jax.lax.add, jax.lax.max)]
 
     sums, peaks = jax.jit(kernel.as_kernel(both))(terms)
     np.testing.assert_allclose(sums, terms.sum(axes), atol=1000 * np.finfo(dtype).eps)
@@ -114,7 +114,7 @@ def test_lanewise_reductions_in_a_kernel_agree_with_numpy(shape, axes, dtype):
 def test_stored_changes_no_number(dtype):
     info = np.finfo(dtype)
     numbers = np.array([0, -0.0, 1 / 3, info.tiny, info.max, -np.inf, np.nan], dtype)
-    np.testing.assert_array_equal(jax.jit(compiler.stored)(numbers), numbers)
+    np.testing.assert_array_equal(jax.jit(hints.stored)(numbers), numbers)
 
 
 def test_waves_are_right_to_rounding(x64):
@@ -130,7 +130,7 @@ def test_waves_are_right_to_rounding(x64):
 def test_what_does_not_depend_on_the_argument_is_hoisted(x64):
     x, v = np.array([0.3, -1.2, 2.0]), np.array([1.0, 2.0, -0.5])
     slope = jax.grad(lambda x: jnp.sum(jnp.exp(x) * jnp.roll(x, 1)))
-    product = compiler.hoisted(lambda v: jax.jvp(slope, (jnp.asarray(x),), (v,))[1], v)
+    product = hints.hoisted(lambda v: jax.jvp(slope, (jnp.asarray(x),), (v,))[1], v)
 
     e = np.exp(x)
     expected = e * np.roll(x, 1) * v + e * np.roll(v, 1) + np.roll(e * v, -1)

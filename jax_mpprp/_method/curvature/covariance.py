@@ -6,11 +6,11 @@ generalized inverse, which is right for each variable that has no part in them.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import control, vectors
+from .. import vectors
 from ..run import Question, Spread, Task
 from ..vectors import Vector, where
 from . import factor as factors
@@ -53,14 +53,14 @@ def spread(question: Question, blank: Spread, wanted: Array, task: Task) -> Spre
         )
         return _read(factors.undamped(site, guarded), site, old.count + 1, task)
 
-    count = vectors.full(wanted, wanted.shape, 0, jnp.int32)
+    count = xp.full(wanted, wanted.shape, 0, np.int32)
     first = _Round(point.x, point.grad, end.sizes, end.exact, count, wanted, blank)
     found = control.while_any(lambda state: state.again, round_, first).spread
     if box is None:
         return found
     lanes = wanted.ndim
     held, lower, upper = (vectors.flatten(v, lanes) for v in (end.held or (), *box))
-    deviations = where(held & wanted, jnp.nan, found.deviations)
+    deviations = where(held & wanted, np.nan, found.deviations)
     deviations = where((lower == upper) & wanted, 0, deviations)
     return found._replace(deviations=deviations, correlation=_marked(found.correlation, deviations))
 
@@ -70,35 +70,35 @@ def _read(factor: Factor, site: Site, count: Array, task: Task) -> _Round:
     lanes, eps = count.ndim, max(task.settings.x_eps, task.settings.value_eps)
     sizes, reach, grad = (vectors.flatten(v, lanes) for v in (site.sizes, site.reach, site.grad))
     z, pivots, lengths, grad = factor.directions, factor.pivots, factor.lengths, grad * sizes
-    rounding = sites.MARGIN * where(site.exact, lax.full_like(site.value, eps), eps**0.75)
+    rounding = sites.MARGIN * where(site.exact, xp.full_like(site.value, eps), eps**0.75)
 
     # Beside the orbit of a symmetry, the remaining gradient gives it a curvature of about |g/x|.
     squares, peak = z * z, vectors.max_norm((factor.diagonal,), lanes)
-    slopes = vectors.times(squares, (grad / peak) ** 2)
+    slopes = xp.times(squares, (grad / peak) ** 2)
 
     def drift(length: Array | float) -> Array:
-        bends = vectors.times(squares, (length * factor.diagonal / peak) ** 2)
-        return where(bends > 0, DAMPING * jnp.sqrt(slopes / bends), 0)
+        bends = xp.times(squares, (length * factor.diagonal / peak) ** 2)
+        return where(bends > 0, DAMPING * xp.sqrt(slopes / bends), 0)
 
-    doubt = lengths * jnp.maximum(jnp.minimum(drift(1.0), PLAIN_BEND), rounding)
-    null = lengths * jnp.maximum(jnp.minimum(drift(reach / sizes), PLAIN_BEND), rounding)
+    doubt = lengths * xp.maximum(xp.minimum(drift(1.0), PLAIN_BEND), rounding)
+    null = lengths * xp.maximum(xp.minimum(drift(reach / sizes), PLAIN_BEND), rounding)
 
-    roots = where(pivots > null, lax.rsqrt(pivots), 0)[:, None] * z
-    variances = vectors.combine(lax.full_like(pivots, 1), roots * roots)
+    roots = where(pivots > null, xp.rsqrt(pivots), 0)[:, None] * z
+    variances = xp.combine(xp.full_like(pivots, 1), roots * roots)
     # A variable is open if a null direction, however curved it may be, outweighs all the others.
-    least = jnp.maximum(null, jnp.finfo(z.dtype).tiny)
-    hidden = vectors.combine(where(pivots > null, 0, 1 / least), squares)
-    deviations = where(hidden > variances, jnp.inf, sizes * jnp.sqrt(variances))
-    finite = jnp.isfinite(vectors.dot((pivots,), (lax.full_like(pivots, 0),), lanes))
+    least = xp.maximum(null, np.finfo(z.dtype).tiny)
+    hidden = xp.combine(where(pivots > null, 0, 1 / least), squares)
+    deviations = where(hidden > variances, np.inf, sizes * xp.sqrt(variances))
+    finite = xp.isfinite(vectors.dot((pivots,), (xp.full_like(pivots, 0),), lanes))
     concave = vectors.max_norm((where(pivots < -null, pivots, 0),), lanes) > 0
-    deviations = where(finite & ~concave, deviations, jnp.nan)
-    correlation = factors.gram(roots * where(variances > 0, lax.rsqrt(variances), 0)[None])
+    deviations = where(finite & ~concave, deviations, np.nan)
+    correlation = xp.gram(roots * where(variances > 0, xp.rsqrt(variances), 0)[None])
 
     # Newton's step removes the gradient, and the doubt with it.
-    bends = jnp.abs(pivots)
+    bends = abs(pivots)
     doubtful = where((bends > rounding * lengths) & (bends <= doubt), bends, 0)
-    steps = where((pivots > doubt) & finite, -vectors.times(z, grad) / pivots, 0)
-    move = where(finite, sizes * vectors.combine(steps, z), 0)
+    steps = where((pivots > doubt) & finite, -xp.times(z, grad) / pivots, 0)
+    move = where(finite, sizes * xp.combine(steps, z), 0)
     x = boxes.project(task.box, vectors.add(site.x, 1.0, vectors.unflatten(move, site.x)))
     longer = _for_differences(factor, site, sizes, finite)
     short = vectors.max_norm((longer / sizes,), lanes) > 10
@@ -113,14 +113,14 @@ def _for_differences(factor: Factor, site: Site, sizes: Array, finite: Array) ->
     """Sizes over which the gradient changes by more than its rounding, also where x is near 0."""
     lanes = finite.ndim
     x = vectors.flatten(site.x, lanes) / sizes
-    height = jnp.abs(site.value) + vectors.dot((x * x,), (factor.diagonal,), lanes)
-    least = LEAST_SIZE * sizes * jnp.sqrt(height / factor.diagonal)
+    height = abs(site.value) + vectors.dot((x * x,), (factor.diagonal,), lanes)
+    least = LEAST_SIZE * sizes * xp.sqrt(height / factor.diagonal)
     least = where(factor.diagonal > 0, least, 1)
-    return where(finite & ~site.exact, jnp.maximum(sizes, least), sizes)
+    return where(finite & ~site.exact, xp.maximum(sizes, least), sizes)
 
 
 def _marked(correlation: Array, deviations: Array) -> Array:
     """NaN for a variable whose deviation is not finite, and 1 on the diagonal."""
     marks = 0 * deviations
-    ones = vectors.diagonal(lax.full_like(deviations, 1))
-    return where(ones > 0, ones, correlation + vectors.outer(marks, marks))
+    ones = xp.diagonal(xp.full_like(deviations, 1))
+    return where(ones > 0, ones, correlation + xp.outer(marks, marks))

@@ -7,11 +7,11 @@ is measured along its floor, where the rounding of its steep walls cannot drown 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import box as boxes
-from .. import compiler, control, vectors, watch
+from .. import vectors, watch
 from ..run import Settings, Task
 from ..vectors import Vector, where
 from . import site as sites
@@ -44,15 +44,15 @@ def sized(site: Site, _: Settings) -> Site:
     least = vectors.multiply(site.scale, (where(site.exact, 0, LEAST_SIZE * largest),) * len(sizes))
 
     def raised(size: Array, x: Array, way: Array, least: Array) -> Array:
-        return where(x == way, jnp.maximum(size, least), size)
+        return where(x == way, xp.maximum(size, least), size)
 
     return sites.with_sizes(site, tuple(map(raised, sizes, site.x, site.journey, least)))
 
 
 def begin(site: Site, *_: Array) -> Factor:
-    ones = _flat(boxes.without(site.held, tuple(lax.full_like(b, 1) for b in site.sizes)), site)
-    zeros = lax.full_like(ones, 0)
-    return Factor(vectors.diagonal(ones), zeros, zeros, zeros, jnp.int32(0))
+    ones = _flat(boxes.without(site.held, tuple(xp.full_like(b, 1) for b in site.sizes)), site)
+    zeros = xp.full_like(ones, 0)
+    return Factor(xp.diagonal(ones), zeros, zeros, zeros, vectors.NONE)
 
 
 def is_complete(factor: Factor, products: Array) -> Array:
@@ -60,30 +60,30 @@ def is_complete(factor: Factor, products: Array) -> Array:
 
 
 def next_direction(factor: Factor, site: Site) -> Vector:
-    z = vectors.row(factor.directions, factor.count)
+    z = xp.row(factor.directions, factor.count)
     return vectors.unflatten(_flat(site.sizes, site) * z, site.x)
 
 
 def extend(factor: Factor, product: Vector, site: Site, task: Task) -> Factor:
     """Takes in H times the next direction, and makes the later ones conjugate to it."""
     j, sizes = factor.count, _flat(site.sizes, site)
-    z = vectors.row(factor.directions, j)
+    z = xp.row(factor.directions, j)
     y, g = (vectors.flatten(v, z.ndim - 1) for v in (product, site.grad))
-    damping = DAMPING * jnp.abs(g) * (sizes / _flat(site.reach, site))
-    couplings = vectors.times(factor.directions, compiler.stored(sizes * (y + damping * z)))
-    curvature, index = vectors.row(couplings, j), lax.broadcasted_iota(jnp.int32, z.shape, 0)
+    damping = DAMPING * abs(g) * (sizes / _flat(site.reach, site))
+    couplings = xp.times(factor.directions, xp.stored(sizes * (y + damping * z)))
+    curvature, index = xp.row(couplings, j), xp.iota(z.shape, 0)
     later = where(index > j, couplings, 0)
     length, coupling = vectors.measure([((z * z,), (factor.diagonal,))], [(later,)], z.ndim - 1)
-    length += jnp.abs(curvature)
+    length += abs(curvature)
     # A pivot that is lost in rounding is raised, as in Gill and Murray's modified Cholesky.
     noise = sites.curvature_noise(task.settings) * length
-    pivot = where(jnp.abs(curvature) > noise, curvature, jnp.maximum(noise, coupling))
+    pivot = where(abs(curvature) > noise, curvature, xp.maximum(noise, coupling))
     weights = where(index == j, 1, where(later == 0, 0, later / pivot))
     return Factor(
-        factor.directions - vectors.outer(where(index == j, 0, weights), z),
-        vectors.with_row(factor.pivots, curvature, j),
-        factor.diagonal + jnp.abs(weights * couplings),
-        vectors.with_row(factor.lengths, length, j),
+        xp.add_outer(factor.directions, (where(index == j, 0, -weights), z)),
+        xp.with_row(factor.pivots, curvature, j),
+        factor.diagonal + abs(weights * couplings),
+        xp.with_row(factor.lengths, length, j),
         j + 1,
     )
 
@@ -93,15 +93,15 @@ def report(factor: Factor, site: Site, task: Task) -> Curvature:
     x, grad, way = (vectors.flatten(v, lanes) for v in (site.x, site.grad, site.journey))
     x, way = x / sizes, way / sizes
     stiffness = vectors.dot((x * x,), (factor.diagonal,), lanes)
-    slopes, bends = vectors.times(factor.directions, grad * sizes), jnp.abs(factor.pivots)
+    slopes, bends = xp.times(factor.directions, grad * sizes), abs(factor.pivots)
     # Without any curvature, a step changes the variable by its own size.
-    firm = jnp.maximum(bends, sites.curvature_noise(settings) * factor.lengths)
-    firm = where(firm > 0, firm, jnp.abs(slopes))
+    firm = xp.maximum(bends, sites.curvature_noise(settings) * factor.lengths)
+    firm = where(firm > 0, firm, abs(slopes))
     steps = where(slopes == 0, 0, -slopes / firm)
     noise = sites.value_noise(site.value, stiffness, settings)
     flat = sites.is_flat(bends, factor.lengths, -steps * slopes / 2, noise, settings)
     # A curvature that is all error, beside a slope, is that of a valley too gentle for the dtype.
-    error = 2 * DAMPING * vectors.times(factor.directions**2, jnp.abs(grad) * sizes)
+    error = 2 * DAMPING * xp.times(factor.directions**2, abs(grad) * sizes)
     null = bends <= error + sites.curvature_noise(settings) * factor.lengths
     valley = flat & null & ~_is_level(slopes, site, noise)
     flat &= ~valley
@@ -111,13 +111,13 @@ def report(factor: Factor, site: Site, task: Task) -> Curvature:
     concavity = where(~flat & (factor.pivots < 0), factor.pivots / factor.lengths, 0)
 
     def combine(weights: Array) -> Vector:
-        return vectors.unflatten(sizes * vectors.combine(weights, factor.directions), site.x)
+        return vectors.unflatten(sizes * xp.combine(weights, factor.directions), site.x)
 
     def inverse() -> Array:
         # A flat direction gets the curvature of its variables, lest rounding drive the steps.
         assumed = where(flat, factor.lengths, firm)
-        roots = where(assumed > 0, lax.rsqrt(assumed), 0)[:, None] * factor.directions
-        return gram(roots)
+        roots = where(assumed > 0, xp.rsqrt(assumed), 0)[:, None] * factor.directions
+        return xp.gram(roots)
 
     return Curvature(
         newton=combine(steps),
@@ -126,7 +126,7 @@ def report(factor: Factor, site: Site, task: Task) -> Curvature:
         flat=combine(where(probed, way, 0)),
         indefinite=vectors.max_norm((concavity,), lanes) > 0,
         concave=sites.lengthened(combine(where(slopes > 0, concavity, -concavity)), site),
-        widths=vectors.magnitudes(vectors.unflatten(sizes * lax.rsqrt(factor.diagonal), site.x)),
+        widths=vectors.magnitudes(vectors.unflatten(sizes * xp.rsqrt(factor.diagonal), site.x)),
         stiffness=stiffness,
         noise=noise,
         scale=site.sizes,
@@ -136,21 +136,21 @@ def report(factor: Factor, site: Site, task: Task) -> Curvature:
 
 def _is_level(slopes: Array, site: Site, noise: Array) -> Array:
     """Whether each slope is as good as 0, as it is along a symmetry."""
-    height = jnp.abs(site.value)
+    height = abs(site.value)
     # An f that is all rounding says little of how large its slopes may be.
     rounding = where(height > 4 * noise, noise / 10, 100 * noise)
     least = rounding + LEVEL_SLOPE * height + watch.VANISHED**0.5 * site.fall
-    return (4 * height <= noise) | (jnp.abs(slopes) <= least)
+    return (4 * height <= noise) | (abs(slopes) <= least)
 
 
 def undamped(site: Site, task: Task) -> Factor:
     """The whole factorization, of H itself."""
-    site = site._replace(reach=tuple(lax.full_like(block, jnp.inf) for block in site.reach))
+    site = site._replace(reach=tuple(xp.full_like(block, np.inf) for block in site.reach))
 
     def extended(factor: Factor) -> Factor:
         return extend(factor, sites.product(site, next_direction(factor, site), task), site, task)
 
-    return control.while_loop(lambda f: ~is_complete(f, f.count), extended, begin(site))
+    return xp.while_loop(lambda f: ~is_complete(f, f.count), extended, begin(site))
 
 
 def solver(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
@@ -158,28 +158,16 @@ def solver(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
     factor, sizes = undamped(site, task), _flat(site.sizes, site)
 
     def solve(b: Vector) -> Vector:
-        slopes = vectors.times(factor.directions, sizes * vectors.flatten(b))
+        slopes = xp.times(factor.directions, sizes * vectors.flatten(b))
         steps = where(slopes == 0, 0, slopes / factor.pivots)
-        return vectors.unflatten(sizes * vectors.combine(steps, factor.directions), site.x)
+        return vectors.unflatten(sizes * xp.combine(steps, factor.directions), site.x)
 
-    widths = where(factor.diagonal > 0, sizes * lax.rsqrt(factor.diagonal), 0)
+    widths = where(factor.diagonal > 0, sizes * xp.rsqrt(factor.diagonal), 0)
     return vectors.magnitudes(vectors.unflatten(widths, site.x)), solve
-
-
-def gram(rows: Array) -> Array:
-    if rows.ndim == 2 and not compiler.in_kernel():
-        return jnp.matmul(rows.T, rows, precision="highest")
-
-    def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = vectors.row(rows, state[0])
-        return state[0] + 1, state[1] + vectors.outer(row, row)
-
-    first = jnp.int32(0), lax.full_like(rows, 0)
-    return control.while_loop(lambda state: state[0] < len(rows), add_row, first)[1]
 
 
 def _flat(sizes: Vector, site: Site) -> Array:
     """Both parts of a complex variable have its size."""
     pairs = zip(sizes, site.x, strict=True)
-    both = tuple(lax.complex(a, a) if jnp.iscomplexobj(b) else a for a, b in pairs)
+    both = tuple(xp.complex(a, a) if np.iscomplexobj(b) else a for a, b in pairs)
     return vectors.flatten(both, site.value.ndim)

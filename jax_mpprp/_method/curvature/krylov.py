@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import control, scaling, vectors
-from ..run import Settings, Task
-from ..vectors import Vector, where
+from .. import scaling, vectors
+from ..run import Leaf, Settings, Task
+from ..vectors import Vector, blockwise, where
 from ..watch import step_tolerance
 from . import site as sites
 from .site import Curvature, Site
@@ -38,20 +37,20 @@ def sized(site: Site, settings: Settings) -> Site:
     least = LEAST_SIZE * vectors.max_norm(vectors.divide(site.sizes, site.scale), site.value.ndim)
     least = vectors.multiply(site.scale, (where(least > 0, least, 1),) * len(site.sizes))
     if settings.lean:  # XLA keeps what depends on two vectors in memory.
-        sizes = jax.tree.map(jnp.maximum, vectors.magnitudes(site.x), least)
+        sizes = blockwise(xp.maximum, vectors.magnitudes(site.x), least)
         return site._replace(sizes=sizes, reach=sizes)
 
     def raised(size: Array, way: Array, least: Array) -> Array:
-        reach = jnp.maximum(size, jnp.abs(way)) / LEAST_SIZE
-        return jnp.maximum(size, where((reach > 0) & (reach < least), reach, least))
+        reach = xp.maximum(size, abs(way)) / LEAST_SIZE
+        return xp.maximum(size, where((reach > 0) & (reach < least), reach, least))
 
-    return sites.with_sizes(site, jax.tree.map(raised, site.sizes, site.journey, least))
+    return sites.with_sizes(site, blockwise(raised, site.sizes, site.journey, least))
 
 
 def begin(site: Site, thorough: Array, budget: Array) -> Solve:
     widths, zeros = boxes.without(site.held, site.sizes), vectors.zeros_like(site.grad)
-    rounds, one = where(thorough, jnp.int32(scaling.ROUNDS), 1), lax.full_like(site.value, 1)
-    count, direction = lax.full_like(rounds, 0), scaling.probe(widths, 0, site.x, one.ndim)
+    rounds, one = where(thorough, np.int32(scaling.ROUNDS), 1), xp.full_like(site.value, 1)
+    count, direction = xp.full_like(rounds, 0), scaling.probe(widths, 0, site.x, one.ndim)
     return Solve(
         widths, zeros, site.grad, direction, one, rounds, count, rounds + budget, one, one < 0
     )
@@ -81,23 +80,23 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     step = vectors.add(solve.step, alpha, d)
     # A gradient can miss the way down from a saddle. A negligible irregular part of x cannot.
     kick = step_tolerance(settings) / vectors.max_norm(vectors.divide(d, site.sizes), lanes)
-    kick = where((count == solve.rounds) & (kick < jnp.inf), kick, 0)
+    kick = where((count == solve.rounds) & (kick < np.inf), kick, 0)
     residual = vectors.add(solve.residual, where(balancing, kick, alpha), y)
 
     h = _precondition(residual, widths, solve.rounds > 1, site, task)
-    jacobi = jax.tree.map(lambda r, w, size: r * w * (w / size), residual, widths, site.sizes)
+    jacobi = blockwise(lambda r, w, size: r * w * (w / size), residual, widths, site.sizes)
     rh, left = vectors.measure([(residual, h)], [jacobi], lanes)
     turned = vectors.subtract(vectors.scale(where(balancing, 0, rh / solve.rh), d), h)
-    following = vectors.select(iterating, turned, scaling.probe(widths, count, site.x, lanes))
+    following = xp.select(iterating, turned, scaling.probe(widths, count, site.x, lanes))
     stops = ~balancing & ~convex
     return solve._replace(
         widths=widths,
         step=step,
         residual=residual,
-        direction=vectors.select(stops, d, following),
+        direction=xp.select(stops, d, following),
         rh=rh,
         count=count,
-        bend=where(stops, jnp.minimum(curvature / length, 0), 1),
+        bend=where(stops, xp.minimum(curvature / length, 0), 1),
         solved=iterating & (left <= REMAINDER * step_tolerance(settings)),
     )
 
@@ -106,8 +105,8 @@ def report(solve: Solve, site: Site, task: Task) -> Curvature:
     settings, lanes, widths = task.settings, site.value.ndim, solve.widths
     # A variable that does not respond has no curvature. If it has a slope, it moves by its size.
     inert = boxes.without(site.held, tuple(w == 0 for w in widths))
-    step = jax.tree.map(
-        lambda i, g, size, p: where(i, -jnp.sign(g) * size, p),
+    step = blockwise(
+        lambda i, g, size, p: where(i, -xp.sign(g) * size, p),
         inert,
         site.grad,
         site.sizes,
@@ -116,17 +115,17 @@ def report(solve: Solve, site: Site, task: Task) -> Curvature:
     x, p, d = (sites.balanced(v, widths) for v in (site.x, step, solve.direction))
     pairs = [(x, x), (p, p), (site.grad, step), (site.grad, solve.direction)]
     stiffness, length, slope, last_slope = vectors.measure(pairs, lane_axes=lanes)
-    gain = jnp.abs(slope) / 2
+    gain = abs(slope) / 2
     noise = sites.value_noise(site.value, stiffness, settings)
     flat = sites.is_flat(2 * gain, length, gain, noise, settings)
     concave = solve.bend < -sites.least_bend(settings)
     null = (solve.bend <= 0) & ~concave
-    downhill = vectors.scale(where(last_slope > 0, lax.full_like(gain, -1), 1), solve.direction)
-    way = vectors.select(solve.bend <= 0, downhill, vectors.only_if(flat, *step))
+    downhill = vectors.scale(where(last_slope > 0, xp.full_like(gain, -1), 1), solve.direction)
+    way = xp.select(solve.bend <= 0, downhill, vectors.only_if(flat, *step))
     way = sites.lengthened(way, site)
-    unseen = tuple(jnp.abs(b) ** 2 <= noise for b in sites.balanced(site.journey, widths))
+    unseen = tuple(abs(b) ** 2 <= noise for b in sites.balanced(site.journey, widths))
     # One direction serves for both kinds of probe, which saves a vector.
-    way = jax.tree.map(lambda u, come, v: where(u & ~concave, come, v), unseen, site.journey, way)
+    way = blockwise(lambda u, come, v: where(u & ~concave, come, v), unseen, site.journey, way)
     return Curvature(
         newton=vectors.only_if(~flat, *step),
         gain=gain,
@@ -134,7 +133,7 @@ def report(solve: Solve, site: Site, task: Task) -> Curvature:
         flat=way,
         indefinite=concave,
         concave=way,
-        widths=tuple(where(w > 0, w, jnp.inf) for w in widths),
+        widths=tuple(where(w > 0, w, np.inf) for w in widths),
         stiffness=stiffness,
         noise=noise,
         scale=site.scale and scaling.mended(site.scale, widths, solve.rounds > 1),
@@ -145,6 +144,6 @@ def report(solve: Solve, site: Site, task: Task) -> Curvature:
 def _precondition(r: Vector, widths: Vector, balanced: Array, site: Site, task: Task) -> Vector:
     if task.precondition is not None:
         return boxes.without(site.held, task.precondition(site.x, r))
-    scale = site.scale or (1,) * len(r)
-    weights = jax.tree.map(lambda w, own: where(balanced | (w == 0), w, own), widths, scale)
+    scale: Leaf = site.scale or (1,) * len(r)
+    weights = blockwise(lambda w, own: where(balanced | (w == 0), w, own), widths, scale)
     return vectors.multiply(weights, vectors.multiply(weights, r))

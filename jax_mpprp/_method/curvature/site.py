@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from ..._backend import Array, xp
 from .. import box as boxes
-from .. import compiler, vectors
+from .. import vectors
 from ..run import Point, Settings, Task
-from ..vectors import Vector, where
+from ..vectors import Vector, blockwise, where
 
 # A variable that ends near 0 has no size, and borrows this share of the way that it has come.
 ZERO_SHARE = 1e-4
@@ -56,15 +53,15 @@ def make_site(
     journey = vectors.subtract(point.x, boxes.project(task.box, start))
 
     def size(x: Array, way: Array) -> Array:
-        return jnp.maximum(jnp.abs(x), ZERO_SHARE * jnp.abs(way))
+        return xp.maximum(abs(x), ZERO_SHARE * abs(way))
 
-    sizes = jax.tree.map(size, point.x, journey)
+    sizes = blockwise(size, point.x, journey)
     grad = boxes.without(held, point.grad)
     return Site(point.x, point.value, grad, held, journey, sizes, sizes, scale, fall, exact)
 
 
 def with_sizes(site: Site, sizes: Vector) -> Site:
-    reach = jax.tree.map(jnp.maximum, vectors.magnitudes(site.journey), sizes)
+    reach = blockwise(xp.maximum, vectors.magnitudes(site.journey), sizes)
     return site._replace(sizes=sizes, reach=reach)
 
 
@@ -78,7 +75,7 @@ def products(site: Site, first: Vector, task: Task) -> Callable[[Vector], Vector
 
     That halves the verdict's time on a small network, and on a cluster of atoms.
     """
-    return compiler.hoisted(lambda v: _product(site, v, task, first), first)
+    return xp.hoisted(lambda v: _product(site, v, task, first), first)
 
 
 def _product(site: Site, v: Vector, task: Task, shift: Vector) -> Vector:
@@ -91,7 +88,7 @@ def _product(site: Site, v: Vector, task: Task, shift: Vector) -> Vector:
     x = boxes.project(task.box, vectors.add(site.x, h, shift))
     grad, y = task.differentiate(x, v) if task.differentiate else (task.evaluate(x)[1], v)
     difference = vectors.scale(where(h == 0, 0, 1 / h), vectors.subtract(grad, site.grad))
-    y = vectors.select(site.exact, y, difference)
+    y = xp.select(site.exact, y, difference)
     return boxes.without(site.held, y)
 
 
@@ -108,16 +105,21 @@ def checked(site: Site, task: Task) -> Site:
     )
     move = boxes.inward(task.box, site.x, boxes.without(site.held, tuple(move)))
     x = boxes.project(task.box, vectors.add(site.x, 1.0, move))
-    grad, y = task.differentiate(x, vectors.subtract(x, site.x))
+    move = vectors.subtract(x, site.x)
+    (_, first), (grad, last) = (task.differentiate(end, move) for end in (site.x, x))
     change = vectors.subtract(grad, site.grad)
-    # In units of f: what each variable's gradient changes by, and the error of the product.
-    whole, error = (
+    # The change should lie between the products at the two ends. All is in units of f.
+    whole, error, spread = (
         vectors.multiply(site.reach, vectors.magnitudes(boxes.without(site.held, v)))
-        for v in (vectors.add(change, 1.0, y), vectors.subtract(change, y))
+        for v in (
+            vectors.add(change, 1.0, last),
+            *(vectors.subtract(u, last) for u in (change, first)),
+        )
     )
-    height = vectors.max_norm(whole, lanes) + root * jnp.abs(site.value)
-    allowed = (MISMATCH / 2 * w + MARGIN * root * jnp.sqrt(w) * jnp.sqrt(height) for w in whole)
-    excess = tuple(jnp.maximum(e - a, 0) for e, a in zip(error, allowed, strict=True))
+    error = vectors.subtract(error, spread)
+    height = vectors.max_norm(whole, lanes) + root * abs(site.value)
+    allowed = (MISMATCH / 2 * w + MARGIN * root * xp.sqrt(w) * xp.sqrt(height) for w in whole)
+    excess = tuple(xp.maximum(e - a, 0) for e, a in zip(error, allowed, strict=True))
     return site._replace(exact=site.exact & ~(vectors.max_norm(excess, lanes) > 0))
 
 
@@ -138,8 +140,8 @@ def least_bend(settings: Settings) -> float:
 
 def value_noise(value: Array, stiffness: Array, settings: Settings) -> Array:
     """The rounding error of f. Its residuals are each off by eps·√stiffness, and then squared."""
-    height, error = jnp.abs(value), settings.x_eps * jnp.sqrt(stiffness)
-    return 4 * (settings.value_eps * height + error * (jnp.sqrt(height) + error))
+    height, error = abs(value), settings.x_eps * xp.sqrt(stiffness)
+    return 4 * (settings.value_eps * height + error * (xp.sqrt(height) + error))
 
 
 def is_flat(
@@ -149,11 +151,11 @@ def is_flat(
 
     `length` is the curvature that the diagonal of H alone would give it.
     """
-    return (jnp.abs(curvature) <= least_bend(settings) * length) & (gain <= noise)
+    return (abs(curvature) <= least_bend(settings) * length) & (gain <= noise)
 
 
 def balanced(v: Vector, widths: Vector) -> Vector:
-    return jax.tree.map(lambda block, w: where(w > 0, block / w, 0), v, widths)
+    return blockwise(lambda block, w: where(w > 0, block / w, 0), v, widths)
 
 
 def lengthened(v: Vector, site: Site) -> Vector:

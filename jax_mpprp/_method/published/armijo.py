@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
-from .. import control, vectors
+from ..._backend import Array, xp
+from .. import vectors
 from ..run import Point, Task, make_point
-from ..vectors import Vector
+from ..vectors import Vector, where
 
 # At ρ = 0.5 this spans 60 decades of step. It matters where x = 0, as no step then rounds away.
 MAX_BACKTRACKS = 200
@@ -28,7 +26,7 @@ def initial_step(point: Point, d: Vector, task: Task) -> Array:
     _, probed, _ = task.evaluate(vectors.add(point.x, eps0, d))
     z = vectors.scale(1 / eps0, vectors.subtract(probed, point.grad))
     gd, dz = vectors.measure([(point.grad, d), (d, z)])
-    return jnp.abs(gd / dz)
+    return abs(gd / dz)
 
 
 def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) -> Attempt:
@@ -37,22 +35,20 @@ def backtrack(point: Point, d: Vector, tau: Array, task: Task, budget: Array) ->
     Gives up once the step no longer moves x, or after `budget` evaluations.
     """
     dd = vectors.dot(d, d)
-    budget = jnp.minimum(budget, MAX_BACKTRACKS)
+    budget = xp.minimum(budget, MAX_BACKTRACKS)
 
     def next_trial(last: Attempt) -> Attempt:
         first = last.trials == 0
-        step = jnp.where(first, tau, jnp.where(last.trials == 1, 1, task.tuning.rho * last.step))
-        step = jnp.where(jnp.isfinite(step), step, 0)  # dᵀz = 0 leaves τ undefined.
+        step = where(first, tau, where(last.trials == 1, 1, task.tuning.rho * last.step))
+        step = where(xp.isfinite(step), step, 0)  # dᵀz = 0 leaves τ undefined.
         x = vectors.add(point.x, step, d)
         trial = make_point(x, *task.evaluate(x), task)
         bound = point.value - task.tuning.delta * step * (step * dd)
-        accepted = jnp.where(first, trial.value < bound, trial.value <= bound)
+        accepted = where(first, trial.value < bound, trial.value <= bound)
         return Attempt(step, trial, accepted & ~vectors.equal(x, point.x), last.trials + 1)
 
     def searching(last: Attempt) -> Array:
         moves = (last.trials <= 1) | ~vectors.equal(last.point.x, point.x)
         return ~last.accepted & moves & (last.trials < budget)
 
-    return control.while_loop(
-        searching, next_trial, Attempt(tau, point, jnp.bool(False), jnp.int32(0))
-    )
+    return xp.while_loop(searching, next_trial, Attempt(tau, point, vectors.FALSE, vectors.NONE))

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .. import control, vectors
+from ..._backend import Array, xp
+from .. import vectors
 from .. import watch as watching
 from ..direction import mpprp_direction, mprp_direction
 from ..run import (
@@ -22,7 +22,7 @@ from ..run import (
     unevaluated,
 )
 from ..status import STATUS_BITS, Detail, Status
-from ..vectors import Vector
+from ..vectors import Vector, where
 from . import armijo
 
 # With gtol=None the gradient must also fall by this much, lest a tiny f pass at the start.
@@ -60,7 +60,7 @@ def redirect(
 
 
 def advance(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
-    return control.cond(run.nfev == 0, lambda: _begin(run, task), lambda: _iterate(run, task))
+    return xp.cond(run.nfev == 0, lambda: _begin(run, task), lambda: _iterate(run, task))
 
 
 def doubts(settings: Settings) -> tuple[Status, ...]:
@@ -89,9 +89,9 @@ def _begin(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
     epsilon = 1e-6 if task.settings.double_precision else 1e-3
     state = run.state._replace(
         direction=vectors.scale(-1, point.grad),
-        automatic_gtol=jnp.minimum(epsilon, LEAST_REDUCTION * point.grad_norm),
+        automatic_gtol=xp.minimum(epsilon, LEAST_REDUCTION * point.grad_norm),
     )
-    run = run._replace(point=point, nfev=jnp.int32(1), state=state)
+    run = run._replace(point=point, nfev=np.int32(1), state=state)
     return _judge(run, vectors.max_norm(point.x), task, (~_finite(point), Status.NONFINITE))
 
 
@@ -109,21 +109,21 @@ def _iterate(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
 
     moved = trial.accepted & _finite(new)
     state = run.state._replace(
-        direction=vectors.select(moved, direction, d),
-        rejected_taus=run.state.rejected_taus + (trial.trials > 1).astype(jnp.int32),
+        direction=xp.select(moved, direction, d),
+        rejected_taus=run.state.rejected_taus + (trial.trials > 1),
     )
     run = run._replace(
-        point=vectors.select(moved, new, old),
-        nit=run.nit + moved.astype(jnp.int32),
+        point=xp.select(moved, new, old),
+        nit=run.nit + moved,
         nfev=run.nfev + 1 + trial.trials,
-        step=jnp.where(moved, trial.step, run.step),
+        step=where(moved, trial.step, run.step),
         state=state,
     )
     return _judge(
         run,
-        jnp.where(moved, vectors.max_norm(vectors.subtract(new.x, old.x)), 0),
+        where(moved, vectors.max_norm(vectors.subtract(new.x, old.x)), 0),
         task,
-        (trial.accepted & (new.value == -jnp.inf), Status.UNBOUNDED),
+        (trial.accepted & (new.value == -np.inf), Status.UNBOUNDED),
         (trial.accepted & ~moved, Status.NONFINITE),
         (~trial.accepted & (trial.trials < budget), Status.LINE_SEARCH_FAILED),
     )
@@ -131,7 +131,7 @@ def _iterate(run: Run[PublishedState], task: Task) -> Run[PublishedState]:
 
 def _finite(point: Point) -> Array:
     x_peak, grad_peak = vectors.measure(peaks=[point.x, point.grad])
-    return jnp.isfinite(point.value) & jnp.isfinite(x_peak) & jnp.isfinite(grad_peak)
+    return xp.isfinite(point.value) & xp.isfinite(x_peak) & xp.isfinite(grad_peak)
 
 
 def _judge(

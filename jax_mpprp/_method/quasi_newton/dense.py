@@ -1,14 +1,13 @@
 """The BFGS estimate of the inverse Hessian, as a whole matrix."""
 
 import functools
+import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from ..._backend import Array, xp
 from .. import vectors
-from ..compiler import once, stored
 from ..vectors import Vector, where
 from .pairs import Initial, Pair
 
@@ -30,7 +29,7 @@ class Dense(NamedTuple):
     @classmethod
     def empty(cls, x: Vector) -> "Dense":
         n = sum(block.size * (1 + (block.dtype.kind == "c")) for block in x)
-        zeros = vectors.full(x[0], (n, n), 0, np.finfo(x[0].dtype).dtype)
+        zeros = xp.full(x[0], (n, n), 0, np.finfo(x[0].dtype).dtype)
         return cls(zeros, zeros if n <= MOST_APART else None, vectors.NONE)
 
     @property
@@ -38,8 +37,8 @@ class Dense(NamedTuple):
         return len(self.guess) <= MOST_APART
 
     def holding(self, matrix: Array) -> "Dense":
-        measured = None if self.measured is None else lax.full_like(matrix, 0)
-        return Dense(matrix, measured, lax.full_like(self.stored, 1))
+        measured = None if self.measured is None else xp.full_like(matrix, 0)
+        return Dense(matrix, measured, xp.full_like(self.stored, 1))
 
     def forget(self, condition: Array) -> "Dense":
         return self._replace(stored=where(condition, 0, self.stored))
@@ -53,38 +52,37 @@ class Dense(NamedTuple):
         blank = count == 0
         parts = self._parts(blank)
         # Choosing after the product, and not in it, makes a pass up to a fifth faster.
-        products = [where(blank, y, vectors.combine(y, self.guess))]
+        products = [where(blank, y, xp.combine(y, self.guess))]
         if self.measured is not None:
-            products.append(where(blank, 0, vectors.combine(y, self.measured)))
+            products.append(where(blank, 0, xp.combine(y, self.measured)))
         forms = vectors.measure([((my,), (y,)) for my in products], lane_axes=lanes)
         guessed, *known = (rho * form for form in forms)
         ratio = 1 / sum(known, guessed)
-        keep = once(step & (ratio > 0) & (ratio < jnp.inf))
-        sufficient = jnp.minimum((1 - sum(known)) / guessed, MOST_SUFFICIENT_GROWTH)
-        growth = lax.clamp(
-            np.ones((), y.dtype),
-            where(sufficient > ratio, sufficient, ratio),
-            jnp.asarray(MOST_GROWTH, y.dtype),
-        )
+        keep = xp.once(step & (ratio > 0) & (ratio < np.inf))
+        sufficient = xp.minimum((1 - sum(known)) / guessed, MOST_SUFFICIENT_GROWTH)
+        growth = xp.clip(where(sufficient > ratio, sufficient, ratio), 1, MOST_GROWTH)
         growth = where(keep, where(blank, ratio, growth), 1)
 
         # M ← (I − ρsyᵀ)·γM·(I − ρysᵀ) = γM + s·wᵀ + w·sᵀ, and the last part gains ρssᵀ.
         parts[0], products[0] = growth * parts[0], growth * products[0]
         alongs = [growth * guessed, *known]
-        alongs[-1] += 1
+        alongs[-1] = alongs[-1] + 1
         kept = where(keep, s, 0)
         for i, (my, along) in enumerate(zip(products, alongs, strict=True)):
-            w = stored(where(keep, rho * (along / 2 * s - my), 0))
-            parts[i] += vectors.outer(kept, w) + vectors.outer(w, kept)
-        h = vectors.combine(flat_g, functools.reduce(jnp.add, parts))
-        new = Dense(parts[0], parts[1] if known else None, count + keep.astype(np.int32))
+            w = xp.stored(where(keep, rho * (along / 2 * s - my), 0))
+            parts[i] = xp.add_outer(parts[i], (kept, w), (w, kept))
+        h = xp.combine(flat_g, functools.reduce(operator.add, parts))
+        new = Dense(parts[0], parts[1] if known else None, count + keep)
         return new, vectors.unflatten(h, g)
 
     def apply(self, g: Vector, initial: Initial) -> Vector:
-        flat, whole = vectors.flatten(g), functools.reduce(jnp.add, self._parts(self.stored == 0))
-        return vectors.unflatten(vectors.combine(flat, whole), g)
+        flat, whole = (
+            vectors.flatten(g),
+            functools.reduce(operator.add, self._parts(self.stored == 0)),
+        )
+        return vectors.unflatten(xp.combine(flat, whole), g)
 
     def _parts(self, blank: Array) -> list[Array]:
-        row, column = (lax.broadcasted_iota(jnp.int32, self.guess.shape, axis) for axis in (0, 1))
+        row, column = (xp.iota(self.guess.shape, axis) for axis in (0, 1))
         guess = where(blank, (row == column).astype(self.guess.dtype), self.guess)
         return [guess] if self.measured is None else [guess, where(blank, 0, self.measured)]

@@ -7,14 +7,12 @@ pass is elementwise in its scalars: trailing axes may hold many runs.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import control, scaling, stopping, vectors
+from .. import scaling, stopping, vectors
 from .. import watch as watching
-from ..compiler import once
 from ..run import (
     Evidence,
     Point,
@@ -29,7 +27,7 @@ from ..run import (
     unevaluated,
 )
 from ..stopping import doubts
-from ..vectors import Vector, select, where
+from ..vectors import Vector, where
 from . import backtracking, turning
 from .backtracking import Trial
 from .dense import Dense
@@ -111,18 +109,19 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     if not state.metric.is_small:
         jump = where(fresh, 0, backtracking.jump(trial))
         shown = watching.shown_noise(jump, state.watch.first_value, old.value, settings)
-        seen_noise = jnp.maximum(seen_noise, shown)
-        noise = jnp.maximum(noise, seen_noise)
+        seen_noise = xp.maximum(seen_noise, shown)
+        noise = xp.maximum(noise, seen_noise)
     corner = boxes.first_corner(box, old.x, aim, lanes)
-    at_corner = box is not None and state.step == corner
+    at_corner = vectors.FALSE if box is None else state.step == corner
     accepted = backtracking.accepts(trial, noise, state.trials == 0, at_corner, task.tuning.delta)
-    accepted |= (new.grad_norm <= task.tuning.gtol) & (trial.rise <= noise) & (box is None)
-    accepted = once(
+    if box is None:
+        accepted |= (new.grad_norm <= task.tuning.gtol) & (trial.rise <= noise)
+    accepted = xp.once(
         accepted & (new.value <= watching.ceiling(state.watch, noise, settings)) | fresh
     )
-    failed = once(~accepted & ((move == 0) | (state.trials >= backtracking.MAX_TRIALS)))
-    point, learns = select(accepted, new, old), accepted & ~fresh
-    turns, tried = once(accepted | failed), state.trials > 0
+    failed = xp.once(~accepted & ((move == 0) | (state.trials >= backtracking.MAX_TRIALS)))
+    point, learns = xp.select(accepted, new, old), accepted & ~fresh
+    turns, tried = xp.once(accepted | failed), state.trials > 0
     rate = where(move > 0, trial.rise / -slope, state.rate)
 
     # Backtrack, or turn.
@@ -132,24 +131,22 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
             shorter = where((shorter < corner) & (corner < state.step), corner, shorter)
         return shorter, backtracking.contradicts(trial, noise, rate, state.rate) & tried
 
-    shorter, contradicts = control.unless_needless(
-        ~accepted, backtrack, (state.step, vectors.FALSE)
-    )
+    shorter, contradicts = xp.unless_needless(~accepted, backtrack, (state.step, vectors.FALSE))
     seen = turning.Seen(
         point, s, g_old, g_new, move, size, accepted, learns, failed, turns, tried, at_corner
     )
     turn = functools.partial(turning.turn, seen, task)
     line = turning.Line(state.metric, state.last, state.direction, state.descent, move, move)
-    line = control.unless_needless(turns, turn, line) if state.metric.is_small else turn(line)
+    line = xp.unless_needless(turns, turn, line) if state.metric.is_small else turn(line)
 
     # Keep the records.
     moved = accepted & (move > 0) & ~first
-    nit = run.nit + moved.astype(np.int32)
+    nit = run.nit + moved
     watch = watching.observe(
         state.watch, point, where(first, size, where(learns, move, 0)), nit, first, settings
     )
     uphill = turns & ~(line.descent > 0)
-    failures = where(learns, 0, state.failures) + (failed | uphill).astype(np.int32)
+    failures = where(learns, 0, state.failures) + (failed | uphill)
     unchanged = watch.lowest_value == state.watch.lowest_value
     contradicted = state.evidence.contradicted & unchanged | contradicts
     new_state = QuasiNewtonState(
@@ -161,7 +158,7 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
         scale=state.scale,
         trials=where(turns, 0, state.trials + 1),
         failures=failures,
-        fresh=fresh & False,
+        fresh=fresh & vectors.FALSE,
         rate=rate,
         seen_noise=where(accepted, watching.NOISE_DECAY * seen_noise, seen_noise),
         watch=watch,
@@ -170,13 +167,13 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     alpha = where(moved, state.step, run.step)
     run = run._replace(point=point, nit=nit, nfev=run.nfev + 1, step=alpha, state=new_state)
     signs = stopping.Signs(
-        finite=jnp.isfinite(new.value + size) & ~jnp.isnan(end_slope) & jnp.isfinite(line.length),
-        minus_infinity=new.value == -jnp.inf,
+        finite=xp.isfinite(new.value + size) & ~xp.isnan(end_slope) & xp.isfinite(line.length),
+        minus_infinity=new.value == -np.inf,
         failed=failed | uphill,
-        uphill=uphill & (task.precondition is not None),
-        at_edge=~jnp.isfinite(rate),
+        uphill=uphill if task.precondition else vectors.FALSE,
+        at_edge=~xp.isfinite(rate),
         turned=line.curved,
-        ahead=where(line.curved, line.step * line.length, jnp.inf),
+        ahead=where(line.curved, line.step * line.length, np.inf),
         promise=line.step * line.descent / 2,
         size=size,
     )
@@ -206,17 +203,17 @@ def question(run: QuasiNewtonRun) -> Question:
 def conclude(run: QuasiNewtonRun, verdict: Verdict, task: Task) -> QuasiNewtonRun:
     def resume(state: QuasiNewtonState) -> tuple[QuasiNewtonState, Vector | None]:
         """The verdict's move is next, with its scale and its inverse of the Hessian."""
-        scale, none = state.scale and verdict.scale, lax.full_like(state.trials, 0)
+        scale, none = state.scale and verdict.scale, xp.full_like(state.trials, 0)
         if isinstance(state.metric, Dense) and verdict.inverse is not None:
             metric = state.metric.holding(verdict.inverse())
         else:
-            metric = state.metric.forget(jnp.bool(True))
+            metric = state.metric.forget(vectors.TRUE)
         return state._replace(
             direction=vectors.divide(verdict.move, scale),
-            step=lax.full_like(state.step, 1),
+            step=xp.full_like(state.step, 1),
             descent=2 * verdict.gain,
             metric=metric,
-            last=state.last._replace(inverse_sy=lax.full_like(state.step, 0)),
+            last=state.last._replace(inverse_sy=xp.full_like(state.step, 0)),
             scale=scale,
             trials=none,
             failures=none,
@@ -227,7 +224,7 @@ def conclude(run: QuasiNewtonRun, verdict: Verdict, task: Task) -> QuasiNewtonRu
 
 
 def adopt(run: QuasiNewtonRun, point: Point, task: Task) -> QuasiNewtonRun:
-    return run._replace(state=_rescale(run.state, point, ~jnp.isfinite(run.point.value), task))
+    return run._replace(state=_rescale(run.state, point, ~xp.isfinite(run.point.value), task))
 
 
 def precondition(run: QuasiNewtonRun, x: Vector, g: Vector, task: Task) -> Vector:
@@ -241,16 +238,16 @@ def redirect(run: QuasiNewtonRun, point: Point, move: Vector, task: Task) -> Qua
     d = vectors.divide(move, state.scale)
     peaks = [d, vectors.divide(point.x, state.scale)]
     slope, length, size = vectors.measure([(_gradient(point, state, task), d)], peaks)
-    step = scaling.first_move(size, 2 * jnp.abs(point.value) * (length / -slope)) / length
+    step = scaling.first_move(size, 2 * abs(point.value) * (length / -slope)) / length
     state = state._replace(
         direction=d,
         step=where(state.metric.stored > 0, 1, step),
         descent=-slope,
         last=state.last._replace(inverse_sy=0 * state.descent),
-        trials=jnp.int32(0),
-        failures=jnp.int32(0),
+        trials=vectors.NONE,
+        failures=vectors.NONE,
         seen_noise=0 * state.descent,
-        fresh=jnp.bool(False),
+        fresh=vectors.FALSE,
         watch=watching.restart(state.watch, point, size, run.nit, task.settings),
     )
     return run._replace(point=point, state=state)

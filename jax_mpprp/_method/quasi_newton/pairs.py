@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from .. import control, vectors
-from ..compiler import once
+from ..._backend import Array, xp
+from .. import vectors
 from ..vectors import Vector, where
 
 Initial = Callable[[Vector], Vector]
@@ -34,7 +33,7 @@ def conjugated(s: Vector, y: Vector, last: Pair) -> Pair:
     lanes = last.inverse_sy.ndim
     sy, forth, back = vectors.measure([(s, y), (s, last.y), (last.s, y)], lane_axes=lanes)
     rest = sy - forth * last.inverse_sy * back
-    quadratic = (jnp.abs(forth - back) < ASYMMETRY * jnp.abs(forth)) & (rest > LEAST_REST * sy)
+    quadratic = (abs(forth - back) < ASYMMETRY * abs(forth)) & (rest > LEAST_REST * sy)
     weight = where(quadratic & (sy > 0), -last.inverse_sy, 0)
     s, y = vectors.add(s, weight * forth, last.s), vectors.add(y, weight * back, last.y)
     return Pair(s, y, 1 / (sy + weight * forth * back))
@@ -52,7 +51,7 @@ class Pairs(NamedTuple):
         zero = vectors.number(x)  # On a mesh, it gives every block's type that mesh.
         zeros = vectors.scale(zero, vectors.zeros_like(x))
         pair = Pair(zeros, zeros, zero)
-        ring = jax.tree.map(lambda leaf: vectors.repeated(leaf, slots), pair)
+        ring = jax.tree.map(lambda leaf: xp.repeated(leaf, slots), pair)
         return cls(ring, vectors.NONE, vectors.number(x, 1))
 
     @property
@@ -69,7 +68,7 @@ class Pairs(NamedTuple):
         """The estimate after a `step` or a `reset`, and its product with g."""
         pairs, lanes = self.forget(reset), self.stored.ndim
         gamma = 1 / (pair.inverse_sy * vectors.dot(pair.y, initial(pair.y), lanes))
-        keep = once(step & (gamma > 0) & (gamma < jnp.inf))
+        keep = xp.once(step & (gamma > 0) & (gamma < np.inf))
         store = pairs._shift_in if lanes else pairs._overwrite_oldest
         pairs = Pairs(*store(pair, keep), where(keep, gamma, pairs.gamma))
         return pairs, pairs.apply(g, initial)
@@ -78,35 +77,33 @@ class Pairs(NamedTuple):
         """H·g by Nocedal's two-loop recursion, from the initial estimate γ·`initial`."""
         slots, lanes = len(self.ring.inverse_sy), self.stored.ndim
         oldest = 0 if lanes else self.stored
-        oldest_first = lax.rem(oldest + jnp.arange(slots, dtype=jnp.int32), jnp.int32(slots))
+        oldest_first = (oldest + xp.iota((slots,), 0)) % slots
 
         def backward(q: Vector, slot: Array) -> tuple[Vector, Array]:
             pair = self._read(slot)
             weight = pair.inverse_sy * vectors.dot(pair.s, q, lanes)
             return vectors.add(q, -weight, pair.y), weight
 
-        def forward(h: Vector, item: tuple[Array, Array]) -> tuple[Vector, None]:
-            slot, weight = item
+        def forward(h: Vector, slot: Array, weight: Array) -> tuple[Vector, None]:
             pair = self._read(slot)
-            weight -= pair.inverse_sy * vectors.dot(pair.y, h, lanes)
+            weight = weight - pair.inverse_sy * vectors.dot(pair.y, h, lanes)
             return vectors.add(h, weight, pair.s), None
 
-        q, weights = lax.scan(backward, control.vary(g), oldest_first, reverse=True)
-        return lax.scan(forward, vectors.scale(self.gamma, initial(q)), (oldest_first, weights))[0]
+        q, weights = xp.scan(backward, g, oldest_first, reverse=True)
+        return xp.scan(forward, vectors.scale(self.gamma, initial(q)), oldest_first, weights)[0]
 
     def _overwrite_oldest(self, pair: Pair, keep: Array) -> tuple[Pair, Array]:
-        slot = lax.rem(self.stored, jnp.int32(len(self.ring.inverse_sy)))
-        pair = vectors.select(keep, pair, self._read(slot))
-        ring = jax.tree.map(
-            lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0), self.ring, pair
-        )
-        return ring, self.stored + keep.astype(jnp.int32)
+        slot = self.stored % len(self.ring.inverse_sy)
+        pair = xp.select(keep, pair, self._read(slot))
+        ring = jax.tree.map(lambda old, new: xp.overwrite_row(old, new, slot), self.ring, pair)
+        return ring, self.stored + keep
 
     def _shift_in(self, pair: Pair, keep: Array) -> tuple[Pair, Array]:
         """Lanes must all read the same slot at once, so each keeps its oldest pair in the first."""
-        ring = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), self.ring, pair)
+        ring = jax.tree.map(lambda old, new: xp.concatenate([old[1:], new[None]]), self.ring, pair)
         stored = where(keep, len(ring.inverse_sy), self.stored)
-        return vectors.select(keep, ring, self.ring), stored
+        return xp.select(keep, ring, self.ring), stored
 
     def _read(self, slot: Array) -> Pair:
-        return jax.tree.map(lambda ring: lax.dynamic_index_in_dim(ring, slot, 0, False), self.ring)
+        s, y = (tuple([xp.row(block, slot) for block in v]) for v in self.ring[:2])
+        return Pair(s, y, xp.row(self.ring.inverse_sy, slot))

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import box as boxes
 from .. import direction, scaling, vectors
-from ..compiler import once
 from ..run import Point, Task, initial_metric
-from ..vectors import Vector, select, where
+from ..vectors import Vector, where
 from .dense import Dense
 from .pairs import Pair, Pairs, conjugated
 
@@ -53,29 +52,36 @@ class Line(NamedTuple):
 def turn(seen: Seen, task: Task, line: Line) -> Line:
     """Onto the next line. After a failed search the metric starts over."""
     box, point, learns, move = task.box, seen.point, seen.learns, seen.move
-    g, y = select(seen.accepted, seen.g_new, seen.g_old), vectors.subtract(seen.g_new, seen.g_old)
+    g, y = (
+        xp.select(seen.accepted, seen.g_new, seen.g_old),
+        vectors.subtract(seen.g_new, seen.g_old),
+    )
     held = box and boxes.held(box, point.x, g)
     if box is not None:  # The metric learns of the variables that moved.
         g, y = boxes.without(held, g), boxes.without(tuple(b == 0 for b in line.direction), y)
     pair, initial = conjugated(seen.s, y, line.last), initial_metric(point.x, task)
-    curved = once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < jnp.inf))
+    curved = xp.once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < np.inf))
     metric, h = line.metric.learn(pair, g, initial, step=curved, reset=seen.failed)
     # Without a metric only h's direction matters, and gᵀg could leave the dtype's range.
     blind = (metric.stored == 0) & (point.grad_norm > 0)
     h = boxes.without(held, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
-    last = select(curved, pair, line.last)
+    last = xp.select(curved, pair, line.last)
     last = last._replace(inverse_sy=where(seen.turns & ~curved, 0, last.inverse_sy))
     d, descent = _direction(line, point.x, g, h, y, curved, task)
     length = vectors.max_norm(d, move.ndim)
 
     # The metric's own step, within reach of the last. Without a metric, a share of x.
-    most = where(seen.tried, lax.full_like(move, CAUTIOUS_GROWTH), GROWTH)
-    reach = where(curved, most, where(seen.tried, 1, lax.full_like(move, BLIND_GROWTH))) * move
-    drop = 2 * jnp.abs(point.value) * (length / descent)
-    reach = where(learns & ~jnp.bool(seen.at_corner), reach, scaling.first_move(seen.size, drop))
+    most = where(seen.tried, xp.full_like(move, CAUTIOUS_GROWTH), GROWTH)
+    reach = where(curved, most, where(seen.tried, 1, xp.full_like(move, BLIND_GROWTH))) * move
+    drop = 2 * abs(point.value) * (length / descent)
+    reach = where(
+        learns if box is None else learns & ~seen.at_corner,
+        reach,
+        scaling.first_move(seen.size, drop),
+    )
     step = reach / length
-    step = where((metric.stored > 0) & (curved | ~learns), jnp.minimum(step, 1), step)
-    d, descent = select(seen.turns, (d, descent), (line.direction, line.descent))
+    step = where((metric.stored > 0) & (curved | ~learns), xp.minimum(step, 1), step)
+    d, descent = xp.select(seen.turns, (d, descent), (line.direction, line.descent))
     return Line(metric, last, d, descent, step, length, curved)
 
 
@@ -90,8 +96,8 @@ def _direction(
     products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
     # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
-    conjugate = once(curved & (theta > 0) & (theta < jnp.inf) & (jnp.abs(hy) < CONJUGATE * gh))
-    d = select(conjugate, direction.project(h, last, theta, products), vectors.scale(-1, h))
+    conjugate = xp.once(curved & (theta > 0) & (theta < np.inf) & (abs(hy) < CONJUGATE * gh))
+    d = xp.select(conjugate, direction.project(h, last, theta, products), vectors.scale(-1, h))
     if box is None:
         return d, gh
     # What points out of the box would climb, so without it the descent is steeper.

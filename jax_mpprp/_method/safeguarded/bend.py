@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import box as boxes
 from .. import vectors
 from ..box import Box
-from ..compiler import once
 from ..vectors import Vector, where
 from .line import Line
 from .search import Sample, Search
@@ -36,8 +35,8 @@ def measure(box: Box, line: Line, x: Vector, g: Vector, step: Array) -> tuple[Be
     gd, gs, most, stop = vectors.measure(
         [(g, moving), (line.grad, s)], [pressure, stopped], step.ndim
     )
-    bent = once(stop > 0)
-    at_corner = once(bent & (step * most <= 1.001))
+    bent = xp.once(stop > 0)
+    at_corner = xp.once(bent & (step * most <= 1.001))
     return Bend(bent, 1 / most, at_corner, gs / line.descent), gd
 
 
@@ -54,5 +53,5 @@ def levels_off(bend: Bend, sample: Sample, ratio: Array | float) -> Array:
 def retry(bend: Bend, search: Search) -> Search:
     """Interpolation cannot find a minimum that lies on a corner."""
     between = (search.low.step < bend.corner) & (bend.corner < search.step)
-    lost = between & (search.high.step < jnp.inf) & (search.trials >= TRIALS_BEFORE_CORNER)
+    lost = between & (search.high.step < np.inf) & (search.trials >= TRIALS_BEFORE_CORNER)
     return search._replace(step=where(lost, bend.corner, search.step))

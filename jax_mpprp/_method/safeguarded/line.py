@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
+from ..._backend import Array, xp
 from .. import box as boxes
 from .. import direction, vectors
 from ..box import Box
-from ..compiler import once
 from ..run import Task, initial_metric
 from ..vectors import Vector, where
 
@@ -62,7 +59,7 @@ def turn(
     """
     d, box, lanes = line.direction, task.box, ratio.ndim
     y = vectors.subtract(reading.g, line.grad)
-    whole = vectors.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
+    whole = xp.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
     g, gd, held = whole, where(ratio == 1, reading.gd, 0), None
     if box is not None:  # Only the free variables turn.
         held, y = boxes.held(box, origin, g), boxes.without(tuple(b == 0 for b in d), y)
@@ -80,11 +77,11 @@ def turn(
 
     products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
-    restart = once(fresh | direction.has_lost_conjugacy(products) | ~jnp.isfinite(theta))
-    d = vectors.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
+    restart = xp.once(fresh | direction.has_lost_conjugacy(products) | ~xp.isfinite(theta))
+    d = xp.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
 
     if plain:  # The two parts of (2.5) are orthogonal.
-        dd = gh + where(restart, 0, theta * theta * jnp.maximum(line.dd - gd * (gd / gh), 0))
+        dd = gh + where(restart, 0, theta * theta * xp.maximum(line.dd - gd * (gd / gh), 0))
     else:  # What points out of the box would climb, so without it the descent is steeper.
         d = boxes.without(box and boxes.blocked(box, origin, d), d)
         dd, gd = vectors.measure([(d, d), (g, d)], lane_axes=lanes)

@@ -3,16 +3,15 @@
 Without a preconditioner, a pass is elementwise in its scalars: trailing axes may hold many runs.
 """
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import box as boxes
 from .. import stopping
 from .. import watch as watching
-from ..compiler import once
 from ..run import Point, Task
 from ..stopping import doubts
-from ..vectors import select, where
+from ..vectors import where
 from . import line as lines
 from . import trial as trials
 from .state import (
@@ -42,7 +41,7 @@ def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
 
     # Evaluate the next trial on the line, or the best point for a fresh start.
     on_line = state.line.at(state.search.step, task.box)
-    x = select(
+    x = xp.select(
         state.fresh & (state.failures != SENT), boxes.project(task.box, run.point.x), on_line
     )
     value, grad, aux = task.evaluate(x)
@@ -51,7 +50,7 @@ def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
 
     # Judge it.
     judged = trials.judge(trial, run.point, state, task)
-    best = select(state.fresh | judged.better, trial.point, run.point)
+    best = xp.select(state.fresh | judged.better, trial.point, run.point)
     alpha = where(judged.better, state.search.step * state.line.unit, run.step)
     run = run._replace(point=best, nfev=run.nfev + 1, step=alpha)
 
@@ -69,13 +68,13 @@ def _signs(
     """The next step is taken to be in proportion to the last."""
     state, alpha = run.state, trial.sample.step * judged.ratio
     return stopping.Signs(
-        finite=trial.finite & jnp.isfinite(state.watch.size),
-        minus_infinity=(before.moved | judged.better) & (trial.point.value == -jnp.inf),
+        finite=trial.finite & xp.isfinite(state.watch.size),
+        minus_infinity=(before.moved | judged.better) & (trial.point.value == -np.inf),
         failed=judged.failed & ~before.line.predicted | (state.failures >= stopping.MAX_FAILURES),
         uphill=state.fresh & ~judged.failed,
-        at_edge=~jnp.isfinite(judged.refined.high.value),
+        at_edge=~xp.isfinite(judged.refined.high.value),
         turned=judged.accepted,
-        ahead=alpha * jnp.sqrt(state.line.dd) + jnp.abs(1 - 1 / judged.ratio) * state.move,
+        ahead=alpha * xp.sqrt(state.line.dd) + abs(1 - 1 / judged.ratio) * state.move,
         promise=alpha * state.line.descent / (2 * state.line.unit),
         size=trial.size,
     )
@@ -86,28 +85,28 @@ def _turn_or_retry(
 ) -> SafeguardedState:
     line, fresh, accepted, ratio = state.line, state.fresh, judged.accepted, judged.ratio
     step = ratio * state.search.step
-    origin = select(fresh, trial.point.x, line.at(step, task.box))
+    origin = xp.select(fresh, trial.point.x, line.at(step, task.box))
     new = lines.turn(line, trial.reading, origin, ratio, fresh, task)
     predicted_value = line.value - step * line.descent / (2 * line.unit)
     value = where(ratio != 1, predicted_value, trial.point.value)
     new = new._replace(value=value, predicted=ratio != 1)
     # A step that a bound has cut short says nothing of how long the next should be.
     whole_step = accepted if trial.bend is None else accepted & ~trial.bend.at_corner
-    move = where(whole_step, step * jnp.sqrt(line.dd), state.move)
+    move = where(whole_step, step * xp.sqrt(line.dd), state.move)
     search = first_trial(move, new.dd, trial.reading.peak, fresh, task)
 
     # The new line is void if its products have left the dtype's range, or it does not descend.
-    void = once((accepted | fresh) & ~(in_range(trial.reading.gg) & (new.descent > 0)))
+    void = xp.once((accepted | fresh) & ~(in_range(trial.reading.gg) & (new.descent > 0)))
     # Three cases: turn onto the new line, restart from the best point, or else retry on this one.
-    turn, restart = accepted | fresh, once(judged.failed | void)
+    turn, restart = accepted | fresh, xp.once(judged.failed | void)
     peak = best.grad_norm if line.scale is None else trial.reading.peak / line.unit
     unit = where(void, unit_for(peak), line.unit)
-    line = select(turn, new, line)
+    line = xp.select(turn, new, line)
     return state._replace(
         line=line._replace(unit=unit, predicted=line.predicted & ~void, scale=state.line.scale),
-        search=select(turn, search, judged.refined),
+        search=xp.select(turn, search, judged.refined),
         fresh=restart,
-        failures=where(accepted, 0, jnp.maximum(state.failures, 0) + restart.astype(jnp.int32)),
+        failures=where(accepted, 0, xp.maximum(state.failures, 0) + restart),
         move=move,
         seen_noise=judged.seen_noise,
     )
@@ -120,8 +119,8 @@ def _keep_records(
     state, best = run.state, run.point
     moved = state.moved | judged.better
     ended = judged.accepted | judged.failed | (best.grad_norm <= task.tuning.gtol)
-    iterated = once(moved & ended)
-    nit = run.nit + iterated.astype(jnp.int32)
+    iterated = xp.once(moved & ended)
+    nit = run.nit + iterated
     move = where(first, state.watch.size, where(judged.accepted, state.move, 0))
     watch = watching.observe(state.watch, best, move, nit, first, task.settings)
     fell = watch.lowest_value < state.watch.lowest_value

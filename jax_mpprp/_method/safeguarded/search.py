@@ -6,11 +6,10 @@ scale of f.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ..compiler import once
-from ..vectors import select, where
+from ..._backend import Array, xp
+from ..vectors import where
 
 # Where rounding hides the change in f, a slope this much smaller counts as a decrease.
 FLAT_SLOPE = 0.9
@@ -53,32 +52,30 @@ class Search(NamedTuple):
 
 
 def begin(step: Array) -> Search:
-    zero = jnp.zeros_like(step)
-    return Search(step, Sample(zero, zero, zero - 1), Sample(zero + jnp.inf, zero, zero), zero)
+    zero = xp.full_like(step, 0)
+    return Search(step, Sample(zero, zero, zero - 1), Sample(zero + np.inf, zero, zero), zero)
 
 
 def decreases(trial: Sample, noise: Array, delta: Array) -> Array:
     """Armijo's test, or Hager and Zhang's test on the slope where f is lost in rounding."""
-    flat = (trial.value <= noise) & (jnp.abs(trial.slope) <= FLAT_SLOPE)
+    flat = (trial.value <= noise) & (abs(trial.slope) <= FLAT_SLOPE)
     return (trial.value <= -delta * trial.step) | flat
 
 
 def levels_off(trial: Sample, noise: Array, ratio: Array | float) -> Array:
     """Whether the slope has fallen to `ratio` of the initial one or, off a plateau, the mean."""
-    return jnp.abs(trial.slope) * trial.step <= ratio * jnp.maximum(
-        trial.step, -trial.value - noise
-    )
+    return abs(trial.slope) * trial.step <= ratio * xp.maximum(trial.step, -trial.value - noise)
 
 
 def jumps(trial: Sample) -> Array:
     """Whether φ has changed by far more than its slope, which has hardly changed, allows."""
-    return (jnp.abs(trial.slope + 1) < 0.5) & (jnp.abs(trial.value) > 4 * trial.step)
+    return (abs(trial.slope + 1) < 0.5) & (abs(trial.value) > 4 * trial.step)
 
 
 def is_rough(trial: Sample) -> Array:
     """Whether the slope has flattened, while φ has changed as no convex line could."""
     above, below = trial.value > trial.step * (trial.slope + 0.25), trial.value < -1.5 * trial.step
-    return (jnp.abs(trial.slope) <= FLAT_SLOPE) & (above | below)
+    return (abs(trial.slope) <= FLAT_SLOPE) & (above | below)
 
 
 def leaps(search: Search, trial: Sample, noise: Array) -> Array:
@@ -88,33 +85,33 @@ def leaps(search: Search, trial: Sample, noise: Array) -> Array:
     fall = low.value - trial.value - noise
     # A parabola through the same samples would have fallen by this much.
     expected = -width * (low.slope + trial.slope) / 2
-    flat = jnp.abs(trial.slope) * width < PLATEAU_SLOPE * fall
-    exploring = (high.step == jnp.inf) | _on_plateau(high)
-    plateau = flat & exploring & (jnp.abs(fall - expected) > fall / 4 + noise)
+    flat = abs(trial.slope) * width < PLATEAU_SLOPE * fall
+    exploring = (high.step == np.inf) | _on_plateau(high)
+    plateau = flat & exploring & (abs(fall - expected) > fall / 4 + noise)
     # Where the line was levelling off, or is still as steep, any excess over the slopes will do.
-    margin = where((low.slope > -1) | (trial.slope < -0.9), 1, POLE_FALL)
-    pole = (low.slope >= -1) & (fall > -margin * width * jnp.minimum(low.slope, trial.slope))
+    span = where((low.slope > -1) | (trial.slope < -0.9), width, POLE_FALL * width)
+    pole = (low.slope >= -1) & (fall > -span * xp.minimum(low.slope, trial.slope))
     return (plateau | pole) & (search.trials < LEAP_TRIALS)
 
 
 def contradicts(search: Search, trial: Sample, noise: Array) -> Array:
     """Whether φ rises in proportion to the step, as noise does not, against its slope."""
     high = search.high
-    steady = (jnp.abs(trial.slope + 1) < 0.5) & (trial.value > noise)
+    steady = (abs(trial.slope + 1) < 0.5) & (trial.value > noise)
     rate, last_rate = trial.value * high.step, high.value * trial.step
-    return steady & (2 * trial.step < high.step) & (jnp.abs(rate - last_rate) < 0.1 * rate)
+    return steady & (2 * trial.step < high.step) & (abs(rate - last_rate) < 0.1 * rate)
 
 
 def parabola_error(trial: Sample) -> Array:
     """How far φ(α) is from the parabola that has φ's slopes at 0 and α."""
-    return jnp.abs(trial.value - trial.step * (trial.slope - 1) / 2)
+    return abs(trial.value - trial.step * (trial.slope - 1) / 2)
 
 
 def predict(trial: Sample, noise: Array) -> tuple[Array, Array]:
     """The parabola's minimizer as a multiple of the trial step, and whether to trust it."""
     ratio = 1 / (1 + trial.slope)
     near = (ratio > 1 / PREDICTION_RANGE) & (ratio < PREDICTION_RANGE)
-    allowed = PARABOLA_TOLERANCE * trial.step / 2 * jnp.minimum(ratio, 1 + trial.slope)
+    allowed = PARABOLA_TOLERANCE * trial.step / 2 * xp.minimum(ratio, 1 + trial.slope)
     return ratio, near & (parabola_error(trial) <= allowed + noise)
 
 
@@ -124,17 +121,17 @@ def refine(
     """Narrows the bracket with a trial that was not accepted, and picks the next one."""
     trials = search.trials + 1
     lower = (trial.value <= noise - delta * trial.step) & (trial.value <= search.low.value + noise)
-    short = once(lower & (trial.slope <= 0) & ~leapt)  # False at NaN, which means "too far".
-    low, high = select(short, trial, search.low), select(short, search.high, trial)
+    short = xp.once(lower & (trial.slope <= 0) & ~leapt)  # False at NaN, which means "too far".
+    low, high = xp.select(short, trial, search.low), xp.select(short, search.high, trial)
     # An end that was only suspected of a leap says nothing of where the minimum is. It is
     # dropped once the slope steepens: before a pole or a plateau's dip it would level off.
     suspected = (high.value < low.value) & ((high.slope <= 0) | _on_plateau(high))
     cleared = suspected & short & ~_on_plateau(high) & (trial.slope < search.low.slope)
-    high = high._replace(step=where(cleared, jnp.inf, high.step))
-    bracketed = high.step < jnp.inf
+    high = high._replace(step=where(cleared, np.inf, high.step))
+    bracketed = high.step < np.inf
 
     guess = _cubic_minimizer(
-        select(bracketed, low, search.low), select(bracketed, high, trial), noise
+        xp.select(bracketed, low, search.low), xp.select(bracketed, high, trial), noise
     )
     width = high.step - low.step
     # Up a steep wall the cubic shrinks the step slowly. Moré and Thuente's remedy: go halfway to
@@ -144,18 +141,18 @@ def refine(
     tamed = where(
         (rise > noise) & (parabola < guess), guess + WALL_WEIGHT * (parabola - guess), guess
     )
-    inside = jnp.clip(
+    inside = xp.clip(
         tamed,
-        low.step + where(low.step > 0, MARGIN, MARGIN_AT_ZERO) * width,
-        high.step - where(trials > 1, MARGIN, MARGIN**2) * width,
+        low.step + where(low.step > 0, MARGIN * width, MARGIN_AT_ZERO * width),
+        high.step - where(trials > 1, MARGIN * width, MARGIN**2 * width),
     )
     # With nothing to interpolate, each trial moves faster than the last, to span many decades.
     blind = low.step + where(low.step > 0, rho, rho / trials) * width
-    inside = where(jnp.isfinite(guess), inside, blind)
+    inside = where(xp.isfinite(guess), inside, blind)
     # Before a cliff, interpolation would creep up on it.
     creeping = short & (search.low.step > 0) & (tamed < low.step + MARGIN * width)
     inside = where(suspected | creeping, low.step + width / 2, inside)
-    beyond = jnp.clip(guess, LEAST_GROWTH * trial.step, MOST_GROWTH * trial.step)
+    beyond = xp.clip(guess, LEAST_GROWTH * trial.step, MOST_GROWTH * trial.step)
     beyond = where(guess > trial.step, beyond, BLIND_GROWTH * trials * trial.step)
     return Search(where(bracketed, inside, beyond), low, high, trials)
 
@@ -164,11 +161,11 @@ def exhausted(search: Search, trial: Sample) -> Array:
     """Whether the search is out of trials, or its bracket too narrow to hold a new point."""
 
     def repeats(end: Sample) -> Array:
-        return (trial.value == end.value) & (jnp.abs(trial.slope - end.slope) <= 1e-6)
+        return (trial.value == end.value) & (abs(trial.slope - end.slope) <= 1e-6)
 
     # On a plateau, distinct points look the same too; but there the slope is 0.
-    repeated = repeats(search.low) | repeats(search.high) & (jnp.abs(trial.slope) > 1e-3)
-    collapsed = (search.high.step < jnp.inf) & repeated
+    repeated = repeats(search.low) | repeats(search.high) & (abs(trial.slope) > 1e-3)
+    collapsed = (search.high.step < np.inf) & repeated
     return collapsed | (search.trials + 1 >= MAX_TRIALS)
 
 
@@ -178,14 +175,14 @@ def pinned(search: Search) -> Array:
 
 
 def _on_plateau(sample: Sample) -> Array:
-    return jnp.abs(sample.slope) * sample.step < -4 * PLATEAU_SLOPE * sample.value
+    return abs(sample.slope) * sample.step < -4 * PLATEAU_SLOPE * sample.value
 
 
 def _cubic_minimizer(a: Sample, b: Sample, noise: Array) -> Array:
     """The minimizer of the cubic through two samples, or NaN. Uses slopes alone if φ is flat."""
     width, rise = b.step - a.step, b.value - a.value
-    mean_slope = where(jnp.abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
+    mean_slope = where(abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
     z = a.slope + b.slope - 3 * mean_slope
-    w = jnp.sqrt(jnp.maximum(z * z - a.slope * b.slope, 0))  # 0: aim for where φ is flattest.
+    w = xp.sqrt(xp.maximum(z * z - a.slope * b.slope, 0))  # 0: aim for where φ is flattest.
     denominator = b.slope - a.slope + 2 * w
-    return where(denominator > 0, a.step + width * (w + z - a.slope) / denominator, jnp.nan)
+    return where(denominator > 0, a.step + width * (w + z - a.slope) / denominator, np.nan)

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import control, scaling, stopping, vectors
+from .. import scaling, stopping, vectors
 from .. import watch as watching
 from ..run import (
     Evidence,
@@ -67,7 +66,7 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> SafeguardedRun:
 
 
 def adopt(run: SafeguardedRun, point: Point, task: Task) -> SafeguardedRun:
-    first = ~jnp.isfinite(run.point.value)
+    first = ~xp.isfinite(run.point.value)
     return run._replace(state=rescale(run.state, point.x, point.value, point.grad, first, task))
 
 
@@ -83,7 +82,7 @@ def rescale(
         peak, size = vectors.measure(peaks=[g, vectors.divide(x, scale)], lane_axes=value.ndim)
         unit = unit_for(peak)
         g = vectors.scale(unit, g)
-        drop = 2 * jnp.abs(value) * unit / vectors.dot(g, g, value.ndim)
+        drop = 2 * abs(value) * unit / vectors.dot(g, g, value.ndim)
         return scale, unit, size, scaling.first_move(size, drop)
 
     old = line.scale, line.unit, state.watch.size, state.move
@@ -100,7 +99,7 @@ def precondition(run: SafeguardedRun, x: Vector, g: Vector, task: Task) -> Vecto
 def redirect(run: SafeguardedRun, point: Point, move: Vector, task: Task) -> SafeguardedRun:
     state, line = run.state, run.state.line
     peak = vectors.max_norm(vectors.multiply(line.scale, point.grad))
-    out_of_range = ~in_range(jnp.square(line.unit * peak))
+    out_of_range = ~in_range((line.unit * peak) ** 2)
     line = line._replace(unit=where(out_of_range, unit_for(peak), line.unit))
     line = aim(line, point, vectors.scale(line.unit, move), task)
     peak = vectors.max_norm(line.direction)
@@ -108,9 +107,9 @@ def redirect(run: SafeguardedRun, point: Point, move: Vector, task: Task) -> Saf
         line=line,
         search=first_trial(state.move, line.dd, peak, run.nit == 0, task),
         watch=watching.restart(state.watch, point, state.watch.size, run.nit, task.settings),
-        fresh=jnp.bool(False),
-        moved=jnp.bool(False),
-        failures=jnp.int32(0),
+        fresh=vectors.FALSE,
+        moved=vectors.FALSE,
+        failures=vectors.NONE,
     )
     return run._replace(point=point, state=state)
 
@@ -138,11 +137,12 @@ def conclude(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRu
         line = aim(line, point, verdict.move, task)
         return state._replace(
             line=line,
-            search=search.begin(lax.full_like(line.dd, 1)),
+            search=search.begin(xp.full_like(line.dd, 1)),
             fresh=lower,
             moved=state.moved | lower,
-            failures=where(lower, SENT, lax.full_like(state.failures, 0)),
-            move=where(lower, scaling.FIRST_MOVE, 1) * vectors.max_norm(d, lanes),
+            failures=where(lower, SENT, xp.full_like(state.failures, 0)),
+            move=where(lower, scaling.FIRST_MOVE, xp.full_like(line.dd, 1))
+            * vectors.max_norm(d, lanes),
         ), scale
 
     return stopping.conclude(run, verdict, resume, task.settings.lean)
@@ -150,18 +150,18 @@ def conclude(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRu
 
 def first_trial(move: Array, dd: Array, peak: Array, fresh: Array, task: Task) -> Search:
     """About as far as the last step. A fresh `move` is per variable."""
-    length = where(fresh & (task.precondition is None), peak, jnp.sqrt(dd) / NEXT_MOVE)
+    length = where(fresh & (task.precondition is None), peak, xp.sqrt(dd) / NEXT_MOVE)
     return search.begin(move / length)
 
 
 def in_range(square: Array) -> Array:
     """Whether a sum of squares leaves room for the products that follow from it."""
-    info = jnp.finfo(square.dtype)
+    info = np.finfo(square.dtype)
     margin = float(info.eps) ** 2
     return (square > float(info.tiny) / margin) & (square < float(info.max) * margin)
 
 
 def unit_for(peak: Array) -> Array:
     """The factor that brings a gradient of this max-norm to 1."""
-    tiny = float(jnp.finfo(peak.dtype).tiny)
-    return 1 / jnp.minimum(jnp.maximum(peak, tiny), 0.25 / tiny)
+    tiny = float(np.finfo(peak.dtype).tiny)
+    return 1 / xp.minimum(xp.maximum(peak, tiny), 0.25 / tiny)

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import box as boxes
 from .. import vectors
-from ..compiler import once, stored
 from ..run import Point, PyTree, Task, gradient_norm
 from ..vectors import Vector, where
 from ..watch import NOISE_DECAY, shown_noise, value_noise
@@ -67,19 +66,19 @@ def read(
     pairs = [(g, g), (g, y), (y, y), (g, line.direction), (slope, slope)]
     peaks = [slope, boxes.free_gradient(task.box, x, grad), vectors.divide(x, line.scale)]
     gg, gy, yy, gd, squares, peak, free_peak, size = vectors.measure(pairs, peaks, lanes)
-    length = jnp.sqrt(squares) if apart else jnp.sqrt(gg) / line.unit
+    length = xp.sqrt(squares) if apart else xp.sqrt(gg) / line.unit
     if task.box is None:
         free_peak = peak
     else:
         bend, gd = bends.measure(task.box, line, x, g, step)
     scaled_peak = free_peak * line.unit
     if scaled:  # It starts with a peak of 1. Later the 2-norm will do, unless that is out of range.
-        norm = where((gg > 0) & (gg < jnp.inf), jnp.sqrt(gg), scaled_peak)
+        norm = where((gg > 0) & (gg < np.inf), xp.sqrt(gg), scaled_peak)
         scaled_peak = where(first, 1, norm)
     point = Point(x, value, grad, gradient_norm(length, peak, settings), aux)
-    finite = once(jnp.isfinite(value) & jnp.isfinite(free_peak) & ~jnp.isnan(gg))
-    usable = ~fresh & finite & jnp.isfinite(step * line.dd * step)
-    descent = where(usable, line.descent, jnp.nan)
+    finite = xp.once(xp.isfinite(value) & xp.isfinite(free_peak) & ~xp.isnan(gg))
+    usable = ~fresh & finite & xp.isfinite(step * line.dd * step)
+    descent = where(usable, line.descent, np.nan)
     sample = Sample(step, (value - line.value) * line.unit / descent, gd / descent)
     return Trial(point, Reading(g, scaled_peak, gg, gy, yy, gd), size, finite, sample, bend)
 
@@ -88,30 +87,28 @@ def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Jud
     line, current, watch, fresh = state.line, state.search, state.watch, state.fresh
     settings, tuning, sample, value = task.settings, task.tuning, trial.sample, trial.point.value
     eps = settings.value_eps
-    ceiling = watch.first_value + CEILING_ROUNDINGS * eps * jnp.abs(watch.first_value)
+    ceiling = watch.first_value + CEILING_ROUNDINGS * eps * abs(watch.first_value)
     bend, straight = trial.bend, True if trial.bend is None else ~trial.bend.bent
 
     # What does it show of the noise in f?
-    move, telling = sample.step * jnp.sqrt(line.dd), straight & ~line.predicted
-    jump = jnp.abs(value - line.value)
+    move, telling = sample.step * xp.sqrt(line.dd), straight & ~line.predicted
+    jump = abs(value - line.value)
     rough = search.is_rough(sample) & (move < 2 * settings.x_eps**0.5 * trial.size)
     shown = shown_noise(jump, ceiling, best.value, settings)
     shown = where(telling & (rough | search.jumps(sample)), shown, 0)
-    noise = jnp.maximum(value_noise(best.value, settings), state.seen_noise)
-    noise = stored(jnp.maximum(noise, where(rough, shown, 0)))
+    noise = xp.maximum(value_noise(best.value, settings), state.seen_noise)
+    noise = xp.stored(xp.maximum(noise, where(rough, shown, 0)))
     line_noise = noise * line.unit / line.descent
 
     # Is it the best point so far?
-    leapt = once(search.leaps(current, sample, line_noise) & straight)
-    no_worse = (
-        ~jnp.isnan(sample.slope) & ~leapt & (value <= jnp.minimum(best.value + noise, ceiling))
-    )
-    flat = jnp.abs(sample.slope) <= search.FLAT_SLOPE
+    leapt = xp.once(search.leaps(current, sample, line_noise) & straight)
+    no_worse = ~xp.isnan(sample.slope) & ~leapt & (value <= xp.minimum(best.value + noise, ceiling))
+    flat = abs(sample.slope) <= search.FLAT_SLOPE
     decreases = search.decreases(sample, line_noise, tuning.delta)
     if bend is not None:
         decreases = where(straight, decreases, bends.decreases(bend, sample, tuning.delta))
         flat |= bend.at_corner
-    better = once(no_worse & decreases & (flat | (value <= best.value)))
+    better = xp.once(no_worse & decreases & (flat | (value <= best.value)))
 
     # Does it end the search, by predicting the line's minimizer or by being near enough?
     ratio, predictable = search.predict(sample, line_noise)
@@ -121,19 +118,21 @@ def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Jud
     if bend is not None:
         predictable &= straight & (ratio * sample.step < bend.corner)
         level = where(straight, level, bends.levels_off(bend, sample, SLOPE_RATIO))
-    predicted = once(better & predictable & remains)
-    accepted = once(predicted | better & level)
+    predicted = xp.once(better & predictable & remains)
+    accepted = xp.once(predicted | better & level)
 
     # If not, is there anything left to try?
     refined = search.refine(current, sample, leapt, line_noise, tuning.delta, tuning.rho)
     refined = refined if bend is None else bends.retry(bend, refined)
     misled = line.predicted & (refined.trials >= PREDICTED_TRIALS) & (refined.low.step == 0)
-    failed = once(~fresh & ~accepted & (search.exhausted(current, sample) | misled))
+    failed = xp.once(~fresh & ~accepted & (search.exhausted(current, sample) | misled))
 
-    seen_noise = jnp.maximum(where(accepted, NOISE_DECAY, 1) * state.seen_noise, shown)
+    seen_noise = xp.maximum(
+        where(accepted, NOISE_DECAY * state.seen_noise, state.seen_noise), shown
+    )
     telling &= move > LEAST_TELLING_MOVE * settings.x_eps * trial.size
     contradicts = search.contradicts(current, sample, line_noise) & telling
 
-    better = once(better | no_worse & (trial.point.grad_norm <= tuning.gtol))
+    better = xp.once(better | no_worse & (trial.point.grad_norm <= tuning.gtol))
     ratio = where(predicted, ratio, 1)
     return Judgement(better, accepted, failed, ratio, refined, seen_noise, contradicts)

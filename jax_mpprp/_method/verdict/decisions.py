@@ -5,17 +5,16 @@ Every test compares a variable with its own size, or a change in f with another,
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import vectors, watch
 from ..curvature import site as sites
 from ..curvature.factor import DAMPING
 from ..curvature.site import Curvature, Site
 from ..run import Question, Settings, first_status
 from ..status import Detail, Status
-from ..vectors import where
+from ..vectors import blockwise, where
 from . import probes
 from .probes import Probing, Yardsticks
 
@@ -44,30 +43,30 @@ class Reading(NamedTuple):
 
 
 def read(question: Question, site: Site, curvature: Curvature, settings: Settings) -> Reading:
-    evidence, gain, height = question.evidence, curvature.gain, jnp.abs(site.value)
+    evidence, gain, height = question.evidence, curvature.gain, abs(site.value)
     peaks = [vectors.divide(curvature.newton, site.sizes), curvature.flat]
     step, flat = vectors.measure(peaks=peaks, lane_axes=gain.ndim)
-    noise, fall = curvature.noise, jnp.maximum(height, site.fall)
-    finite, long = jnp.isfinite(step + noise), step > LONG
+    noise, fall = curvature.noise, xp.maximum(height, site.fall)
+    finite, long = xp.isfinite(step + noise), step > LONG
 
     falling = watch.is_lower(site.value, evidence.judged_value, settings)
     changing = (4 * gain < evidence.judged_gain) | (gain > 4 * evidence.judged_gain)
     hopeful = (falling | changing) & (evidence.verdicts < MAX_VERDICTS)
 
     # Besides its noise, f may be off by what the run's own tolerance in x causes.
-    spare = 10 * watch.step_tolerance(settings) ** 2 * jnp.minimum(curvature.stiffness, site.fall)
+    spare = 10 * watch.step_tolerance(settings) ** 2 * xp.minimum(curvature.stiffness, site.fall)
     least = noise + spare + watch.VANISHED * site.fall
     small = gain <= least + watch.value_noise(height, settings)
     negligible = (step <= sites.tolerance(settings)) & small & curvature.solved
     # A run that has stopped short of that may be lost in terms that cancel, as large as its fall.
     cancelled = where(hopeful, 0, watch.ROUNDINGS * settings.value_eps * site.fall)
     level = gain <= least + cancelled + 10 * watch.level(height, settings)
-    unseen = (gain <= jnp.minimum(noise, LONG * fall)) | (gain + curvature.stiffness <= cancelled)
+    unseen = (gain <= xp.minimum(noise, LONG * fall)) | (gain + curvature.stiffness <= cancelled)
     tolerable = curvature.solved & (level & ~long | unseen)
 
-    lines = where(long, jnp.int32(probes.NEWTON), 0)
+    lines = where(long, np.int32(probes.NEWTON), 0)
     lines = where(curvature.indefinite, probes.CONCAVE, lines) + where(
-        flat > 0, jnp.int32(probes.FLAT), 0
+        flat > 0, np.int32(probes.FLAT), 0
     )
     undetermined, lines = lines > 0, where(finite, where(level, lines, 0) + probes.CHECK, 0)
     by = Yardsticks(noise + cancelled, gain, height, fall)
@@ -85,14 +84,14 @@ def decide(
     """The status; whether x is tolerable; and the growth of x for the evidence."""
     evidence, by, lanes = question.evidence, said.by, site.value.ndim
     lower, open_sided = probed.lower > 0, ~probed.enclosed
-    ratios = jax.tree.map(lambda x, x0: where(x0 == 0, 0, x / x0), site.x, evidence.start)
+    ratios = blockwise(lambda x, x0: where(x0 == 0, 0, x / x0), site.x, evidence.start)
     peaks = [ratios, tuple(1 / width for width in curvature.widths)]
     growth, curved = vectors.measure(peaks=peaks, lane_axes=lanes)
 
     # In a curved valley to infinity, x goes on growing after f has become level.
     stayed = evidence.judged_value - site.value <= 0.1 * by.height + by.noise
-    first_growth = where(stayed, evidence.growth, jnp.inf)
-    drifted = said.undetermined & (growth > jnp.maximum(DRIFT * first_growth, FAR))
+    first_growth = where(stayed, evidence.growth, np.inf)
+    drifted = said.undetermined & (growth > xp.maximum(DRIFT * first_growth, FAR))
     # Along a symmetry, Newton's step stays long however often the run goes on.
     spent = (evidence.judged_gain <= by.noise) | probed.enclosed & (curvature.stiffness <= by.noise)
     futile = spent & (by.gain <= by.noise) & (said.step > DAMPED)
@@ -101,9 +100,9 @@ def decide(
     plateau = unreached & (curvature.stiffness <= settings.value_eps * by.height)
     plateau &= open_sided & (said.undetermined | (curved == 0))
     if site.held is not None:
-        plateau &= vectors.max_norm(tuple(1.0 * block for block in site.held), lanes) == 0
+        plateau &= vectors.max_norm(tuple(b.astype(by.gain.dtype) for b in site.held), lanes) == 0
     jumps = probed.misfit > by.noise + watch.level(by.fall, settings)
-    at_edge = probed.misfit == jnp.inf
+    at_edge = probed.misfit == np.inf
     rough = jumps & ~at_edge | (open_sided | at_edge) & (by.noise > by.fall)
     at_start = (question.nit == 0) & (question.point.grad_norm == 0)
     blurred = said.undetermined & (1e3 * by.noise > by.height) & (by.height > 0)
@@ -129,4 +128,4 @@ def decide(
         default=Status.STALLED,
     )
     tolerable = said.tolerable & ~(plateau | rough | lower | probed.tail)
-    return status, tolerable, where(said.level, jnp.minimum(growth, first_growth), jnp.inf)
+    return status, tolerable, where(said.level, xp.minimum(growth, first_growth), np.inf)

@@ -6,18 +6,15 @@ It trusts nothing that the run has learned. Trailing axes may hold many runs.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import control, vectors, watch
+from .. import vectors, watch
 from ..curvature import factor, krylov
 from ..curvature import site as sites
 from ..curvature.site import Curvature, Site
 from ..run import Point, PyTree, Question, Task, Verdict, delayed
 from ..status import Detail
-from ..vectors import Vector, where
+from ..vectors import Vector, blockwise, where
 from . import decisions, probes
 
 # Conjugate gradients may take this many products, plus as many as the run took evaluations.
@@ -70,7 +67,7 @@ class Inquiry:
         question = self.question
         thorough = (question.evidence.verdicts > 0) | (question.nit >= watch.OVERDUE)
         measured = self.solver.begin(self.site, thorough, LEAST_PRODUCTS + question.nfev)
-        return Measuring(measured, vectors.full(question.nfev, question.nfev.shape, 0))
+        return Measuring(measured, xp.full(question.nfev, question.nfev.shape, 0))
 
     def is_complete(self, state: Measuring) -> Array:
         return self.solver.is_complete(*state)
@@ -95,7 +92,9 @@ class Inquiry:
             """All the products; or only one, while any lane takes differences."""
             direction = self.solver.next_direction(first.measured, self.site)
             product = sites.products(self.site, direction, guarded(first))
-            exact = ~control.anywhere(~jnp.bool(self.site.exact))
+            exact = ~xp.anywhere(vectors.TRUE ^ self.site.exact)
+            if self.task.narrowed:  # Nothing is shared, and lanes that have finished are spared.
+                return control.while_any(going, by_difference, first)
             return control.while_any(
                 lambda state: going(state) & (exact | (state.evaluations == first.evaluations)),
                 lambda state: extend(state, product),
@@ -104,7 +103,7 @@ class Inquiry:
 
         if self.task.differentiate is None:
             return control.while_any(going, by_difference, state)
-        return control.while_loop(lambda state: control.anywhere(going(state)), at_one_point, state)
+        return xp.while_loop(lambda state: xp.anywhere(going(state)), at_one_point, state)
 
     def report(self, state: Measuring) -> Examining:
         measured, used = state
@@ -137,7 +136,7 @@ class Inquiry:
                 probing = probing._replace(
                     tail=probing.tail & ~bounded, enclosed=probing.enclosed | bounded
                 )
-            return probing, vectors.select(probing.lower > 0, s, move), used + 1
+            return probing, xp.select(probing.lower > 0, s, move), used + 1
 
         probing, move, used = control.while_any(going, probe, (probing, curvature.newton, used))
         status, tolerable, growth = decisions.decide(
@@ -155,7 +154,7 @@ class Inquiry:
 
     def _site_at(self, point: Point) -> Site:
         question, task = self.question, self.task
-        fall = jnp.maximum(question.first_value - point.value, 0)
+        fall = xp.maximum(question.first_value - point.value, 0)
         exact = task.differentiate is not None and (question.status & Detail.DIFFERENCES == 0)
         site = sites.make_site(point, question.evidence.start, question.scale, fall, exact, task)
         return self.solver.sized(site, task.settings)
@@ -163,21 +162,19 @@ class Inquiry:
 
 def _direction(line: Array, curvature: Curvature, site: Site, task: Task) -> Vector:
     """The check is an irregular move downhill, by which f should rise far above its noise."""
-    height = jnp.maximum(jnp.abs(site.value), jnp.minimum(curvature.stiffness, site.fall))
+    height = xp.maximum(abs(site.value), xp.minimum(curvature.stiffness, site.fall))
     draw = (
         line // (2 * probes.CHECK) if task.settings.lean else 0
     )  # 0, unknown to XLA: see `after`.
-    root = jnp.sqrt(task.settings.value_eps**0.5 * height + 100 * curvature.noise)
+    root = xp.sqrt(task.settings.value_eps**0.5 * height + 100 * curvature.noise)
 
     def check(width: Array, g: Array, reach: Array) -> Array:
         length = where(width * root < LONGEST_CHECK * reach, width * root, LONGEST_CHECK * reach)
         way = vectors.irregular(g, draw, root.ndim)
         return length * where((way * g).real > 0, -way, way)
 
-    short = jax.tree.map(check, curvature.widths, site.grad, site.reach)
+    short = blockwise(check, curvature.widths, site.grad, site.reach)
     short = boxes.without(site.held, boxes.inward(task.box, site.x, short))
-    way = vectors.select(
-        line == probes.CONCAVE, curvature.concave or curvature.flat, curvature.flat
-    )
-    way = vectors.select(line == probes.NEWTON, sites.lengthened(curvature.newton, site), way)
-    return vectors.select(line == probes.CHECK, short, way)
+    way = xp.select(line == probes.CONCAVE, curvature.concave or curvature.flat, curvature.flat)
+    way = xp.select(line == probes.NEWTON, sites.lengthened(curvature.newton, site), way)
+    return xp.select(line == probes.CHECK, short, way)

@@ -6,11 +6,10 @@ that wall, and looks for a dip on the way. It also does so where f should fall a
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from ..._backend import Array, xp
 from .. import vectors
-from ..compiler import once
 from ..run import Settings
 from ..vectors import where
 from ..watch import level, value_noise
@@ -66,8 +65,8 @@ class Probing(NamedTuple):
 
 
 def begin(lines: Array, like: Array) -> Probing:
-    zero, one = (vectors.full(like, like.shape, value) for value in (0, 1))
-    none, no = (vectors.full(like, like.shape, 0, dtype) for dtype in (jnp.int32, bool))
+    zero, one = (xp.full(like, like.shape, value) for value in (0, 1))
+    none, no = (xp.full(like, like.shape, 0, dtype) for dtype in (np.int32, bool))
     origin = Sample(zero, zero, zero)
     return Probing(lines, none, one, origin, origin, zero, none, no, no, no, zero)
 
@@ -77,8 +76,8 @@ def absorb(old: Probing, change: tuple[Array, ...], by: Yardsticks, settings: Se
     (rise, start_slope, end_slope), t, line = change, old.t, old.line
     first, second, bisecting, behind = old.probes == 0, old.probes == 1, old.probes > 1, t < 0
     checking, concave, long = line == CHECK, line == CONCAVE, line != CHECK
-    finite = jnp.isfinite(rise + end_slope)
-    rise, end_slope = where(finite, rise, jnp.inf), where(finite, end_slope, 0)
+    finite = xp.isfinite(rise + end_slope)
+    rise, end_slope = where(finite, rise, np.inf), where(finite, end_slope, 0)
 
     # Is it lower? On a concave line the slope may tell, where f is lost in rounding.
     visible = by.noise + 4 * by.gain
@@ -87,37 +86,37 @@ def absorb(old: Probing, change: tuple[Array, ...], by: Yardsticks, settings: Se
     lower = (rise + rest_of_tail < -visible) | unseen
 
     # A check that fits a parabola around x needs no second probe.
-    misfit = jnp.abs(rise - (start_slope + end_slope) / 2)
-    fits = checking & (5 * (misfit + by.noise) + 2 * jnp.abs(start_slope) < rise)
+    misfit = abs(rise - (start_slope + end_slope) / 2)
+    fits = checking & (5 * (misfit + by.noise) + 2 * abs(start_slope) < rise)
 
     # After two probes: which side climbs?
-    ahead, span = old.high, jnp.minimum(rise, by.fall)
+    ahead, span = old.high, xp.minimum(rise, by.fall)
     wall = where(second, WALL * visible + value_noise(span, settings), old.wall)
     error = value_noise(span, settings) if settings.factored else KRYLOV_ERROR * span
     climbs, climbs_ahead = rise > where(behind, wall, by.noise), ahead.rise > by.noise
-    one_sided = second & climbs & (jnp.maximum(ahead.rise, ahead.slope) <= by.noise + error)
+    one_sided = second & climbs & (xp.maximum(ahead.rise, ahead.slope) <= by.noise + error)
     may_dip = second & climbs_ahead & (concave | (line == FLAT) & (start_slope > visible))
-    two_sided = second & climbs_ahead & (rise > by.noise) & (rise + ahead.rise < jnp.inf)
+    two_sided = second & climbs_ahead & (rise > by.noise) & (rise + ahead.rise < np.inf)
     # The check's slopes show a bowl that rounding hides. An odd misfit is an error in the slope.
-    checked, slopes = checking & second, jnp.abs(end_slope - start_slope) + jnp.abs(start_slope)
-    bowl = checked & (2 * jnp.abs(end_slope - ahead.slope) < end_slope)
+    checked, slopes = checking & second, abs(end_slope - start_slope) + abs(start_slope)
+    bowl = checked & (2 * abs(end_slope - ahead.slope) < end_slope)
     rounding = by.noise + settings.value_eps * by.fall
-    even = jnp.abs(rise + ahead.rise - (end_slope + ahead.slope) / 2)
+    even = abs(rise + ahead.rise - (end_slope + ahead.slope) / 2)
     new = Sample(t, rise, end_slope / t)
-    high = vectors.select(once(first | one_sided | bisecting & climbs), new, old.high)
-    low = Sample(*vectors.only_if(bisecting, *vectors.select(climbs, old.low, new)))
+    high = xp.select(xp.once(first | one_sided | bisecting & climbs), new, old.high)
+    low = Sample(*vectors.only_if(bisecting, *xp.select(climbs, old.low, new)))
 
     # Once the slope changes little across the bracket, it shows the shape of the wall.
     slope, width = high.slope + low.slope, high.t - low.t
     shape = 2 * (high.rise + low.rise) / (slope * width) * ((high.slope - low.slope) / slope)
-    resolved = bisecting & behind & (2 * low.slope < jnp.minimum(high.slope, 0))
+    resolved = bisecting & behind & (2 * low.slope < xp.minimum(high.slope, 0))
     ends = resolved & (shape > LEAST_SHAPE) & (shape < MOST_SHAPE)
     spent = resolved | (old.probes >= MOST_PROBES)
     # Along a ray, an f that normalizes its variables jumps or has a pole where they pass 0.
     no_ray = (line == NEWTON) | (t < -AT_START) | resolved & (shape < POLE_SHAPE)
-    tail = spent & behind & no_ray & (high.rise < jnp.inf) & ~ends
+    tail = spent & behind & no_ray & (high.rise < np.inf) & ~ends
 
-    goes_on = once(first & ~fits | long & (one_sided | may_dip) | bisecting & ~spent)
+    goes_on = xp.once(first & ~fits | long & (one_sided | may_dip) | bisecting & ~spent)
     return Probing(
         lines=where(lower | tail, 0, where(goes_on, old.lines, old.lines - line)),
         probes=where(goes_on, old.probes + 1, 0),
@@ -129,5 +128,5 @@ def absorb(old: Probing, change: tuple[Array, ...], by: Yardsticks, settings: Se
         tail=tail,
         enclosed=old.enclosed | fits | ends | bowl | two_sided & (line & (NEWTON | CHECK) > 0),
         contradicted=checked & (20 * even < misfit) & (misfit > WALL * rounding + slopes / 16),
-        misfit=where(checking, jnp.maximum(old.misfit, misfit - jnp.abs(end_slope)), old.misfit),
+        misfit=where(checking, xp.maximum(old.misfit, misfit - abs(end_slope)), old.misfit),
     )

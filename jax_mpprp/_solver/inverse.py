@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from .. import box as boxes
-from .. import scaling, vectors
-from ..run import Task
-from ..vectors import Vector, where
-from . import factor, krylov
-from . import site as sites
-from .site import Site
+from .._method import box as boxes
+from .._method import scaling, vectors
+from .._method.curvature import factor, krylov
+from .._method.curvature import site as sites
+from .._method.curvature.site import Site
+from .._method.run import Task
+from .._method.vectors import Vector, where
 
 # H counts as singular if rounding and the remaining gradient could move x by this share of itself.
 UNCERTAINTY = 1e-2

@@ -1,0 +1,140 @@
+"""A batch outside a trace: choosing its engine, and feeding it to that from the host."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._engine import choice, devices, kernel, pacing, plan, stream
+from .._engine.cores import available_cores
+from .._engine.host_pool import HostPool
+from .._engine.ledger import Ledger
+from .._engine.pool import Pool
+from .._engine.program import Feeder, Program
+from .._method.run import Run, Tuning
+from .._method.status import Detail, Status
+from .._objective.limits import MAX_BUDGET
+from .._objective.tracing import current_context
+from .._solver.endings import Interrupted, with_result
+from .._solver.result import Result
+from .checkpoint import Checkpoint, CheckpointError
+from .identity import Call
+
+
+class Execution(NamedTuple):
+    """The arguments of `multistart` that say how, and not what, to compute."""
+
+    engine: str = "auto"
+    mesh: Mesh | None = None
+    progress: bool | None = None
+    threads: int | None = None
+    time_limit: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+def feed(
+    call: Call, tuning: Tuning, how: Execution, finish: Callable[[Run[None]], Result]
+) -> Result:
+    ledger, error = Ledger(call.entry.objective, call.batch), None
+    on_cpu = how.mesh is None and kernel.runs_on_cpu(call.data)
+    on_numpy = _prefers_numpy(call, tuning, on_cpu)
+    try:
+        with Checkpoint(how.checkpoint, call, ledger, how.mesh, on_numpy) as checkpoint:
+            if how.engine == "auto" and on_cpu:  # A batch ends on the engine that it began on.
+                on_numpy = checkpoint.on_numpy
+            if ledger.count < call.batch.runs:
+                error = _run_the_rest(call, tuning, how, on_numpy, ledger, checkpoint.save_if_due)
+    except (KeyboardInterrupt, CheckpointError) as end:
+        ledger.mark_unfinished(Status.INTERRUPTED)
+        if isinstance(end, KeyboardInterrupt):
+            raise Interrupted(finish(ledger.close())) from None
+        raise with_result(end, finish(ledger.close()), "What is finished") from end.__cause__
+    outcomes = ledger.close()
+    if on_numpy and how.engine == "auto":
+        cost = choice.of_batch(
+            call.entry.objective, int(outcomes.nfev.sum()), int(outcomes.nfev.max())
+        )
+        choice.account(call.entry.objective, "batch").lost += cost
+    if error is not None:
+        raise with_result(error, finish(outcomes), _blame(call, outcomes))
+    return finish(outcomes)
+
+
+def _prefers_numpy(call: Call, tuning: Tuning, on_cpu: bool) -> bool:
+    objective = call.entry.objective
+    if objective.function.live or call.engine != "auto" or not on_cpu:
+        return bool(objective.function.live) or call.engine == "numpy"
+    if choice.has_long_errors(objective):
+        return True
+    each = choice.typical_evaluations(objective, tuning)
+    cost = choice.of_batch(objective, call.batch.runs * each, 2 * each)
+    return not choice.account(objective, "batch").compiles(cost)
+
+
+def _run_the_rest(
+    call: Call,
+    tuning: Tuning,
+    how: Execution,
+    on_numpy: bool,
+    ledger: Ledger,
+    between: Callable[[], None],
+) -> Exception | None:
+    """Returns the first error that `fun` has raised."""
+    objective, deadline = call.entry.objective, math.inf
+    threads = min(available_cores(), how.threads or MAX_BUDGET)
+
+    def run(feeder: Feeder, patience: float = math.inf) -> None:
+        nonlocal deadline
+        if how.time_limit is not None:
+            feeder.wait()
+            deadline = min(deadline, pacing.running_time() + how.time_limit)
+        flow = stream.Stream(feeder, call.batch, ledger, call.data, tuning, patience)
+        seconds = None if how.time_limit is None else deadline - pacing.running_time()
+        flow.run(threads if feeder.pool.plan.threaded else 1, how.progress, seconds, between)
+        feeder.wait()
+
+    def with_numpy(alone: bool) -> Feeder:
+        chosen = plan.for_numpy(objective, call.problems.row_size)
+        return HostPool(call.entry, chosen, call.batch, call.data, alone, threads)
+
+    feeder = with_numpy(objective.settings.published) if on_numpy else _compiled(call, tuning, how)
+    try:
+        if on_numpy and how.engine == "auto" and not objective.function.live:
+            run(feeder, choice.patience(objective, call.batch.runs))
+            if ledger.count < call.batch.runs and pacing.running_time() < deadline:
+                choice.account(objective, "batch").lost = math.inf
+                run(_compiled(call, tuning, how))
+        else:
+            run(feeder)
+    except Exception as error:
+        if isinstance(error, CheckpointError) or not objective.may_raise:
+            raise
+        run(feeder := with_numpy(alone=True))  # An error takes all lanes with it.
+    return feeder.error
+
+
+def _compiled(call: Call, tuning: Tuning, how: Execution) -> Feeder:
+    objective, batch, data, mesh = call.entry.objective, call.batch, call.data, how.mesh
+    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size)
+
+    def build(use_kernel: bool) -> Program:
+        pool = Pool(objective, chosen if use_kernel else plan.without_kernel(objective, chosen))
+        with jax.set_mesh(None):  # The caller's may have other types of axes.
+            return Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
+
+    placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
+    context = jax.default_device.value, current_context(), *placement
+    key = "stream", chosen, mesh, len(batch.rows), batch.box is None, context
+    return call.entry.program(key, lambda: kernel.attempt(build, chosen.kernel))
+
+
+def _blame(call: Call, outcomes: Run[None]) -> str:
+    failed = np.unique(np.flatnonzero(outcomes.status & Detail.ERROR) // len(call.batch.t)).tolist()
+    if len(shape := call.problems.shape) > 1:
+        failed = [tuple(map(int, np.unravel_index(number, shape))) for number in failed]
+    others = f" (and {len(failed) - 1:,} more, such as {failed[1:6]})" if failed[1:] else ""
+    return f"fun raised this error for start {failed[0]}{others}. The whole batch"

@@ -1,0 +1,216 @@
+"""The objective for the NumPy engine: it alone is compiled, and is called on NumPy arrays."""
+
+import concurrent.futures
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import tracing
+from .._method.run import Leaf, PyTree, Task, Tuning
+from .._method.vectors import Vector
+from .._objective import cost
+from .._objective.objective import Data, Function, Objective
+from .._objective.tracing import current_context
+from . import pacing, switches
+from .batch import Job, job_data, take
+from .cache import Entry
+
+# Below this much work, one program gives the product with every evaluation: a second one would
+# take longer to compile than it saves.
+CHEAP_ALONE, CHEAP_IN_A_BATCH = 3e5, 2e3
+# An unrolled loop has hundreds of distinct fusions. Without them, XLA takes half the time.
+UNFUSED: Any = {"xla_disable_hlo_passes": "fusion"}
+UNROLLED_REPEATS, UNROLLED_WORK = 15, 100
+
+Listen = Callable[[], None]
+"""Is called before each evaluation, and may raise `Cut`."""
+
+
+class Cut(Exception):
+    """The clock or Ctrl-C has ended the work under way."""
+
+
+class _Own(NamedTuple):
+    """The part of a `Job` that the objective reads."""
+
+    fixed: PyTree
+    rows: PyTree
+
+
+class Functions:
+    """The objective, its Hessian product and the preconditioner, for blocks of `width` runs.
+
+    They compile on threads, and the product may go on doing so while the first passes are made.
+    """
+
+    def __init__(self, objective: Objective, data: Data, own: _Own | None, width: int) -> None:
+        self.objective, self.width = objective, width
+        like: PyTree = tuple(
+            np.zeros((width,) * (width > 1) + b.shape, b.dtype) for b in objective.layout.zeros()
+        )
+        helpers = concurrent.futures.ThreadPoolExecutor(3, "jax_mpprp")
+
+        def submit(function: Function, *vectors: Vector) -> concurrent.futures.Future[Function]:
+            return helpers.submit(self._lower(function, data, own, *vectors))
+
+        cheap = objective.visible_work < (CHEAP_ALONE if own is None else CHEAP_IN_A_BATCH)
+        self._joined = objective.second_order and cheap and objective.whole_product is not None
+        self._pending = {}
+        if self._joined:
+            self._pending["both"] = submit(objective.evaluate_with_product, like, like)
+        else:
+            self._pending["evaluate"] = submit(objective.evaluate, like)
+            if objective.second_order and objective.product is not None:
+                self._pending["differentiate"] = submit(objective.differentiate, like, like)
+        if objective.precondition is not None:
+            self._pending["precondition"] = submit(objective.preconditioned, like, like)
+        helpers.shutdown(wait=False)
+
+    def wait(self) -> None:
+        with pacing.compiling():
+            concurrent.futures.wait(self._pending.values())
+
+    def has_failed(self) -> bool:
+        return any(future.done() and future.exception() for future in self._pending.values())
+
+    def of_one(self, data: Data, tuning: Tuning, listen: Listen, job: Job | None = None) -> Task:
+        own, shared = job and _Own(job.fixed, job.rows), data._replace(box=None)
+
+        def call(function: Function, *vectors: Vector) -> PyTree:
+            return jax.tree.map(_fetch, function(shared, own, *vectors))
+
+        box = jax.tree.map(np.asarray, job and job.box or data.box)
+        return self._task(call, tuning, box, listen)
+
+    def of_lanes(
+        self,
+        data: Data,
+        tuning: Tuning,
+        listen: Listen,
+        jobs: Job,
+        rows: np.ndarray,
+        spread: Function,
+    ) -> Task:
+        """For these `rows` of the `jobs`, on the last axis of each vector. `spread` is a `map`."""
+        count, width, shared = len(rows), self.width, data._replace(box=None)
+        box = jax.tree.map(lambda bound: np.asarray(bound)[..., None], data.box)
+        if jobs.box is not None:
+            box = jax.tree.map(lambda bound: np.moveaxis(bound[rows], 0, -1).copy(), jobs.box)
+
+        def task_for(lanes: np.ndarray) -> Task:
+            # A block is filled up with a real run, so that the objective never sees other data.
+            places = np.pad(lanes, (0, -len(lanes) % width), "edge")
+            parts = [slice(i, i + width) if width > 1 else i for i in range(0, len(lanes), width)]
+            owns = [take(_Own(jobs.fixed, jobs.rows), rows[places[part]]) for part in parts]
+            sources = np.minimum(np.searchsorted(lanes, np.arange(count)), len(lanes) - 1)
+
+            def joined(*blocks: Leaf) -> np.ndarray:
+                whole = (np.concatenate if width > 1 else np.stack)(blocks)
+                return np.ascontiguousarray(np.moveaxis(whole.take(sources, 0), 0, -1))
+
+            def call(function: Function, *vectors: PyTree) -> PyTree:
+                points = [[np.moveaxis(block, -1, 0)[places] for block in v] for v in vectors]
+
+                def of_block(own: _Own, part: slice | int) -> PyTree:
+                    inputs = (tuple([block[part] for block in v]) for v in points)
+                    return jax.tree.map(np.asarray, function(shared, own, *inputs))
+
+                return jax.tree.map(joined, *spread(of_block, owns, parts))
+
+            return self._task(call, tuning._replace(t=jobs.t[rows]), box, listen)
+
+        def narrowed(going: Leaf) -> Task:
+            """The other lanes get some run's outputs."""
+            lanes = np.flatnonzero(going) if going.any() else np.zeros(1, int)
+            saves = -(-len(lanes) // width) < -(-count // width) or self.objective.open_ended
+            return task_for(lanes) if saves and len(lanes) < count else whole
+
+        whole = task_for(np.arange(count))
+        return whole._replace(narrowed=narrowed)
+
+    def _task(self, call: Function, tuning: Tuning, box: PyTree, listen: Listen) -> Task:
+        def on_host(name: str, adapted: Function = lambda compiled, *a: compiled(*a)) -> Function:
+            future = self._pending[name]
+
+            def function(*vectors: Vector) -> PyTree:
+                if name != "precondition":  # It is called when a pass has begun to write.
+                    listen()
+                if not future.done():
+                    with pacing.compiling():
+                        future.result()
+                return call(functools.partial(adapted, future.result()), *vectors)
+
+            return function
+
+        found = {name: on_host(name) for name in self._pending}
+        if self._joined:
+            found = found | {
+                "evaluate": on_host("both", _value),
+                "differentiate": on_host("both", _product),
+            }
+        precondition, differentiate = found.get("precondition"), found.get("differentiate")
+        settings = self.objective.settings
+        return Task(found["evaluate"], precondition, settings, tuning, box, differentiate)
+
+    def _lower(self, function: Function, *inputs: PyTree) -> Callable[[], Function]:
+        """Traces now, under the caller's switches, and returns the call that compiles."""
+
+        def of_one(data: Data, own: _Own | None, *vectors: Vector) -> PyTree:
+            return function(
+                *vectors, data if own is None else job_data(data, Job(None, *own, None))
+            )
+
+        def of_block(data: Data, *own: PyTree) -> PyTree:
+            return jax.vmap(functools.partial(of_one, data))(*own)
+
+        def live(*inputs: PyTree) -> PyTree:
+            with tracing():
+                return of_one(*jax.tree.map(jnp.asarray, inputs))
+
+        if self.objective.function.live:
+            return lambda: live
+        options = UNFUSED if _is_unrolled(self.objective) else None
+        with switches.solver_code(self.objective):
+            lowered = jax.jit(of_block if self.width > 1 else of_one).lower(*inputs)
+        return switches.for_another_thread(lambda: lowered.compile(options))
+
+
+def functions(entry: Entry, data: Data, jobs: Job | None = None, width: int = 1) -> Functions:
+    """`jobs` are those of a batch, of which one will do."""
+    shared, first = data._replace(box=None), np.zeros(width, int) if width > 1 else 0
+    own = jobs and take(_Own(jobs.fixed, jobs.rows), first)
+    placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(shared)]
+    context = jax.default_device.value, current_context(), *placement
+    key = "numpy", width, jobs and len(jobs.rows), context
+    if key in entry.programs and entry.programs[key].has_failed():
+        del entry.programs[key]
+    return entry.program(key, lambda: Functions(entry.objective, shared, own, width))
+
+
+def as_numpy(tree: PyTree) -> PyTree:
+    """A copy that the engine may write to, with NumPy's scalars for arrays without an axis."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
+
+
+def _value(both: Function, data: Data, own: _Own | None, x: Vector) -> PyTree:
+    return both(data, own, x, x)[0]
+
+
+def _product(both: Function, *inputs: PyTree) -> tuple[Vector, Vector]:
+    (_, grad, _), change = both(*inputs)
+    return grad, change
+
+
+def _is_unrolled(objective: Objective) -> bool:
+    """Whether it repeats a few small operations many times, as a Python loop does."""
+    steps = [(e.primitive, *cost.shapes(e.invars)) for e in objective.equations(products=False)]
+    small = objective.visible_work < UNROLLED_WORK * len(steps)
+    return small and len(steps) > UNROLLED_REPEATS * len(set(steps))
+
+
+def _fetch(leaf: Leaf) -> Leaf:
+    return np.asarray(leaf)[()]

@@ -1,0 +1,162 @@
+"""A pool on NumPy. The runs of a chunk step together, and those that have stopped are dropped."""
+
+import concurrent.futures
+import contextlib
+import functools
+import operator
+from collections.abc import Callable, Iterable
+
+import jax
+import numpy as np
+
+from .._backend import running_on_numpy
+from .._method.run import PyTree, Run, Task, Tuning
+from .._method.status import Detail, Status
+from .._objective.objective import Data, Objective
+from . import host, loop, switches
+from .batch import Batch, Job, take
+from .cache import Entry
+from .packing import Table
+from .plan import Plan
+from .pool import Chunk, Pool
+from .program import Feeder
+
+# Fewer runs leave each NumPy call to its overhead, and more leave the cache.
+CHUNK_BYTES, CHUNK_RUNS, RUNS_ONE_BY_ONE = 2**23, 4096, 64
+# A run with more numbers than this keeps NumPy busy by itself.
+MOST_IN_LANES = 20_000
+# Stopped lanes are dropped once the others are no more than this share.
+BUSY_SHARE = 0.75
+# A full chunk goes back for more runs once this share of it is left.
+LEFT_SHARE = 1 / 8
+
+# A block of the objective with more work than this is worth a thread.
+THREADED_WORK = 3e5
+
+Step = Callable[[Objective, Run, Task], Run]
+
+
+class HostPool(Feeder):
+    """`plan.lanes` is the width of the objective's blocks. `alone`, runs are made one by one."""
+
+    def __init__(
+        self, entry: Entry, plan: Plan, batch: Batch, data: Data, alone: bool, threads: int
+    ) -> None:
+        super().__init__(Pool(entry.objective, plan._replace(threaded=False)), None)
+        self.objective, self.alone = entry.objective, alone
+        self.capacity = min(CHUNK_BYTES // self.run_bytes(batch, copies=4), CHUNK_RUNS)
+        if alone or self.capacity < 2 or sum(map(len, self.pool.blank)) > MOST_IN_LANES:
+            self.alone, self.capacity = True, min(max(self.capacity, 1), RUNS_ONE_BY_ONE)
+        self.lanes = self.capacity
+        job = batch.jobs(np.zeros(1, np.int32))[1]
+        self.functions = host.functions(entry, data, job, 1 if self.alone else plan.lanes)
+        # Two threads of NumPy would fight for the interpreter, so only the objective gets them.
+        heavy = plan.lanes * entry.objective.visible_work > THREADED_WORK
+        shared = heavy and plan.threaded and threads > 1 and not entry.objective.may_raise
+        self._helpers = (
+            concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp") if shared else None
+        )
+
+    def map(self, function: Callable[..., PyTree], *blocks: list[PyTree]) -> Iterable[PyTree]:
+        if self._helpers is None or len(blocks[0]) == 1:
+            return map(function, *blocks)
+        calls = [
+            switches.for_another_thread(functools.partial(function, *a))
+            for a in zip(*blocks, strict=True)
+        ]
+        return self._helpers.map(operator.call, calls)
+
+    def wait(self) -> None:
+        self.functions.wait()
+
+    def __call__(
+        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> list[tuple[Table, float]]:
+        (chunk,), objective = chunks, self.objective
+        sweep = _Sweep(self, chunk, common[0], common[1], is_over)
+        tuning, settings = sweep.tuning, objective.settings
+        with running_on_numpy(), contextlib.suppress(host.Cut):
+            passes = sweep.passes(passes)
+            if passes <= 0 and not self.alone and sweep.is_mostly_active():
+                return [(sweep.table, passes)]  # A verdict takes as long for few runs as for many.
+            sweep.once(lambda run: loop.awaits_verdict(run, tuning), loop.settle)
+            if settings.errors:
+                sweep.once(lambda run: loop.awaits_spread(run, settings), loop.with_spread)
+        return [(sweep.table, passes)]
+
+
+class _Sweep:
+    """Work on a copy of the table of one chunk."""
+
+    def __init__(
+        self, pool: HostPool, chunk: Chunk, data: Data, tuning: Tuning, is_over: Callable[[], bool]
+    ) -> None:
+        self.pool, self.jobs, self.data, self.tuning = pool, chunk.jobs, data, tuning
+        self.packing, self.is_over = pool.pool.packing, is_over
+        self.table = tuple(block[: chunk.count].copy() for block in chunk.table)
+        self.columns = [np.moveaxis(leaf, 0, -1) for leaf in self.packing.leaves(self.table)]
+
+    def passes(self, budget: float) -> float:
+        active = functools.partial(loop.active, tuning=self.tuning)
+        for rows in self._groups(active):
+            full = len(rows) > max(self.pool.capacity / 2, 1)
+            fewest = LEFT_SHARE * len(rows) * full
+            while len(rows) > fewest and budget > 0:
+                (run, task), busy = self._load(rows, lambda: None), np.arange(len(rows))
+                while len(busy) > BUSY_SHARE * len(rows) and budget > 0:
+                    run = self._step(loop.advance, run, task)
+                    budget = 0 if self.is_over() else budget - 1
+                    # A lane that has stopped steps along, after its run has been put away.
+                    going = np.atleast_1d(active(run))[busy]
+                    self._store(run, rows, busy[~going])
+                    busy = busy[going]
+                self._store(run, rows, busy)
+                rows = rows[busy]
+        return budget
+
+    def is_mostly_active(self) -> bool:
+        active = loop.active(self.packing.unpack(self.table), self.tuning)
+        return bool(active.mean() > LEFT_SHARE)
+
+    def once(self, wants: Callable[[Run], PyTree], step: Step) -> None:
+        for rows in self._groups(wants):
+            run = self._step(step, *self._load(rows, self._listen))
+            self._store(run, rows, np.arange(len(rows)))
+
+    def _step(self, step: Step, run: Run, task: Task) -> Run:
+        try:
+            return step(self.pool.objective, run, task)
+        except Exception as error:
+            if isinstance(error, host.Cut) or not (
+                self.pool.alone and self.pool.objective.may_raise
+            ):
+                raise
+            self.pool.error = self.pool.error or error
+            status = np.int32(Status.INTERRUPTED | Detail.ERROR)
+            return run._replace(status=status, nfev=run.nfev + 1)
+
+    def _listen(self) -> None:
+        if self.is_over():
+            raise host.Cut
+
+    def _groups(self, wants: Callable[[Run], PyTree]) -> list[np.ndarray]:
+        rows = np.flatnonzero(wants(self.packing.unpack(self.table)))
+        return list(rows[:, None]) if self.pool.alone else [rows] * bool(len(rows))
+
+    def _load(self, rows: np.ndarray, listen: host.Listen) -> tuple[Run, Task]:
+        functions = self.pool.functions
+        if self.pool.alone:
+            job: Job = take(self.jobs, rows[0])
+            run = host.as_numpy(self.packing.unpack(take(self.table, rows[0])))
+            return run, functions.of_one(self.data, self.tuning._replace(t=job.t), listen, job)
+        rows = np.resize(rows, max(len(rows), 2))  # NumPy would sum a single lane in another order.
+        run = self.packing.unpack(tuple(block[rows].T.copy() for block in self.table), lanes=True)
+        return run, functions.of_lanes(
+            self.data, self.tuning, listen, self.jobs, rows, self.pool.map
+        )
+
+    def _store(self, run: Run, rows: np.ndarray, lanes: np.ndarray) -> None:
+        if len(lanes):
+            places = rows[0] if self.pool.alone else rows[lanes]
+            for column, leaf in zip(self.columns, jax.tree.leaves(run), strict=True):
+                column[..., places] = leaf if self.pool.alone else leaf.take(lanes, -1)

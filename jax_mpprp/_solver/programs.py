@@ -1,0 +1,101 @@
+"""The compiled programs of one run: the whole of it, and pieces for a loop around them."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.hints import Output
+from .._engine import kernel, loop, switches
+from .._engine.cache import Entry
+from .._method.run import Leaf, PyTree, Run, Tuning
+from .._method.vectors import Vector
+from .._objective.inputs import is_traced
+from .._objective.objective import Data, Objective
+from .._xla import rewrite
+from . import derivatives
+from .result import Result, unpack
+
+
+def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused: bool) -> Result:
+    """From the start to the result, as `unpack` gives it. `fused`, it tries for a kernel."""
+    objective = entry.objective
+
+    def build(use_kernel: bool) -> Callable[..., Result]:
+        objective.check_size(1)
+        run = kernel.either(functools.partial(_with_task, loop.solve, objective), use_kernel)
+
+        @jax.jit
+        @switches.solver_code(objective)
+        def program(variables: list[Leaf], data: Data, reals: Array, budgets: Array) -> Result:
+            x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets)
+            outcome = run(*derivatives.detach((x, data, tuning)))
+            return unpack(objective, derivatives.attach(objective, outcome, x, data), data.box)
+
+        return program
+
+    # Each argument costs the call 7 µs, so the numbers travel as two arrays.
+    packed = [(jnp if is_traced(tuning) else np).array(p) for p in (tuning[:-2], tuning[-2:])]
+    return entry.call(solve, fused, build, variables, data, *packed)
+
+
+def start(entry: Entry, variables: list[Leaf]) -> Run:
+    return _call(_start, entry, variables)
+
+
+def proceed(
+    entry: Entry, run: Run, data: Data, tuning: Tuning, most: loop.Slice, fused: bool, donate: bool
+) -> Run:
+    """One slice, with the verdicts that fall due in it. With `donate`, it overwrites the run."""
+    objective = entry.objective
+
+    def build(use_kernel: bool) -> Callable[..., Run]:
+        work = kernel.either(functools.partial(_with_task, loop.iterate, objective), use_kernel)
+        program = switches.solver_code(objective)(lambda *a: work(*derivatives.detach(a)))
+        return jax.jit(program, donate_argnums=[0] * donate)
+
+    fused &= not objective.settings.published
+    return entry.call((proceed, donate), fused, build, run, data, tuning, most)
+
+
+def with_spread(entry: Entry, run: Run, data: Data, tuning: Tuning) -> Run:
+    return _call(_with_spread, entry, run, data, tuning)
+
+
+def result(entry: Entry, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
+    """As `unpack` gives it, and differentiable. The run has come from `origin`."""
+    return _call(_result, entry, run._replace(state=None), origin, data, tuning)
+
+
+def _call(function: Callable[..., Output], entry: Entry, *inputs: PyTree) -> Output:
+    """`function(objective, *inputs)`, compiled."""
+
+    def build(_: bool) -> Callable[..., Output]:
+        program = functools.partial(function, entry.objective)
+        return jax.jit(switches.solver_code(entry.objective)(program))
+
+    return entry.call(function, False, build, *inputs)
+
+
+def _with_task(
+    function: Callable[..., Run], objective: Objective, at: PyTree, *inputs: PyTree
+) -> Run:
+    """`function(objective, at, task, *more)`, of the inputs (data, tuning, *more)."""
+    task = objective.task(inputs[0], inputs[1], rewrite.form(objective))
+    return function(objective, at, task, *inputs[2:])
+
+
+def _start(objective: Objective, variables: list[Leaf]) -> Run:
+    return loop.start(objective, objective.layout.pack(variables))
+
+
+def _with_spread(objective: Objective, *inputs: PyTree) -> Run:
+    return _with_task(loop.with_spread, objective, *inputs)
+
+
+def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
+    outcome = derivatives.attach(objective, loop.outcome(run, tuning), origin, data)
+    return unpack(objective, outcome, data.box)

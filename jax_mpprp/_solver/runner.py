@@ -1,0 +1,193 @@
+"""One run outside a trace, taken a little further at a time: on NumPy, or in compiled slices."""
+
+import functools
+import math
+import time
+
+import jax
+import numpy as np
+
+from .._backend import running_on_numpy
+from .._engine import choice, devices, host, kernel, loop, pacing
+from .._engine.cache import Entry
+from .._method.run import PyTree, Run, Task, Tuning
+from .._objective.data import owned
+from .._objective.limits import MAX_BUDGET
+from .._objective.objective import Data, Objective
+from .._objective.settings import MOST_VARIABLES
+from .._xla import operations
+from . import programs
+from .options import refuse_numpy, warn_of_kernel
+from .result import Result, unpack
+
+# A run whose whole budget is less work than this is over within about a second.
+BRIEF_WORK = 4e9
+# The work of a pass besides the objective: for each variable, and in any case.
+PASS_WORK, LEAST_WORK = 40, 1000
+
+
+def check_placement(objective: Objective, engine: str, *arrays: PyTree) -> bool:
+    """Whether a compiled run may be a kernel."""
+    on_cpu = kernel.runs_on_cpu(arrays)
+    if engine == "kernel" and not (on_cpu and operations.most_lanes(objective)):
+        warn_of_kernel(stacklevel=5)
+    if engine == "numpy" and devices.are_spread(arrays):
+        refuse_numpy(engine)
+    return on_cpu and engine != "lanes"
+
+
+def needs_python(objective: Objective, tuning: Tuning, engine: str, on_cpu: bool) -> bool:
+    """Whether a run outside a trace is anything but one compiled call."""
+    on_numpy = engine == "numpy" or on_cpu and not _is_compiled(objective, tuning, engine)
+    return on_numpy or _may_be_long(objective, tuning)
+
+
+def _may_be_long(objective: Objective, tuning: Tuning) -> bool:
+    """Judged without a clock, so that a short call pays nothing."""
+    evaluations = min(3 * int(tuning.maxiter), int(tuning.maxfev))
+    # A smaller budget than the default must not call for another program.
+    work = _pass_work(objective) * max(evaluations, 30_000)
+    return objective.open_ended or work > BRIEF_WORK or choice.has_long_errors(objective)
+
+
+def _is_compiled(objective: Objective, tuning: Tuning, engine: str, stepwise: bool = False) -> bool:
+    """For a run on the CPU."""
+    if objective.function.live or engine != "auto":
+        return not objective.function.live and engine != "numpy"
+    expected = choice.typical_evaluations(objective, tuning)
+    return _account(objective, stepwise).compiles(choice.of_one(objective, expected, stepwise))
+
+
+class Runner:
+    """Holds the run, which begins `at` a start or an earlier run.
+
+    `stepwise`, its caller looks at every iteration.
+    """
+
+    def __init__(
+        self, entry: Entry, at: PyTree, data: Data, tuning: Tuning, engine: str, stepwise: bool
+    ) -> None:
+        self.entry, self.data, self.tuning, self.stepwise = entry, data, tuning, stepwise
+        self.objective = objective = entry.objective
+        self.listen: host.Listen = lambda: None
+        self._device, self._engine, self._lost = devices.home(at, data), engine, 0.0
+        self._on_cpu = kernel.runs_on_cpu((at, data))
+        self._at_hand = self._on_cpu or engine == "numpy" or bool(objective.function.live)
+        self._compiled = not self._at_hand or _is_compiled(objective, tuning, engine, stepwise)
+        self._stuck = False  # A verdict is too long for one slice.
+        # An error needs the last slice to go back to, and a caller its own state.
+        large = objective.layout.size > MOST_VARIABLES and not objective.may_raise
+        self.donates = large and self._compiled and not (isinstance(at, Run) or stepwise)
+        objective.check_size(1)
+        if isinstance(at, Run):
+            self.run: Run = at if self._compiled else host.as_numpy(at)
+        elif self._compiled:
+            self.run = programs.start(entry, at)
+        else:
+            with running_on_numpy():
+                x = objective.layout.pack([*map(np.asarray, at)])
+                self.run = host.as_numpy(loop.start(objective, x))
+        self._first = int(at.nfev) if isinstance(at, Run) else 0
+
+    @property
+    def counts(self) -> PyTree:
+        """The run, with Python's integers for its counts and status."""
+        run = self.run
+        return run._replace(nit=int(run.nit), nfev=int(run.nfev), status=int(run.status))
+
+    @property
+    def has_ended(self) -> bool:
+        return not loop.pending(self.counts, self.tuning, self.objective.settings)
+
+    def proceed(self, iterations: int = MAX_BUDGET, seconds: float = pacing.SLICE_SECONDS) -> None:
+        """A verdict, the errors, or passes: for about `seconds`, and at most `iterations`."""
+        if self._compiled and not self._stuck and loop.unfinished(self.counts, self.tuning):
+            self._slice(iterations, seconds)
+        elif self._at_hand:
+            self._on_numpy(iterations, seconds)
+        else:
+            self.run = programs.with_spread(self.entry, self.run, self.data, self.tuning)
+
+    def result(self) -> Result:
+        """As `unpack` gives it."""
+        if isinstance(self.run.nfev, jax.Array):
+            return programs.result(self.entry, self.run, self.run.point.x, self.data, self.tuning)
+        with running_on_numpy():
+            outcome = loop.outcome(self.run, self.tuning)
+            result = unpack(self.objective, outcome, jax.tree.map(np.asarray, self.data.box))
+        return jax.device_put(owned(result), self._device)
+
+    def close(self) -> None:
+        """Leaves no compilation behind, which the process would wait for at its exit."""
+        _account(self.objective, self.stepwise).lost += self._lost
+        if "_functions" in vars(self):
+            self._functions.wait()
+
+    @functools.cached_property
+    def _functions(self) -> host.Functions:
+        return host.functions(self.entry, self.data)
+
+    @functools.cached_property
+    def _task(self) -> Task:
+        return self._functions.of_one(self.data, self.tuning, lambda: self.listen())
+
+    def _on_numpy(self, iterations: int, seconds: float) -> None:
+        objective, task, tuning = self.objective, self._task, self.tuning
+        self.run = run = (
+            host.as_numpy(self.run) if isinstance(self.run.nfev, jax.Array) else self.run
+        )
+        auto = self._engine == "auto" and not (self._compiled or objective.function.live)
+        each = choice.of_one(objective, 1, self.stepwise) * auto
+        # The count alone decides where a long run changes over, and the clock only where it pauses.
+        most = self._first + choice.COMPILING / each if auto else math.inf
+        pause = time.perf_counter() + seconds * (run.nfev > 0)
+        with running_on_numpy():
+            if loop.awaits_verdict(run, tuning):
+                self.run, self._stuck = loop.settle(objective, run, task), False
+            elif not loop.active(run, tuning):
+                self.run = loop.with_spread(objective, run, task)
+            else:
+                while loop.active(self.run, tuning):
+                    self.run = new = loop.advance(objective, self.run, task)
+                    if (
+                        new.nit - run.nit >= iterations
+                        or new.nfev >= most
+                        or time.perf_counter() > pause
+                    ):
+                        break
+        self._lost += each * int(self.run.nfev - run.nfev)
+        self._compiled |= bool(self.run.nfev >= most)
+
+    def _slice(self, iterations: int, seconds: float) -> None:
+        entry, objective, before = self.entry, self.objective, self.counts
+        # A new slice of a large run costs as much as five passes, so the last call's pace is kept.
+        paces = vars(self) if objective.open_ended else entry.programs
+        passes = max(paces.get("pace", 1.0) * seconds / pacing.SLICE_SECONDS, 1)
+        # A verdict cannot pause. One that would take long is left to NumPy, which can.
+        products = BRIEF_WORK / _pass_work(objective) * (not objective.open_ended)
+        products = products if self._at_hand else MAX_BUDGET
+        most = loop.Slice(*map(np.int32, (iterations, passes * (1 + self.donates), products)))
+        began, fused = pacing.running_time(), self._on_cpu and self._engine != "lanes"
+        try:
+            run = programs.proceed(
+                entry, self.run, self.data, self.tuning, most, fused, self.donates
+            )
+            self.run = jax.block_until_ready(run)
+        except Exception:
+            if not (objective.may_raise and self._at_hand):
+                raise
+            # NumPy finds the last point before the error, a pass at a time.
+            self._compiled, self._engine = False, "numpy"
+            return
+        after = self.counts
+        self._stuck = self._at_hand and bool(loop.awaits_verdict(after, self.tuning))
+        spent = max(pacing.running_time() - began, 1e-6)
+        paces["pace"] = pacing.next_slice(paces.get("pace", 1.0), after.nfev - before.nfev, spent)
+
+
+def _account(objective: Objective, stepwise: bool) -> choice.Account:
+    return choice.account(objective, "stepwise" if stepwise else "one")
+
+
+def _pass_work(objective: Objective) -> float:
+    return objective.work + PASS_WORK * objective.layout.size + LEAST_WORK
