@@ -70,7 +70,8 @@ class Runner:
         self.entry, self.data, self.tuning, self.stepwise = entry, data, tuning, stepwise
         self.objective = objective = entry.objective
         self.listen: host.Listen = lambda: None
-        self._device, self._engine, self._lost = devices.home(at, data), engine, 0.0
+        self.device = devices.home(at, data)  # Of the result.
+        self._engine, self._lost = engine, 0.0
         self._on_cpu = kernel.runs_on_cpu((at, data))
         self._at_hand = self._on_cpu or engine == "numpy" or bool(objective.function.live)
         self._compiled = not self._at_hand or _is_compiled(objective, tuning, engine, stepwise)
@@ -115,7 +116,7 @@ class Runner:
         with running_on_numpy():
             outcome = loop.outcome(self.run, self.tuning)
             result = unpack(self.objective, outcome, jax.tree.map(np.asarray, self.data.box))
-        return jax.device_put(owned(result), self._device)
+        return jax.device_put(owned(result), self.device)
 
     def close(self) -> None:
         """Leaves no compilation behind, which the process would wait for at its exit."""

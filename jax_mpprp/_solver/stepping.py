@@ -6,7 +6,7 @@ from typing import Unpack
 import jax
 import numpy as np
 
-from .._engine import loop
+from .._engine import devices, loop
 from .._engine.cache import Entry, get_entry
 from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
@@ -115,6 +115,7 @@ class Solver:
             ended, end = True, overseeing.End()
         else:
             runner = Runner(entry, origin, data, tuning, self._engine, iterations < MAX_BUDGET)
+            runner.device = devices.home(x.variables) or runner.device
             progress = None if iterations == MAX_BUDGET else False
             end = overseeing.finish(runner, overseeing.Oversight(progress, iterations=iterations))
             result, new, ended = runner.result(), runner.run, runner.has_ended

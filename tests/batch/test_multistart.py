@@ -287,10 +287,10 @@ def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
 
         starts = np.zeros((20_000, 500), np.float32)
         starts[:10] = 1
-        mp.multistart(fun, starts[:1])
+        mp.multistart(fun, starts[:1], engine="kernel")
         print("ready", flush=True)
         try:
-            mp.multistart(fun, starts)
+            mp.multistart(fun, starts, engine="kernel")
         except mp.Interrupted as interrupt:
             result = interrupt.result
             cut = result.status == mp.Status.INTERRUPTED

@@ -12,7 +12,7 @@ from jax_mpprp._engine import kernel, pacing
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", [mp.minimize, mp.multistart])
-def test_a_long_wait_says_compiling_under_the_switch_of_the_bar(solve, monkeypatch, capsys):
+def test_a_long_wait_says_compiling_under_the_switch_of_the_bar(solve, monkeypatch, capsys, compiled):
     attempt = kernel.attempt
     monkeypatch.setattr(pacing, "BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr(kernel, "attempt", lambda *args: time.sleep(0.1) or attempt(*args))
@@ -37,9 +37,10 @@ def test_a_second_process_takes_all_from_the_persistent_cache(tmp_path):
     events = collections.Counter()
     jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
     fun = lambda x: jnp.sum(jnp.cosh(x - 1))
-    for result in (mp.minimize(fun, np.zeros(2)), mp.multistart(fun, np.zeros((50, 2)))):
-        np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    for solve, x0 in [(mp.minimize, np.zeros(2)), (mp.multistart, np.zeros((50, 2)))]:
+        for engine in ("numpy", "kernel"):
+            np.testing.assert_allclose(solve(fun, x0, engine=engine).x, 1, atol=1e-3)
     print(events["cache_hits"], events["cache_misses"])
     """
     first, second = (output_of(start_python(code, str(tmp_path))).split() for _ in range(2))
-    assert int(first[1]) >= 3 and second == [first[1], "0"]
+    assert int(first[1]) >= 5 and second == [first[1], "0"]

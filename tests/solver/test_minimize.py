@@ -293,7 +293,7 @@ def test_the_former_default_continues_a_state_of_the_present_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gtol", [1e-4, None])
-def test_a_million_variables_take_few_vectors(gtol, monkeypatch):
+def test_a_million_variables_take_few_vectors(gtol, monkeypatch, compiled):
     def solve(x):
         return mp.minimize(lambda x: jnp.sum((x - 1) ** 2 + x**4), x, gtol=gtol)
 
@@ -301,7 +301,7 @@ def test_a_million_variables_take_few_vectors(gtol, monkeypatch):
     memory = jax.jit(solve).lower(x0).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 11 * x0.nbytes
 
-    # Outside jit, each slice overwrites the last. The most is a run's five vectors, x0, x and jac.
+    # Outside jit, each slice overwrites the last. The most is a run's six vectors, x0, x and jac.
     x0, held, call = x0[: 2**17 + 5], [], cache.Entry.call
 
     def counting(*arguments):
@@ -312,7 +312,7 @@ def test_a_million_variables_take_few_vectors(gtol, monkeypatch):
 
     monkeypatch.setattr(cache.Entry, "call", counting)
     result = solve(x0)
-    assert max(held) <= 8
+    assert max(held) <= 9
     assert result.success and np.abs(result.x - 0.589755).max() < 1e-4
 
 
