@@ -8,8 +8,8 @@ import numpy as np
 
 from jax_mpprp._engine import cache, loop
 from jax_mpprp._method import direction, scaling, stopping, watch
-from jax_mpprp._method.quasi_newton import dense, pairs
-from jax_mpprp._method.safeguarded import search, trial
+from jax_mpprp._method.nonlinear_cg import search, trial
+from jax_mpprp._method.quasi_newton import dense, lbfgs
 from jax_mpprp._objective import inputs
 from jax_mpprp._solver import options
 
@@ -25,9 +25,8 @@ KNOBS = {
     "NOISE_PER_JUMP": watch,
     "MAX_FAILURES": stopping,
     "LEAP_TRIALS": search,
-    "WALL_WEIGHT": search,
     "MOST_GROWTH": dense,
-    "ASYMMETRY": pairs,
+    "ASYMMETRY": lbfgs,
     "NARROWING": scaling,
     "ZERO_SPREAD": scaling,
 }
@@ -40,7 +39,6 @@ VARIANTS = {
     "no scaling of variables": {"NARROWING": np.inf, "ZERO_SPREAD": np.inf},
     "secant pairs not made conjugate": {"ASYMMETRY": 0},
     "plain: no test for leaps": {"LEAP_TRIALS": 0},
-    "plain: the cubic's step up a wall": {"WALL_WEIGHT": 0},
     "plain: Armijo's test alone": {"SLOPE_RATIO": np.inf},
     "plain: no predicted minimizer": {"PREDICTION_RANGE": 1},
     "plain: no restart rule": {"POWELL_THRESHOLD": np.inf},
@@ -93,7 +91,7 @@ def main():
         for i, label in enumerate(VARIANTS)
     ]
     header = ["variant", "solved", "evaluations", "solved, `memory=0`", "evaluations, `memory=0`"]
-    report.publish("method.md", "ablation", report.table(header, rows))
+    report.publish("benchmarks.md", "ablation", report.table(header, rows))
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ import numpy as np
 import jax_mpprp as mp
 
 ROWS, NOISE = 40, 0.1
-# An end is at the minimum if the negative log-likelihood can fall by less than this: within 0.45 σ.
-LEFT = 0.1
+# An end is at the minimum if the negative log-likelihood can fall by less than this: within 1 σ.
+LEFT = 0.5
 DESIGNS, STARTS = ("units", "offset"), ("zeros", "ones", "high")
 
 

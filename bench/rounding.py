@@ -29,7 +29,7 @@ def main():
                 scatter = f"{min(counts[1:])} to {max(counts[1:])}"
                 rows.append([f"{name}, n = {n}", published, counts[0], scatter])
     header = ["problem", "published", "ours", f"from {STARTS} starts within {ULPS} ulps"]
-    report.publish("method.md", "rounding", report.table(header, rows))
+    report.publish("benchmarks.md", "rounding", report.table(header, rows))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 import jax_mpprp as mp
 
-from . import report
+from . import linear, report
 
 # A run of many variables costs more, so there are fewer.
 FEW_RUNS, MANY_RUNS = 50, 1000
@@ -163,7 +163,25 @@ def shares(family, n):
     return f"{np.mean(success & ~right):.1%}", f"{np.mean(right & ~success):.1%}"
 
 
+def linear_table():
+    rows, marks = [], []
+    for model, design in itertools.product(linear.MODELS, linear.DESIGNS):
+        marks += [linear.measure(model, design, double) for double in (True, False)]
+        rows.append([f"{model}, {design}", *_cells(marks[-2]), *_cells(marks[-1])])
+        print(rows[-1], flush=True)
+    totals = [linear.Marks(*map(np.concatenate, zip(*marks[i::2], strict=True))) for i in (0, 1)]
+    columns = ["false successes", "wrong errors", "missed"]
+    header = ["family", *columns, *(f"{column}, float32" for column in columns)]
+    return report.table(header, [*rows, ["**all**", *_cells(totals[0]), *_cells(totals[1])]])
+
+
+def _cells(marks):
+    found = marks.false.mean(), marks.wrong_error.mean(), marks.missed.sum() / marks.due.sum()
+    return [f"{share:.1%}" for share in found]
+
+
 def main():
+    report.publish("benchmarks.md", "linear", linear_table())
     rows = []
     for name, (build, sizes) in FAMILIES.items():
         cells = [[], [], [], []]

@@ -18,7 +18,7 @@ from .._method.watch import value_noise
 from .._objective.layout import Layout, conjugate
 from .._objective.objective import Data, Objective
 from .._objective.settings import choose_method
-from . import optax_mending
+from . import optax_rescaling
 from .optax_direction import MOST_LENGTH
 
 # A gradient within this share of the expected one belongs to the same objective.
@@ -109,9 +109,9 @@ def iterate(stored: Run, previous: Previous, count: Array, caller: Caller) -> It
     method = choose_method(task.settings)
     stored = stored._replace(nfev=jnp.int32(1))  # Each update has the whole budget.
     same, plain = _compare(stored, here, steer, task)
-    if optax_mending.applies(task.settings):  # On minibatches, the objective is never the same.
-        due = same & plain & caller.inside & optax_mending.is_due(count)
-        stored = optax_mending.mend(stored, due, caller.frozen, task)
+    if optax_rescaling.applies(task.settings):  # On minibatches, the objective is never the same.
+        due = same & plain & caller.inside & optax_rescaling.is_due(count)
+        stored = optax_rescaling.rescale(stored, due, caller.frozen, task)
     carries_on = same & plain & (stored.status == Status.RUNNING)
 
     def carry_on() -> tuple[Run, Previous]:
@@ -120,15 +120,15 @@ def iterate(stored: Run, previous: Previous, count: Array, caller: Caller) -> It
     def redirect() -> tuple[Run, Previous]:
         """On a new objective, or with changed updates, the run's own next direction is void."""
         run = method.adopt(stored, here, task)
-        held = task.box and boxes.held(task.box, here.x, here.grad)
-        g = boxes.without(held, steer)
-        h = boxes.without(held, caller.thawed(method.precondition(run, here.x, g, task)))
+        active = task.box and boxes.active_set(task.box, here.x, here.grad)
+        g = boxes.without(active, steer)
+        h = boxes.without(active, caller.thawed(method.precondition(run, here.x, g, task)))
         most = jnp.where(same, MOST_LENGTH, MOST_LENGTH_ON_NEW_DATA).astype(here.value.dtype)
         turned = direction.guarded_direction(g, h, previous, task.tuning.t, most)
         d = boxes.without(
             task.box and boxes.blocked(task.box, here.x, turned.direction), turned.direction
         )
-        steepest = vectors.scale(-1, boxes.without(held, here.grad))
+        steepest = vectors.scale(-1, boxes.without(active, here.grad))
         d = xp.select(vectors.dot(here.grad, d) < 0, d, steepest)
         return method.redirect(run, here, d, task), turned._replace(direction=d)
 

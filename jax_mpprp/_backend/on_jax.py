@@ -83,6 +83,13 @@ def anywhere(holds: Array) -> Array:
     return lax.reduce_or(holds, range(holds.ndim)) if holds.ndim else holds
 
 
+def some(marks: Array) -> Array:
+    """Whether any along the first axis holds."""
+    if hints.in_kernel() and marks.ndim > 1:
+        return reduce((), [marks.astype(np.float32)], marks.ndim - 1)[0] > 0
+    return lax.reduce_or(marks, (0,))
+
+
 def where(condition: Any, if_true: Any, if_false: Any) -> Array:
     """`jnp.where` as one operation, not three or four. A number takes the other's type."""
     if if_true is if_false or condition is True or (condition is np.True_ and np.ndim(if_true)):

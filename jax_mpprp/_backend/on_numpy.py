@@ -67,6 +67,10 @@ def anywhere(holds: Array) -> Array:
     return holds.any() if type(holds) is _ARRAY else holds
 
 
+def some(marks: Array) -> Array:
+    return marks.any(0)
+
+
 def where(condition: Array, if_true: Array, if_false: Array) -> Array:
     if type(condition) is not _ARRAY:
         chosen, other = (if_true, if_false) if condition else (if_false, if_true)

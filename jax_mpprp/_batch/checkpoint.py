@@ -5,6 +5,7 @@ or in JSON the trace of another version of JAX that has gone on with the batch.
 """
 
 import contextlib
+import itertools
 import json
 import logging
 import math
@@ -21,6 +22,7 @@ from .._engine import devices
 from .._engine.ledger import Ledger
 from .._method.status import STATUS_BITS, Status
 from .._stored.journal import Journal
+from .._stored.records import STORED_NAMES
 from . import identity
 from .evidence import Evaluator
 from .identity import Call
@@ -30,6 +32,7 @@ FORMAT = 2
 SAVE_SECONDS = 1.0
 # A record holds about this much at most, so that writing needs little memory.
 RECORD_BYTES = 2**22
+_LATER = ("named",)
 # No run has a number that begins with these bytes.
 _TRACES = b'{"traces"'
 
@@ -57,7 +60,7 @@ class Checkpoint:
         self._shared = path is not None and mesh is not None and mesh.is_multi_process
         self._journal: Journal | None = None
         self._failure: CheckpointError | None = None
-        self._due = 0.0
+        self._due, self._kept = 0.0, [True] * len(jax.tree.leaves(ledger.outcomes))
 
     def __enter__(self) -> Self:
         if self._path is None:
@@ -113,7 +116,12 @@ class Checkpoint:
                     f"of jax_mpprp reads formats up to {FORMAT}. Upgrade jax_mpprp."
                 )
             self._refuse([*identity.differences(stored, description)])
-            self._refuse(["the objective's aux"] * (stored["columns"] != description["columns"]))
+            # An older file lacks the later columns, and goes on without them.
+            self._kept = [column in stored["columns"] for column in description["columns"]]
+            ours = [
+                c for c in description["columns"] if c in stored["columns"] or c[0] not in _LATER
+            ]
+            self._refuse(["the objective's aux"] * (stored["columns"] != ours))
             self.on_numpy = stored.get("on NumPy", False)
             for record in records:
                 if record.startswith(_TRACES):
@@ -161,7 +169,7 @@ class Checkpoint:
         # A run that was cut short starts over, and so ends as if it never had been.
         status = outcomes.status[numbers] & STATUS_BITS
         numbers = numbers[(status != Status.TIME_LIMIT) & (status != Status.INTERRUPTED)]
-        leaves = jax.tree.leaves(outcomes)
+        leaves = [*itertools.compress(jax.tree.leaves(outcomes), self._kept)]
         step = max(RECORD_BYTES // sum(leaf[:1].nbytes for leaf in leaves), 1)
         try:
             with self._writing():
@@ -176,19 +184,21 @@ class Checkpoint:
     def _columns(self) -> list[list[Any]]:
         """The name, dtype and shape of what a record holds for each run, after its number."""
         return [
-            [jax.tree_util.keystr(path, simple=True, separator="."), a.dtype.name, [*a.shape[1:]]]
+            [_column_name(path), a.dtype.name, [*a.shape[1:]]]
             for path, a in jax.tree.leaves_with_path(self._ledger.outcomes)
         ]
 
     def _decode(self, record: bytes) -> tuple[np.ndarray, Any]:
         leaves, tree = jax.tree.flatten(self._ledger.outcomes)
-        leaves = [np.zeros(1, np.int64), *leaves]
-        count, at, columns = len(record) // sum(leaf[:1].nbytes for leaf in leaves), 0, []
-        for like in leaves:
+        stored = [np.zeros(1, np.int64), *itertools.compress(leaves, self._kept)]
+        count, at, columns = len(record) // sum(leaf[:1].nbytes for leaf in stored), 0, []
+        for like in stored:
             shape = count, *like.shape[1:]
             columns.append(np.frombuffer(record, like.dtype, math.prod(shape), at).reshape(shape))
             at += columns[-1].nbytes
-        return columns[0], tree.unflatten(columns[1:])
+        numbers, source = columns[0], iter(columns[1:])
+        pairs = zip(leaves, self._kept, strict=True)
+        return numbers, tree.unflatten(next(source) if kept else a[numbers] for a, kept in pairs)
 
     def _share(self) -> None:
         """Gives every process the runs that the first has read."""
@@ -232,3 +242,8 @@ class Checkpoint:
     def _close(self) -> None:
         if self._journal is not None:
             self._journal.close()
+
+
+def _column_name(path: tuple[Any, ...]) -> str:
+    first, dot, rest = jax.tree_util.keystr(path, simple=True, separator=".").partition(".")
+    return STORED_NAMES.get(first, first) + dot + rest

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._method.run import Leaf, PyTree
 from .._objective.inputs import ARRAYS, is_key, is_traced
-from .._solver.result import History, Result, with_starts
+from .._solver.result import History, Result, blank_codes, with_starts
 from .._solver.stepping import State
 from .._stored.journal import sync_folder
 from .minima import Minima
@@ -208,8 +208,9 @@ def _assemble(cls: type, fields: Node, read: Callable[[str], np.ndarray], like: 
             return History(**named)
         return {"dict": named, "list": parts, "tuple": tuple(parts)}[kind]
 
-    values = {name: build(node, None, name) for name, node in fields.items()}
+    values: dict[str, PyTree] = {name: build(node, None, name) for name, node in fields.items()}
     starts = values.pop("_starts", None)
+    values = blank_codes(values["status"]) | values if cls is Result else values
     return with_starts(cls(**values), starts)
 
 

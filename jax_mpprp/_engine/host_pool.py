@@ -73,7 +73,7 @@ class HostPool(Feeder):
         self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
     ) -> list[tuple[Table, float]]:
         (chunk,), objective = chunks, self.objective
-        sweep = _Sweep(self, chunk, common[0], common[1], is_over)
+        sweep = _Worktable(self, chunk, common[0], common[1], is_over)
         tuning, settings = sweep.tuning, objective.settings
         with running_on_numpy(), contextlib.suppress(host.Cut):
             passes = sweep.passes(passes)
@@ -81,11 +81,11 @@ class HostPool(Feeder):
                 return [(sweep.table, passes)]  # A verdict takes as long for few runs as for many.
             sweep.once(lambda run: loop.awaits_verdict(run, tuning), loop.settle)
             if settings.errors:
-                sweep.once(lambda run: loop.awaits_spread(run, settings), loop.with_spread)
+                sweep.once(lambda run: loop.awaits_covariance(run, settings), loop.with_covariance)
         return [(sweep.table, passes)]
 
 
-class _Sweep:
+class _Worktable:
     """Work on a copy of the table of one chunk."""
 
     def __init__(

@@ -9,7 +9,7 @@ from .._backend import Array, control, xp
 from .._method import vectors
 from .._method.box import project
 from .._method.curvature import covariance
-from .._method.run import Leaf, Record, Run, Settings, Spread, Task, Tuning, first_status
+from .._method.run import Covariance, Leaf, Record, Run, Settings, Task, Tuning, first_status
 from .._method.status import STATUS_BITS, Detail, Status
 from .._method.vectors import Vector, where
 from .._method.verdict.judge import judge
@@ -33,13 +33,13 @@ def start(objective: Objective, x: Vector) -> Run:
     """Of NumPy arrays it is made of NumPy arrays, and compiles nothing."""
     aux = jax.tree.map(lambda spec: xp.full(x[0], spec.shape, 0, spec.dtype), objective.aux)
     settings = objective.settings
-    run = objective.method.start(x, aux, settings)
+    run = objective.method.start(x, aux, settings)._replace(named=vectors.NONE)
     if settings.has_ftol:
         run = run._replace(mark=(run.point.value, run.nit))
     if settings.errors:
         n, real = objective.layout.size, objective.layout.dtype
         unknown = (xp.full(x[0], shape, np.nan, real) for shape in ((n,), (n, n)))
-        run = run._replace(spread=Spread(*unknown, measured=vectors.FALSE))  # pyright: ignore
+        run = run._replace(covariance=Covariance(*unknown, measured=vectors.FALSE))  # pyright: ignore
     if not settings.history:
         return run
     row, rows = _row(run, settings.history_x), settings.history + 1
@@ -54,24 +54,27 @@ def starts_in(run: Run) -> list[Vector]:
 
 def advance(objective: Objective, run: Run, task: Task) -> Run:
     task = task.only_where(lambda: (active(run, task.tuning), project(task.box, run.point.x)))
-    new, record = objective.method.advance(run, task), run.record
+    new = objective.method.advance(run, task)
     if run.mark is not None:
         new = _apply_ftol(new, run.mark, run.nfev == 0, task.tuning.ftol)
     doubts = objective.method.doubts(task.settings)
     status = first_status(
         *((new.status == int(s), s | Detail.DUE) for s in doubts), default=new.status
     )
-    if record is not None:
-        due = ((new.nit > run.nit) | (run.nfev == 0)) & (new.nit < len(record.value))
+    return _recorded(new._replace(status=status), (new.nit > run.nit) | (run.nfev == 0))
 
-        def write(rows: Array, row: Array) -> Array:
-            if new.nit.ndim:  # Each lane is at a row of its own.
-                here = xp.iota(rows.shape, 0) == new.nit
-                return where(due & here, row, rows)
-            return xp.overwrite_row(rows, where(due, row, xp.row(rows, new.nit)), new.nit)
 
-        record = jax.tree.map(write, record, _row(new, record.x is not None))
-    return new._replace(status=status, record=record)
+def _recorded(run: Run, iterated: Array) -> Run:
+    if run.record is None:
+        return run
+    due = iterated & (run.nit < len(run.record.value))
+
+    def write(rows: Array, row: Array) -> Array:
+        if run.nit.ndim:  # Each lane is at a row of its own.
+            return where(due & (xp.iota(rows.shape, 0) == run.nit), row, rows)
+        return xp.overwrite_row(rows, where(due, row, xp.row(rows, run.nit)), run.nit)
+
+    return run._replace(record=jax.tree.map(write, run.record, _row(run, run.record.x is not None)))
 
 
 def active(run: Run, tuning: Tuning) -> Array:
@@ -90,7 +93,9 @@ def unfinished(run: Run, tuning: Tuning) -> Array:
 
 def pending(run: Run, tuning: Tuning, settings: Settings) -> Array:
     """Whether anything is left to do, the errors included."""
-    return unfinished(run, tuning) | (run.spread is not None and awaits_spread(run, settings))
+    return unfinished(run, tuning) | (
+        run.covariance is not None and awaits_covariance(run, settings)
+    )
 
 
 def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run:
@@ -99,7 +104,9 @@ def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run
     budget = budget if most is None else xp.minimum(budget, most)
     verdict, evaluations = judge(objective.method.question(run), budget, task)
     run = objective.method.conclude(run, verdict, task)
-    return run._replace(nfev=run.nfev + evaluations)
+    nit, step = run.nit + verdict.stepped, where(verdict.stepped, 1, run.step)
+    run = run._replace(point=verdict.point, nit=nit, nfev=run.nfev + evaluations, step=step)
+    return _recorded(run._replace(named=verdict.named), verdict.stepped)
 
 
 def succeeded(code: Leaf, settings: Settings) -> Leaf:
@@ -109,18 +116,20 @@ def succeeded(code: Leaf, settings: Settings) -> Leaf:
     return (status == Status.CONVERGED) | (status == Status.SMALL_DECREASE) | resolved
 
 
-def awaits_spread(run: Run, settings: Settings) -> Array:
-    assert run.spread is not None
-    return succeeded(run.status, settings) & ~run.spread.measured
+def awaits_covariance(run: Run, settings: Settings) -> Array:
+    assert run.covariance is not None
+    return succeeded(run.status, settings) & ~run.covariance.measured
 
 
-def with_spread(objective: Objective, run: Run, task: Task, wanted: Array = vectors.TRUE) -> Run:
+def with_covariance(
+    objective: Objective, run: Run, task: Task, wanted: Array = vectors.TRUE
+) -> Run:
     """With H⁻¹, where it is `wanted` and the run has succeeded."""
-    if run.spread is None:
+    if run.covariance is None:
         return run
-    wanted = awaits_spread(run, task.settings) & wanted
+    wanted = awaits_covariance(run, task.settings) & wanted
     question = objective.method.question(run)
-    return run._replace(spread=covariance.spread(question, run.spread, wanted, task))
+    return run._replace(covariance=covariance.measure(question, run.covariance, wanted, task))
 
 
 def iterate(objective: Objective, run: Run, task: Task, most: Slice | None = None) -> Run:
@@ -170,7 +179,7 @@ def reported(run: Run) -> Run[None]:
 
 def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
     run = iterate(objective, start(objective, x), task)
-    return outcome(with_spread(objective, run, task), task.tuning)
+    return outcome(with_covariance(objective, run, task), task.tuning)
 
 
 def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) -> Run:

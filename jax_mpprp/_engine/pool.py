@@ -101,14 +101,14 @@ class Pool:
             chunk, lambda run: loop.awaits_verdict(run, tuning), step, np.float32(1)
         )[0]
 
-    def spreads(self, chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
+    def covariances(self, chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
         """Measures H⁻¹ for each run that has succeeded."""
 
         def step(run: Run, job: Job, loaded: Array, budget: Array) -> tuple[Run, Array]:
             task = self._task(job, shared, tuning)
-            return loop.with_spread(self.objective, run, task, loaded), budget
+            return loop.with_covariance(self.objective, run, task, loaded), budget
 
-        wants = functools.partial(loop.awaits_spread, settings=self.objective.settings)
+        wants = functools.partial(loop.awaits_covariance, settings=self.objective.settings)
         return self._sweep(chunk, wants, step, np.float32(1))[0]
 
     def solve_all(
@@ -130,7 +130,7 @@ class Pool:
             first = chunk.table, vectors.TRUE
             table, _ = xp.while_loop(lambda state: state[1], round_, first)
             if self.objective.settings.errors:
-                return self.spreads(chunk._replace(table=table), shared, tuning)
+                return self.covariances(chunk._replace(table=table), shared, tuning)
             return table
 
         solve = kernel.as_kernel(solve) if self.plan.kernel else solve

@@ -80,7 +80,7 @@ class Program(Feeder):
             return self._lower(lambda own, common: sweep(own, *common), chunk, common)
 
         objective = pool.objective
-        sweeps = [pool.verdicts] * objective.judged + [pool.spreads] * objective.settings.errors
+        sweeps = [pool.verdicts] * objective.judged + [pool.covariances] * objective.settings.errors
         # Tracing holds the interpreter, and compiling does not. So the largest program goes first.
         with concurrent.futures.ThreadPoolExecutor(2, "jax_mpprp") as helpers:
             pending = [helpers.submit(lower(sweep)) for sweep in sweeps]

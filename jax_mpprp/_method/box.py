@@ -46,7 +46,7 @@ def blocked(box: Box, x: Vector, move: Vector) -> Vector:
     )
 
 
-def held(box: Box, x: Vector, grad: Vector) -> Vector:
+def active_set(box: Box, x: Vector, grad: Vector) -> Vector:
     """The active set: variables that are fixed, or that the gradient presses against a bound."""
     return blocked(box, x, tuple(-block for block in grad))
 
@@ -60,7 +60,7 @@ def without(mask: Vector | None, v: Vector) -> Vector:
 
 
 def free_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
-    return grad if box is None else without(held(box, x, grad), grad)
+    return grad if box is None else without(active_set(box, x, grad), grad)
 
 
 def projected_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
@@ -79,7 +79,7 @@ def pressure(box: Box, x: Vector, move: Vector) -> Vector:
     return blockwise(block, x, move, *box)
 
 
-def first_corner(box: Box | None, x: Vector, move: Vector, lanes: int) -> Array | None:
+def first_breakpoint(box: Box | None, x: Vector, move: Vector, lanes: int) -> Array | None:
     """The multiple of the move at which the first variable meets its bound."""
     return box and 1 / max_norm(pressure(box, x, move), lanes)
 
@@ -115,7 +115,7 @@ def tamed(box: Box | None, x: Vector, grad: Vector) -> Vector:
     if box is None:
         return grad
 
-    def block(is_held: Array, g: Array) -> Array:
-        return where(is_held & xp.isinf(g), xp.sign(g) * np.finfo(g.dtype).tiny ** 0.5, g)
+    def block(is_active: Array, g: Array) -> Array:
+        return where(is_active & xp.isinf(g), xp.sign(g) * np.finfo(g.dtype).tiny ** 0.5, g)
 
-    return blockwise(block, held(box, x, grad), grad)
+    return blockwise(block, active_set(box, x, grad), grad)

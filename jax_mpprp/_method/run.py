@@ -58,11 +58,12 @@ class Settings(NamedTuple):
     history: int
     history_x: bool
     memory: int | Literal["auto", "dense"]  # Secant pairs, or how the metric is kept instead.
-    errors: bool = False  # A run that succeeds measures its `Spread`.
+    errors: bool = False  # A run that succeeds measures its `Covariance`.
     scaled: bool = False  # Each variable may get a scale of its own.
     factored: bool = False  # The Hessian is small enough to factor.
     open_ended: bool = False  # An evaluation may not end, or is seen by a callback.
     own_slopes: bool = False  # The gradient has a rule of the user's, so H·v is checked.
+    in_order: bool = False  # The variables are one small real block, in the user's order.
     lean: bool = False  # There are so many variables that each vector counts.
     value_eps: float = 0.0  # Relative rounding error of the value.
     x_eps: float = 0.0  # Relative spacing of the coarsest variable.
@@ -129,7 +130,7 @@ class Record(NamedTuple):
     x: Vector | None
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """H⁻¹ at a minimum, in two parts that stay within the dtype's range in any units."""
 
     deviations: Array  # The roots of its diagonal.
@@ -148,7 +149,8 @@ class Run(NamedTuple, Generic[MethodState]):
     state: MethodState
     record: Record | None = None
     mark: tuple[Array, Array] | None = None  # The value and `nit` at the last fall beyond ftol.
-    spread: Spread | None = None
+    covariance: Covariance | None = None
+    named: Array | None = None  # The code of the variables that the status speaks of.
 
 
 class Evidence(NamedTuple):
@@ -157,7 +159,7 @@ class Evidence(NamedTuple):
     start: Vector
     verdicts: Array  # How many have sent the run on.
     judged_value: Array  # f at the last of them...
-    judged_gain: Array  # ...and how far it could still fall.
+    judged_reduction: Array  # ...and how far it could still fall.
     contradicted: Array  # Since f last fell, it has risen where the gradient said it would fall.
     growth: Array  # The largest |xᵢ / x₀ᵢ| when a verdict first found f level.
 
@@ -181,16 +183,19 @@ class Question(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The run's new status. The other fields are for a run that goes on."""
+    """The run's new status, and what it goes on with or ends with."""
 
     status: Array
-    tolerable: Array  # If it cannot go on, it is as near a minimum as f can tell.
-    move: Vector  # The Newton step, or the way to a lower point.
-    lower: Array  # It is the latter.
-    gain: Array  # The fall in f that the Newton step promises.
-    growth: Array
+    move: Vector  # Newton's step, or the way to a lower point.
+    lower: Array  # f has been evaluated there, and the move needs no search.
+    reduction: Array  # The fall in f that Newton's step predicts.
+    growth: Array  # For the evidence.
     scale: Vector | None
-    inverse: Callable[[], Array] | None  # Of the Hessian, in that scale.
+    inverse: Callable[[], Array] | None = None  # Of the Hessian, in that scale.
+    tolerable: Array = vectors.FALSE  # If it cannot go on, it is as near a minimum as f can tell.
+    stepped: Array = vectors.FALSE  # It ends with Newton's step...
+    point: Point | None = None  # ...at this point.
+    named: Array = vectors.NONE  # See `Run`.
 
 
 class Method(Protocol[MethodState]):

@@ -67,39 +67,39 @@ def first_move(size: Array, drop: Array) -> Array:
     return where(size > 0, FIRST_MOVE * size, where(drop > 0, xp.minimum(drop, 1), FIRST_MOVE))
 
 
-def probe(widths: Vector, round_: Array | int, like: Vector, lanes: int) -> Vector:
+def probe(jacobi: Vector, round_: Array | int, like: Vector, lanes: int) -> Vector:
     """The vector whose product with the Hessian `equilibrate` needs."""
-    return tuple(w * vectors.irregular(b, round_, lanes) for w, b in zip(widths, like, strict=True))
+    return tuple(w * vectors.irregular(b, round_, lanes) for w, b in zip(jacobi, like, strict=True))
 
 
-def equilibrate(widths: Vector, product: Vector, round_: Array) -> Vector:
-    """One round of Ruiz's equilibration. The widths tend to 1/√Hᵢᵢ, or are 0 if Hᵢᵢ is."""
-    power = -1 / xp.maximum(round_ - (FULL_ROUNDS - 3), 2).astype(widths[0].dtype)
+def equilibrate(jacobi: Vector, product: Vector, round_: Array) -> Vector:
+    """One round of Ruiz's equilibration. The Jacobi scaling tends to 1/√Hᵢᵢ, or is 0 if Hᵢᵢ is."""
+    power = -1 / xp.maximum(round_ - (FULL_ROUNDS - 3), 2).astype(jacobi[0].dtype)
 
     def block(width: Array, response: Array) -> Array:
         response = width * abs(response)
         return where(response == 0, where(round_ == 0, 0, width), width * response**power)
 
-    return blockwise(block, widths, product)
+    return blockwise(block, jacobi, product)
 
 
 def measure(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) -> Vector:
-    """The widths after all rounds of equilibration."""
+    """The Jacobi scaling after all rounds of equilibration."""
 
     def round_(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        count, widths = state
-        return count + 1, equilibrate(widths, product(probe(widths, count, like, 0)), count)
+        count, jacobi = state
+        return count + 1, equilibrate(jacobi, product(probe(jacobi, count, like, 0)), count)
 
     return xp.while_loop(lambda state: state[0] < ROUNDS, round_, (vectors.NONE, sizes))[1]
 
 
-def mended(scale: Vector, widths: Vector, trusted: Array) -> Vector:
-    """The widths as a scale, if they differ enough. Without a width, a variable keeps its own."""
-    known = tuple((w > 0).astype(w.dtype) for w in widths)
-    ratios = tuple(map(_decades, vectors.divide(widths, scale)))
+def rescaled(scale: Vector, jacobi: Vector, trusted: Array) -> Vector:
+    """The Jacobi scaling as a scale, if it differs enough. Where it is 0, the old one stays."""
+    known = tuple((w > 0).astype(w.dtype) for w in jacobi)
+    ratios = tuple(map(_decades, vectors.divide(jacobi, scale)))
     _, mean, spread = _moments(ratios, known, trusted.ndim)
     usual, wide = xp.exp(math.log(10) * mean), trusted & (spread > SPREAD)
-    return blockwise(lambda own, w: where(wide & (w > 0), w / usual, own), scale, widths)
+    return blockwise(lambda own, w: where(wide & (w > 0), w / usual, own), scale, jacobi)
 
 
 def _moments(v: Vector, weights: Vector, lanes: int) -> tuple[Array, Array, Array]:

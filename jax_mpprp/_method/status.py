@@ -50,6 +50,11 @@ class Detail:
     FLAT = 1 << 15
     ERROR = 1 << 16  # The objective raised one.
     DIFFERENCES = 1 << 17  # With DUE: exact Hessian products were not finite here.
+    BROKEN = 1 << 18  # Next to x, the objective is finite and its gradient is not.
+    UNDERFLOW = 1 << 19
+    UNRESOLVED = 1 << 20  # The dtype has too few digits for the fit.
+    IDLE = 1 << 21  # f does not depend on some variables...
+    ENTANGLED = 1 << 22  # ...or cannot tell some apart.
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -82,6 +87,11 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         "The run has reached the edge of the domain: a little further on, fun or its gradient is "
         "NaN or infinite. Keep x inside the domain, with bounds or a change of variables.",
     ),
+    Status.LINE_SEARCH_FAILED | Detail.BROKEN: (
+        "A little further on, fun is finite but its gradient is not, as for a power or a root of "
+        "0. If a data point is the cause, keep it out of the formula, and write in its value: "
+        "jnp.where(t > 0, jnp.where(t > 0, t / k, 1) ** b, 0) for (t / k) ** b.",
+    ),
     Status.NONFINITE: (
         "The point, its value or its gradient is NaN or infinite. Look for NaN or inf in the data, "
         "start inside the domain of fun, and look for sqrt, log or a norm at 0, also in the "
@@ -109,6 +119,15 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         "fun does not change anywhere near x, so this is a plateau, where its terms have "
         "underflowed or do not depend on x. Start where fun responds to the variables.",
     ),
+    Status.STALLED | Detail.UNRESOLVED: (
+        "The precision cannot resolve this minimum: some variables have nearly the same effect. "
+        "Centre and scale the data, as in (t - t.mean()) / t.std().",
+        _FLOAT64,
+    ),
+    Status.STALLED | Detail.UNDERFLOW: (
+        "The terms of fun are so small that they underflow. Scale the data or fun up.",
+        _FLOAT64,
+    ),
     Status.RUNNING: ("The run has not ended. Continue it with Solver.step or Solver.run.",),
 }
 
@@ -118,10 +137,23 @@ def split_code(code: Any) -> tuple[Any, Any]:
     return code & STATUS_BITS, code & ~STATUS_BITS
 
 
-def explain(code: int) -> str:
+def explain(code: int, names: str = "some variables") -> str:
     """The message for a status with its details. It leaves out advice that is already taken."""
     taken = {_FLOAT64: code & Detail.DOUBLE, _PAIRS: code & Detail.METRIC}
-    finding = code & ~(Detail.DOUBLE | Detail.METRIC)
+    finding = code & ~(Detail.DOUBLE | Detail.METRIC | Detail.IDLE | Detail.ENTANGLED)
     text, *remedies = _MESSAGES.get(finding, _MESSAGES[code & STATUS_BITS])
+    if code & (Detail.IDLE | Detail.ENTANGLED):
+        text = text.replace(", in every variable", "")
+    if code & Detail.IDLE:
+        text += f" Here fun does not depend on {names}. If it should, start from another point."
+    elif code & Detail.ENTANGLED:
+        text += f" Here fun cannot tell apart {names}."
+        if code & Detail.VERIFIED:
+            text += (
+                " If that is no symmetry, centre the data"
+                + " or use float64" * (not taken[_FLOAT64])
+                + "."
+            )
+            remedies = []
     remedies = [remedy for remedy in remedies if not taken[remedy]]
     return f"{text} To get further, try {' or '.join(remedies)}." if remedies else text

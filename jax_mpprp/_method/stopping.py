@@ -71,7 +71,7 @@ def _may_be_done(run: Run, signs: Signs, settings: Settings) -> Array:
     # Long steps that gain nothing may be on a tail. Its curvature still stands out from rounding.
     long = signs.ahead > LONG_STEP * xp.maximum(signs.size, records.size)
     level = long & (signs.promise <= watch.level(height, settings))
-    done = (settled | vanished | level) & (GATE * signs.promise <= evidence.judged_gain)
+    done = (settled | vanished | level) & (GATE * signs.promise <= evidence.judged_reduction)
     if settings.scaled:
         done |= run.nit >> 2 * xp.minimum(evidence.verdicts, 15) >= watch.OVERDUE
     return signs.turned & done
@@ -104,7 +104,7 @@ def conclude(
             verdicts=evidence.verdicts + 1,
             growth=verdict.growth,
             judged_value=run.point.value,
-            judged_gain=where(verdict.lower, np.inf, verdict.gain),
+            judged_reduction=where(verdict.lower, np.inf, verdict.reduction),
         )
         return state._replace(watch=records, evidence=evidence)
 

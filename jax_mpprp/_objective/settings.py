@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._method.nonlinear_cg import method as nonlinear_cg
 from .._method.published import method as published
 from .._method.quasi_newton import method as quasi_newton
 from .._method.run import FLOAT32_EPS, Leaf, Method, PyTree, Settings, Tuning
-from .._method.safeguarded import method as safeguarded
-from .layout import Layout, cast
+from .layout import OWN_BLOCK_SIZE, Layout, cast
 from .limits import MAX_BUDGET, MAX_COVARIANCE, check_bytes
 
 Numbers = Mapping[str, PyTree]
@@ -34,7 +34,7 @@ def choose_method(settings: Settings) -> Method:
         return published
     if settings.memory:
         return quasi_newton
-    return safeguarded
+    return nonlinear_cg
 
 
 def complete_settings(
@@ -48,6 +48,7 @@ def complete_settings(
     n, memory, scaled = layout.size, settings.memory, settings.scaled
     if settings.errors:
         _check_covariance(layout)
+    real = all(leaf.dtype.kind != "c" for leaf in layout.leaves)
     few = layout.joined and n <= ALWAYS_FACTORED
     if memory == "auto":
         scaled = layout.joined and n <= MOST_VARIABLES and not preconditioned
@@ -63,6 +64,7 @@ def complete_settings(
         memory=memory,
         scaled=scaled,
         factored=few or memory == "dense",
+        in_order=layout.joined and n < OWN_BLOCK_SIZE and real,
         lean=n > MOST_VARIABLES,
         value_eps=value_eps,
         x_eps=x_eps,

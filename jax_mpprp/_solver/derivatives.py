@@ -59,7 +59,7 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
     box, active, dx = with_leaves(p).box, None, vectors.zeros_like(x)
     if box is not None:
         grad = detach(evaluate(x, p)[1])
-        active = boxes.held(detach(box), detach(x), grad)
+        active = boxes.active_set(detach(box), detach(x), grad)
         _, moves = jax.jvp(lambda p: with_leaves(p).box, (p,), (dp,))
         dx = jax.tree.map(
             lambda a, g, dl, du: jnp.where(a, jnp.where(g >= 0, dl, du), 0), active, grad, *moves
@@ -105,7 +105,7 @@ def _solve_hessian(
     task: Task,
 ) -> Vector:
     """H⁻¹·right_side. `gradient` and `x` carry the higher derivatives, and `site` none."""
-    free = functools.partial(boxes.without, site.held)
+    free = functools.partial(boxes.without, site.active)
 
     def hessian(v: Vector) -> Vector:
         return vectors.as_real(free(jax.jvp(gradient, (x,), (free(vectors.from_real(v, x)),))[1]))

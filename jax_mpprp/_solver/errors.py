@@ -53,7 +53,7 @@ def parse_errors(kind: object, observations: PyTree, in_batch: bool = False) -> 
 
 
 def complete(result: Result, errors: Errors | None, inputs: PyTree) -> Result:
-    """Scales a result from `unpack`, whose last two fields still hold a `Spread`."""
+    """Scales a result from `unpack`, whose last two fields still hold a `Covariance`."""
     if errors is None:
         return result
     traced, batch = is_traced((result, errors)), result.fun.shape

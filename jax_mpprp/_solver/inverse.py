@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from .._backend import xp
 from .._method import box as boxes
 from .._method import scaling, vectors
 from .._method.curvature import factor, krylov
@@ -23,35 +24,47 @@ def inverse(site: Site, task: Task) -> Callable[[Vector], Vector]:
     """b -> H⁻¹b for the free variables. It is NaN if H is singular, or the solve fails."""
     settings = task.settings
     if settings.factored:
-        widths, solve = factor.solver(factor.sized(site, settings), task)
+        jacobi, solve = _by_factor(factor.sized(site, settings), task)
     else:
-        widths, solve = _by_conjugate_gradients(krylov.sized(site, settings), task)
+        jacobi, solve = _by_conjugate_gradients(krylov.sized(site, settings), task)
 
     # b may happen to avoid the null space of H. An irregular vector does not.
-    free = tuple(w > 0 for w in widths)
-    noise = jax.tree.map(lambda x, w: where(w > 0, vectors.irregular(x) / w, 0), site.x, widths)
-    balanced = (sites.balanced(v, widths) for v in (solve(noise), site.x, site.journey))
-    peaks = [*balanced, vectors.multiply(widths, site.grad)]
+    free = tuple(w > 0 for w in jacobi)
+    noise = jax.tree.map(lambda x, w: where(w > 0, vectors.irregular(x) / w, 0), site.x, jacobi)
+    balanced = (sites.balanced(v, jacobi) for v in (solve(noise), site.x, site.journey))
+    peaks = [*balanced, vectors.multiply(jacobi, site.grad)]
     response, size, journey, slope = vectors.measure(peaks=peaks)
     reach = jnp.maximum(jnp.maximum(size, journey), jnp.sqrt(jnp.abs(site.value)))
     regular = response * (settings.value_eps + where(slope > 0, slope / reach, 0)) <= UNCERTAINTY
-    regular &= vectors.max_norm(boxes.without(site.held, tuple(1.0 - f for f in free))) == 0
+    regular &= vectors.max_norm(boxes.without(site.active, tuple(1.0 - f for f in free))) == 0
     return lambda b: vectors.scale(where(regular, jnp.ones_like(size), jnp.nan), solve(b))
+
+
+def _by_factor(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
+    """The Jacobi scaling, 0 where there is none; and b -> H⁻¹b."""
+    whole, units = factor.whole(site, task), factor.units(site)
+
+    def solve(b: Vector) -> Vector:
+        slopes = xp.times(whole.directions, units * vectors.flatten(b))
+        return factor.combined(where(slopes == 0, 0, slopes / whole.pivots), whole, site)
+
+    jacobi = where(whole.diagonal > 0, units * xp.rsqrt(whole.diagonal), 0)
+    return vectors.magnitudes(vectors.unflatten(jacobi, site.x)), solve
 
 
 def _by_conjugate_gradients(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
     eps, n = task.settings.value_eps, sum(block.size for block in site.x)
-    widths = scaling.measure(
-        boxes.without(site.held, site.sizes), site.x, lambda v: sites.product(site, v, task)
+    jacobi = scaling.measure(
+        boxes.without(site.active, site.sizes), site.x, lambda v: sites.hvp(site, v, task)
     )
 
     def hessian(v: Vector) -> Vector:
-        return vectors.multiply(widths, sites.product(site, vectors.multiply(widths, v), task))
+        return vectors.multiply(jacobi, sites.hvp(site, vectors.multiply(jacobi, v), task))
 
     def estimate(r: Vector) -> Vector:
         if task.precondition is None:
             return r
-        return sites.balanced(task.precondition(site.x, sites.balanced(r, widths)), widths)
+        return sites.balanced(task.precondition(site.x, sites.balanced(r, jacobi)), jacobi)
 
     def on_reals(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         return lambda v: vectors.as_real(function(vectors.from_real(v, site.x)))
@@ -60,7 +73,7 @@ def _by_conjugate_gradients(site: Site, task: Task) -> tuple[Vector, Callable[[V
         return jnp.sqrt(vectors.dot(v, v))
 
     def solve(b: Vector) -> Vector:
-        b = vectors.multiply(widths, b)
+        b = vectors.multiply(jacobi, b)
         peak = vectors.max_norm(b)
         b = vectors.scale(where(peak > 0, 1 / peak, 0), b)
         p, _ = cg(
@@ -72,6 +85,6 @@ def _by_conjugate_gradients(site: Site, task: Task) -> tuple[Vector, Callable[[V
         )
         p = vectors.from_real(p, site.x)
         solved = norm(vectors.subtract(hessian(p), b)) <= eps**0.4 * norm(b)
-        return vectors.scale(where(solved, peak, jnp.nan), vectors.multiply(widths, p))
+        return vectors.scale(where(solved, peak, jnp.nan), vectors.multiply(jacobi, p))
 
-    return widths, solve
+    return jacobi, solve

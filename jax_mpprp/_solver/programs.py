@@ -61,8 +61,8 @@ def proceed(
     return entry.call((proceed, donate), fused, build, run, data, tuning, most)
 
 
-def with_spread(entry: Entry, run: Run, data: Data, tuning: Tuning) -> Run:
-    return _call(_with_spread, entry, run, data, tuning)
+def with_covariance(entry: Entry, run: Run, data: Data, tuning: Tuning) -> Run:
+    return _call(_with_covariance, entry, run, data, tuning)
 
 
 def result(entry: Entry, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:
@@ -92,8 +92,8 @@ def _start(objective: Objective, variables: list[Leaf]) -> Run:
     return loop.start(objective, objective.layout.pack(variables))
 
 
-def _with_spread(objective: Objective, *inputs: PyTree) -> Run:
-    return _with_task(loop.with_spread, objective, *inputs)
+def _with_covariance(objective: Objective, *inputs: PyTree) -> Run:
+    return _with_task(loop.with_covariance, objective, *inputs)
 
 
 def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:

@@ -93,6 +93,7 @@ class Result:
     stderr: PyTree = dataclasses.field(default=None, kw_only=True)
     covariance: Any = dataclasses.field(default=None, kw_only=True)
     at_bound: PyTree = dataclasses.field(default=None, kw_only=True)
+    _named: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Run.named`.
 
     @property
     def njev(self) -> Array:
@@ -106,9 +107,17 @@ class Result:
             return "The status is traced: read the message outside jit, vmap and grad."
         codes, lines = np.asarray(self.status) | details(self), []
         for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
-            name, text = Status(code & STATUS_BITS).name, explain(int(code))
+            name, text = (
+                Status(code & STATUS_BITS).name,
+                explain(int(code), *self._names(codes == code)),
+            )
             lines.append(f"{count:,} {name}: {text}" if codes.ndim else text)
         return "\n".join([*lines, self._note]).strip()
+
+    def _names(self, runs: np.ndarray) -> list[str]:
+        """The variables that the message of these runs speaks of, if they are known."""
+        codes = np.unique(np.asarray(0 * self.status if self._named is None else self._named)[runs])
+        return tables.named(self.jac, self.status.ndim, codes[codes > 0].tolist())
 
     def best(self) -> "Result":
         """The run of a batch with the lowest value.
@@ -194,7 +203,7 @@ class Result:
         return {**jax.tree.map(_wide_as_numpy, vars(self)), "format": FORMAT}
 
     def __setstate__(self, stored: dict[str, PyTree]) -> None:
-        fields: dict[str, PyTree] = {"_detail": np.zeros(np.shape(stored["status"]), np.int32)}
+        fields: dict[str, PyTree] = blank_codes(stored["status"])
         fields |= {"stderr": None, "covariance": None, "at_bound": None, **stored}
         check_format(fields.pop("format", 1))
         vars(self).update(jax.tree.map(_wide_as_jax, fields) if jax.enable_x64.value else fields)
@@ -246,6 +255,11 @@ def _wide_as_jax(leaf: Leaf) -> Leaf:
     return jax.device_put(leaf) if is_wide(leaf) else leaf
 
 
+def blank_codes(status: Leaf) -> dict[str, np.ndarray]:
+    """The private fields that older releases did not store."""
+    return {name: np.zeros(np.shape(status), np.int32) for name in ("_detail", "_named")}
+
+
 def details(result: Result) -> np.ndarray:
     """The bits of `Detail` for each run. A result made by hand has none."""
     given = result._detail
@@ -290,10 +304,11 @@ def unpack(objective: Objective, outcome: Run[None], box: Box | None) -> Result:
         success=succeeded(status, settings),
         aux=point.aux,
         history=history,
+        _named=outcome.named,
         _detail=split_code(outcome.status)[1] | taken,
         at_bound=box and layout.unpack(touching(box, point.x), dtype=bool),
-        stderr=outcome.spread and outcome.spread.deviations,
-        covariance=outcome.spread and outcome.spread.correlation,
+        stderr=outcome.covariance and outcome.covariance.deviations,
+        covariance=outcome.covariance and outcome.covariance.correlation,
     )
 
 

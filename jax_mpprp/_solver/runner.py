@@ -107,7 +107,7 @@ class Runner:
         elif self._at_hand:
             self._on_numpy(iterations, seconds)
         else:
-            self.run = programs.with_spread(self.entry, self.run, self.data, self.tuning)
+            self.run = programs.with_covariance(self.entry, self.run, self.data, self.tuning)
 
     def result(self) -> Result:
         """As `unpack` gives it."""
@@ -146,7 +146,7 @@ class Runner:
             if loop.awaits_verdict(run, tuning):
                 self.run, self._stuck = loop.settle(objective, run, task), False
             elif not loop.active(run, tuning):
-                self.run = loop.with_spread(objective, run, task)
+                self.run = loop.with_covariance(objective, run, task)
             else:
                 while loop.active(self.run, tuning):
                     self.run = new = loop.advance(objective, self.run, task)

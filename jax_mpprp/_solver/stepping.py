@@ -8,10 +8,10 @@ import numpy as np
 
 from .._engine import devices, loop
 from .._engine.cache import Entry, get_entry
+from .._method.nonlinear_cg.state import NonlinearCGState
 from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
 from .._method.run import PyTree, Run, Settings
-from .._method.safeguarded.state import SafeguardedState
 from .._objective.data import owned
 from .._objective.inputs import split_data, split_start
 from .._objective.labels import check_alignment
@@ -46,6 +46,8 @@ class State(Result):
         super().__setstate__(stored)
         fields = vars(self)
         fields["_run"] = fields.pop("_carry") if "_carry" in fields else from_plain(fields["_run"])
+        if fields["_run"].named is None:
+            fields["_run"] = fields["_run"]._replace(named=fields["_named"])
 
 
 class Solver:
@@ -142,7 +144,7 @@ def _continuing(settings: Settings, run: Run | None) -> Settings:
     """A run goes on in the metric that it has, where the memory is or was the default."""
     if run is None or isinstance(run.state, PublishedState):
         return settings
-    if isinstance(run.state, SafeguardedState):
+    if isinstance(run.state, NonlinearCGState):
         memory, scale = 0, run.state.line.scale
     else:
         metric, scale = run.state.metric, run.state.scale

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._method.run import Leaf, PyTree
+from .._method.verdict.findings import MOST_NAMED
 from .._objective.inputs import ARRAYS, is_key
 
 
@@ -34,6 +35,17 @@ def columns(x: PyTree, axes: int) -> Iterator[tuple[tuple[Any, ...], str, np.nda
             for i, index in enumerate(np.ndindex(*shape)):
                 suffix = f"[{','.join(map(str, index))}]" if index else ""
                 yield (*path, index), name_of(path) + suffix, array[:, i]
+
+
+def named(variables: PyTree, axes: int, codes: list[int]) -> list[str]:
+    """The variables with these codes of the verdict's, in words. Empty if that cannot be told."""
+    if not codes:
+        return []
+    names = [name for _, name, _ in columns(variables, axes)]
+    if len(names) > MOST_NAMED:
+        return [f"{names[-max(codes)]}, and perhaps later variables"]
+    *others, last = (name for i, name in enumerate(names) if any(code >> i & 1 for code in codes))
+    return [f"{', '.join(others)} and {last}" if others else last]
 
 
 def frame(

@@ -8,11 +8,11 @@ import sys
 import types
 from collections.abc import Callable
 
+from .._method.nonlinear_cg.line import Line
+from .._method.nonlinear_cg.search import Sample, Search
 from .._method.published.method import PublishedState
-from .._method.quasi_newton.pairs import Pair, Pairs
+from .._method.quasi_newton.lbfgs import LBFGS, Pair
 from .._method.run import Evidence, PyTree, Record, Run
-from .._method.safeguarded.line import Line
-from .._method.safeguarded.search import Sample, Search
 from .._method.watch import Watch
 from . import format2
 
@@ -29,7 +29,7 @@ def _carry(run: Run, record: Record | None) -> Run:
 
 _SUCCESSORS: dict[str, dict[str, Callable[..., PyTree]]] = {
     "_method.line": {"Line": Line},
-    "_method.memory": {"Memory": Pairs, "Pair": Pair},
+    "_method.memory": {"Memory": LBFGS, "Pair": Pair},
     "_method.published": {"Inner": PublishedState},
     "_method.safeguarded": {"Inner": _safeguarded},
     "_method.search": {"Sample": Sample, "Search": Search},

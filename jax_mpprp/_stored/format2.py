@@ -11,20 +11,20 @@ from jax import Array
 
 from .._backend import xp
 from .._method import vectors
+from .._method.nonlinear_cg.line import Line
+from .._method.nonlinear_cg.search import Sample, Search
+from .._method.nonlinear_cg.state import NonlinearCGState
 from .._method.quasi_newton.dense import Dense
+from .._method.quasi_newton.lbfgs import LBFGS, Pair
 from .._method.quasi_newton.method import QuasiNewtonState
-from .._method.quasi_newton.pairs import Pair, Pairs
 from .._method.run import Evidence, Leaf, PyTree
-from .._method.safeguarded.line import Line
-from .._method.safeguarded.search import Sample, Search
-from .._method.safeguarded.state import SafeguardedState
 from .._method.watch import Watch
 
 
 class Stored(NamedTuple):
     line: Line
     search: Search
-    metric: Dense | Pairs | None  # For gradients that are multiplied by `line.unit`.
+    metric: Dense | LBFGS | None  # For gradients that are multiplied by `line.unit`.
     watch: Watch
     fresh: Array
     moved: Array
@@ -34,9 +34,9 @@ class Stored(NamedTuple):
     evidence: Evidence | None
 
 
-def to_stored(state: SafeguardedState | QuasiNewtonState) -> Stored:
+def to_stored(state: NonlinearCGState | QuasiNewtonState) -> Stored:
     """A learned metric needs no line and no bracket, and keeps its last pair in their place."""
-    if isinstance(state, SafeguardedState):
+    if isinstance(state, NonlinearCGState):
         return Stored(metric=None, **state._asdict())
     last, zero, no = state.last, xp.full(state.step, (), 0), vectors.FALSE
     line = Line(
@@ -48,11 +48,11 @@ def to_stored(state: SafeguardedState | QuasiNewtonState) -> Stored:
     return Stored(line, search, state.metric, *rest)  # pyright: ignore[reportArgumentType]
 
 
-def from_stored(stored: Stored) -> SafeguardedState | QuasiNewtonState:
+def from_stored(stored: Stored) -> NonlinearCGState | QuasiNewtonState:
     """Elementwise, so that a batch of states may have any leading axes."""
     fields, (line, search) = stored._asdict(), stored[:2]
     if (metric := fields.pop("metric")) is None:
-        return SafeguardedState(**fields)
+        return NonlinearCGState(**fields)
     return QuasiNewtonState(
         direction=line.direction,
         # A line that began at a predicted point gives way to one from the best point.
@@ -71,10 +71,10 @@ def from_stored(stored: Stored) -> SafeguardedState | QuasiNewtonState:
     )
 
 
-def state(**fields: PyTree) -> SafeguardedState | QuasiNewtonState:
+def state(**fields: PyTree) -> NonlinearCGState | QuasiNewtonState:
     """A pickled state. In a learned metric it loses any search that was under way."""
     new = from_stored(Stored(**fields))
-    if isinstance(new, SafeguardedState):
+    if isinstance(new, NonlinearCGState):
         return new
     zero = new.rate
     return new._replace(step=zero, fresh=zero == 0, last=new.last._replace(inverse_sy=zero))
@@ -85,7 +85,7 @@ def evidence(**fields: PyTree) -> Evidence:
     return Evidence(**{"growth": growth, **fields})
 
 
-def _without_unit(metric: Dense | Pairs, unit: Leaf) -> Dense | Pairs:
+def _without_unit(metric: Dense | LBFGS, unit: Leaf) -> Dense | LBFGS:
     def times(array: Leaf, factor: Leaf) -> Leaf:
         return None if array is None else array * factor[(..., *[None] * (array.ndim - unit.ndim))]
 
@@ -93,4 +93,4 @@ def _without_unit(metric: Dense | Pairs, unit: Leaf) -> Dense | Pairs:
         return Dense(times(metric.guess, unit), times(metric.measured, unit), metric.stored)
     s, y, inverse_sy = metric.ring
     ring = Pair(s, tuple(times(block, 1 / unit) for block in y), times(inverse_sy, unit))
-    return Pairs(ring, metric.stored, metric.gamma * unit)
+    return LBFGS(ring, metric.stored, metric.gamma * unit)

@@ -1,18 +1,22 @@
 """A run as plain data. A pickle then names no private class, and those are free to move."""
 
 from .._method.direction import Previous
+from .._method.nonlinear_cg.line import Line
+from .._method.nonlinear_cg.search import Sample, Search
+from .._method.nonlinear_cg.state import NonlinearCGState
 from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
+from .._method.quasi_newton.lbfgs import LBFGS, Pair
 from .._method.quasi_newton.method import QuasiNewtonState
-from .._method.quasi_newton.pairs import Pair, Pairs
 from .._method.run import Evidence, Point, PyTree, Record, Run
-from .._method.safeguarded.line import Line
-from .._method.safeguarded.search import Sample, Search
-from .._method.safeguarded.state import SafeguardedState
 from .._method.watch import Watch
 from . import format2
 
-FORMAT = 3
+FORMAT = 4
+
+# What a field is stored as, where it has been renamed since.
+STORED_NAMES = {"covariance": "spread", "judged_reduction": "judged_gain"}
+_NAMES = {stored: name for name, stored in STORED_NAMES.items()}
 
 # These tags, and the names of the classes' fields, are the format.
 _CLASSES = {
@@ -22,14 +26,14 @@ _CLASSES = {
     "watch": Watch,
     "previous": Previous,
     "published": PublishedState,
-    "plain": SafeguardedState,
+    "plain": NonlinearCGState,
     "quasi_newton": QuasiNewtonState,
     "line": Line,
     "search": Search,
     "sample": Sample,
     "evidence": Evidence,
     "dense": Dense,
-    "pairs": Pairs,
+    "pairs": LBFGS,
     "pair": Pair,
 }
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
@@ -48,14 +52,16 @@ def to_plain(node: PyTree) -> tuple[str | None, PyTree]:
     """(tag, fields) for a record of ours, and (None, node) for anything else."""
     if type(node) not in _TAGS:
         return None, node
-    return _TAGS[type(node)], {name: to_plain(field) for name, field in node._asdict().items()}
+    fields = node._asdict().items()
+    return _TAGS[type(node)], {STORED_NAMES.get(name, name): to_plain(v) for name, v in fields}
 
 
 def from_plain(plain: tuple[str | None, PyTree]) -> PyTree:
     tag, content = plain
     if tag is None:
         return content
-    return _READERS[tag](**{name: from_plain(field) for name, field in content.items()})
+    fields = {_NAMES.get(name) or name: from_plain(field) for name, field in content.items()}
+    return _READERS[tag](**fields)
 
 
 def reduce_optax(state: PyTree) -> tuple[PyTree, ...]:

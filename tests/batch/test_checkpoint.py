@@ -35,7 +35,7 @@ def assert_same(result, other):
     jax.tree.map(np.testing.assert_array_equal, result, other)
 
 
-def stored_runs(path, bytes_per_run=44):
+def stored_runs(path, bytes_per_run=48):
     journal = Journal(path)
     records = [record for record in journal.read() if not record.startswith((b'{"f', b'{"t'))]
     journal.close()

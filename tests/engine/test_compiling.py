@@ -12,7 +12,9 @@ from jax_mpprp._engine import kernel, pacing
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", [mp.minimize, mp.multistart])
-def test_a_long_wait_says_compiling_under_the_switch_of_the_bar(solve, monkeypatch, capsys, compiled):
+def test_a_long_wait_says_compiling_under_the_switch_of_the_bar(
+    solve, monkeypatch, capsys, compiled
+):
     attempt = kernel.attempt
     monkeypatch.setattr(pacing, "BAR_DELAY_SECONDS", 0)
     monkeypatch.setattr(kernel, "attempt", lambda *args: time.sleep(0.1) or attempt(*args))

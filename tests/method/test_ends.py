@@ -138,7 +138,7 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 1570), (mp.multistart, (64, 8), 2000)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 2100), (mp.multistart, (64, 8), 2530)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
     """Each operation costs every user compile time."""

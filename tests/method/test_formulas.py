@@ -12,9 +12,9 @@ from scipy.optimize import rosen, rosen_der
 
 import jax_mpprp as mp
 from jax_mpprp._method import direction
+from jax_mpprp._method.nonlinear_cg import search
 from jax_mpprp._method.quasi_newton import dense
-from jax_mpprp._method.quasi_newton.pairs import Pair, Pairs, conjugated
-from jax_mpprp._method.safeguarded import search
+from jax_mpprp._method.quasi_newton.lbfgs import LBFGS, Pair, conjugated
 
 seeds, ts = st.integers(0, 2**32 - 1), st.floats(0, 0.99)
 
@@ -129,7 +129,7 @@ def test_a_pair_is_made_conjugate_to_the_last_only_on_a_quadratic(x64):
 def test_two_loop_recursion_is_dense_bfgs_of_the_newest_pairs(x64):
     rng = np.random.default_rng(0)
     matrix, g = spd_matrix(rng, 5, 100), rng.normal(size=5)
-    ring, pairs = Pairs.empty((jnp.zeros(5),), 3), []
+    ring, pairs = LBFGS.empty((jnp.zeros(5),), 3), []
     for s in rng.normal(size=(5, 5)):
         pairs.append((s, matrix @ s))
         for y in (matrix @ s, -s):  # The second has negative curvature.

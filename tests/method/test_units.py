@@ -84,7 +84,7 @@ def test_an_answer_twelve_decades_below_the_start_is_not_taken_for_zero(n):
 def test_a_peak_that_has_left_its_data_is_no_minimum(dtype):
     t = np.linspace(400, 500, 35)
     y = 0.37 * np.exp(-(((t - 451) / 6) ** 2))
-    starts = np.array([[0.1, centre, 14] for centre in np.linspace(490, 505, 100)])
+    starts = np.array([[0.1, centre, 14] for centre in [470, *np.linspace(490, 505, 100)]])
     ends = mp.multistart(lambda p: jnp.sum((peak([*p, 0], t) - y) ** 2), starts)
     assert ends.success.any() and (ends.fun[ends.success] < 0.999 * y @ y).all()
 

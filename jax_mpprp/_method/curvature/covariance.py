@@ -11,18 +11,17 @@ import numpy as np
 from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import vectors
-from ..run import Question, Spread, Task
+from ..run import Covariance, Question, Task
+from ..status import Detail
 from ..vectors import Vector, where
 from . import factor as factors
 from . import site as sites
-from .factor import DAMPING, Factor
+from .factor import Factor
 from .krylov import LEAST_SIZE
 from .site import Site
 
 # H is measured at most this often. Once is enough, unless a pivot is in doubt or products fail.
 MOST_ROUNDS = 4
-# A pivot above this share of the diagonal's curvature is never in doubt.
-PLAIN_BEND = 1e-2
 
 
 class _Round(NamedTuple):
@@ -32,15 +31,18 @@ class _Round(NamedTuple):
     exact: Array | bool
     count: Array  # pyright: ignore
     again: Array
-    spread: Spread
+    found: Covariance
 
 
-def spread(question: Question, blank: Spread, wanted: Array, task: Task) -> Spread:
+def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Covariance:
     """For the `wanted` runs. Trailing axes may hold many."""
     point, box = question.point, task.box
-    exact = wanted & (task.differentiate is not None)
-    end = sites.make_site(point, question.evidence.start, None, point.value, exact, task)
-    end = factors.sized(end, task.settings)._replace(held=box and boxes.touching(box, point.x))
+    exact, verified = (
+        wanted & (task.differentiate is not None),
+        question.status & Detail.VERIFIED > 0,
+    )
+    end = sites.make_site(point, question.evidence.start, question.scale, point.value, exact, task)
+    end = factors.sized(end, task.settings)._replace(active=box and boxes.touching(box, point.x))
     end = sites.checked(end, task)
 
     def round_(old: _Round) -> _Round:
@@ -49,72 +51,55 @@ def spread(question: Question, blank: Spread, wanted: Array, task: Task) -> Spre
             old.again & (old.count > 0), lambda _: guarded.evaluate(old.x)[1], old.grad
         )
         site = end._replace(
-            x=old.x, grad=boxes.without(end.held, grad), sizes=old.sizes, exact=old.exact
+            x=old.x, grad=boxes.without(end.active, grad), sizes=old.sizes, exact=old.exact
         )
-        return _read(factors.undamped(site, guarded), site, old.count + 1, task)
+        return _read(factors.whole(site, guarded), site, old, verified, task)
 
     count = xp.full(wanted, wanted.shape, 0, np.int32)
     first = _Round(point.x, point.grad, end.sizes, end.exact, count, wanted, blank)
-    found = control.while_any(lambda state: state.again, round_, first).spread
+    found = control.while_any(lambda state: state.again, round_, first).found
     if box is None:
         return found
-    lanes = wanted.ndim
-    held, lower, upper = (vectors.flatten(v, lanes) for v in (end.held or (), *box))
-    deviations = where(held & wanted, np.nan, found.deviations)
+    active, lower, upper = (vectors.flatten(v, wanted.ndim) for v in (end.active or (), *box))
+    deviations = where(active & wanted, np.nan, found.deviations)
     deviations = where((lower == upper) & wanted, 0, deviations)
     return found._replace(deviations=deviations, correlation=_marked(found.correlation, deviations))
 
 
-def _read(factor: Factor, site: Site, count: Array, task: Task) -> _Round:
-    """The spread that this factorization gives, and where to measure if that is in doubt."""
-    lanes, eps = count.ndim, max(task.settings.x_eps, task.settings.value_eps)
-    sizes, reach, grad = (vectors.flatten(v, lanes) for v in (site.sizes, site.reach, site.grad))
-    z, pivots, lengths, grad = factor.directions, factor.pivots, factor.lengths, grad * sizes
-    rounding = sites.MARGIN * where(site.exact, xp.full_like(site.value, eps), eps**0.75)
-
-    # Beside the orbit of a symmetry, the remaining gradient gives it a curvature of about |g/x|.
-    squares, peak = z * z, vectors.max_norm((factor.diagonal,), lanes)
-    slopes = xp.times(squares, (grad / peak) ** 2)
-
-    def drift(length: Array | float) -> Array:
-        bends = xp.times(squares, (length * factor.diagonal / peak) ** 2)
-        return where(bends > 0, DAMPING * xp.sqrt(slopes / bends), 0)
-
-    doubt = lengths * xp.maximum(xp.minimum(drift(1.0), PLAIN_BEND), rounding)
-    null = lengths * xp.maximum(xp.minimum(drift(reach / sizes), PLAIN_BEND), rounding)
-
-    roots = where(pivots > null, xp.rsqrt(pivots), 0)[:, None] * z
-    variances = xp.combine(xp.full_like(pivots, 1), roots * roots)
-    # A variable is open if a null direction, however curved it may be, outweighs all the others.
-    least = xp.maximum(null, np.finfo(z.dtype).tiny)
-    hidden = xp.combine(where(pivots > null, 0, 1 / least), squares)
-    deviations = where(hidden > variances, np.inf, sizes * xp.sqrt(variances))
+def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) -> _Round:
+    """The covariance that this factorization gives, and where to measure if that is in doubt."""
+    lanes, pivots, known = (
+        site.value.ndim,
+        factor.pivots,
+        factors.rank(factor, site, old.again, task),
+    )
+    # Where the verdict has found nothing lower, a concave direction is one that f hardly feels.
+    concave = vectors.max_norm((where(known.real & (pivots < 0), pivots, 0),), lanes) > 0
+    known = known._replace(real=known.real & (pivots > 0))
+    roots = where(known.real, xp.rsqrt(pivots), 0)[:, None] * factor.directions
+    lengths = xp.sqrt(xp.combine(xp.full_like(pivots, 1), roots * roots))
+    deviations = where(factors.entangled(factor, known), np.inf, factors.units(site) * lengths)
     finite = xp.isfinite(vectors.dot((pivots,), (xp.full_like(pivots, 0),), lanes))
-    concave = vectors.max_norm((where(pivots < -null, pivots, 0),), lanes) > 0
-    deviations = where(finite & ~concave, deviations, np.nan)
-    correlation = xp.gram(roots * where(variances > 0, xp.rsqrt(variances), 0)[None])
+    deviations = where(finite & (verified | ~concave) & ~known.blurred, deviations, np.nan)
+    correlation = xp.gram(roots * where(lengths > 0, 1 / lengths, 0)[None])
 
-    # Newton's step removes the gradient, and the doubt with it.
-    bends = abs(pivots)
-    doubtful = where((bends > rounding * lengths) & (bends <= doubt), bends, 0)
-    steps = where((pivots > doubt) & finite, -xp.times(z, grad) / pivots, 0)
-    move = where(finite, sizes * xp.combine(steps, z), 0)
-    x = boxes.project(task.box, vectors.add(site.x, 1.0, vectors.unflatten(move, site.x)))
-    longer = _for_differences(factor, site, sizes, finite)
-    short = vectors.max_norm((longer / sizes,), lanes) > 10
-    again = (vectors.max_norm((doubtful,), lanes) > 0) | short | site.exact & ~finite
-    again &= count < MOST_ROUNDS
-    found = Spread(deviations, _marked(correlation, deviations), again | True)
-    sizes = vectors.unflatten(longer, site.x)
-    return _Round(x, site.grad, sizes, site.exact & finite, count, again, found)
+    # Newton's step removes the gradient, and with it the doubt about a pivot above rounding.
+    doubtful = ~known.real & (abs(pivots) > sites.curvature_noise(task.settings) * factor.lengths)
+    steps = where(known.real & finite, -known.slopes / pivots, 0)
+    move = vectors.only_if(finite, *factors.combined(steps, factor, site))
+    longer = _for_differences(factor, site, known.stiffness, finite)
+    peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(site.sizes, lanes),)]
+    doubt, growth = vectors.measure(peaks=peaks, lane_axes=lanes)
+    again = ((doubt > 0) | (growth > 10) | site.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
+    found = Covariance(deviations, _marked(correlation, deviations), again | vectors.TRUE)
+    x, sizes = boxes.walk(task.box, site.x, move), vectors.unflatten(longer, site.x)
+    return _Round(x, site.grad, sizes, site.exact & finite, old.count + 1, again, found)
 
 
-def _for_differences(factor: Factor, site: Site, sizes: Array, finite: Array) -> Array:
+def _for_differences(factor: Factor, site: Site, stiffness: Array, finite: Array) -> Array:
     """Sizes over which the gradient changes by more than its rounding, also where x is near 0."""
-    lanes = finite.ndim
-    x = vectors.flatten(site.x, lanes) / sizes
-    height = abs(site.value) + vectors.dot((x * x,), (factor.diagonal,), lanes)
-    least = LEAST_SIZE * sizes * xp.sqrt(height / factor.diagonal)
+    sizes, height = vectors.flatten(site.sizes, finite.ndim), abs(site.value) + stiffness
+    least = LEAST_SIZE * factors.units(site) * xp.sqrt(height / factor.diagonal)
     least = where(factor.diagonal > 0, least, 1)
     return where(finite & ~site.exact, xp.maximum(sizes, least), sizes)
 

@@ -21,7 +21,7 @@ LEAST_SIZE = 3e-2
 
 
 class Solve(NamedTuple):
-    widths: Vector  # An estimate of 1/√Hᵢᵢ. 0 for a variable whose gradient does not respond.
+    jacobi: Vector  # An estimate of 1/√Hᵢᵢ. 0 for a variable whose gradient does not respond.
     step: Vector
     residual: Vector
     direction: Vector
@@ -48,11 +48,11 @@ def sized(site: Site, settings: Settings) -> Site:
 
 
 def begin(site: Site, thorough: Array, budget: Array) -> Solve:
-    widths, zeros = boxes.without(site.held, site.sizes), vectors.zeros_like(site.grad)
+    jacobi, zeros = boxes.without(site.active, site.sizes), vectors.zeros_like(site.grad)
     rounds, one = where(thorough, np.int32(scaling.ROUNDS), 1), xp.full_like(site.value, 1)
-    count, direction = xp.full_like(rounds, 0), scaling.probe(widths, 0, site.x, one.ndim)
+    count, direction = xp.full_like(rounds, 0), scaling.probe(jacobi, 0, site.x, one.ndim)
     return Solve(
-        widths, zeros, site.grad, direction, one, rounds, count, rounds + budget, one, one < 0
+        jacobi, zeros, site.grad, direction, one, rounds, count, rounds + budget, one, one < 0
     )
 
 
@@ -70,9 +70,9 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     count = solve.count + 1
     balancing, iterating = solve.count < solve.rounds, count >= solve.rounds
     branch = control.when if settings.lean and not lanes else control.cond_any
-    widths = branch(balancing, lambda w: scaling.equilibrate(w, y, solve.count), solve.widths)
+    jacobi = branch(balancing, lambda w: scaling.equilibrate(w, y, solve.count), solve.jacobi)
 
-    balanced = sites.balanced(d, widths)
+    balanced = sites.balanced(d, jacobi)
     curvature, length = vectors.measure([(d, y), (balanced, balanced)], lane_axes=lanes)
     noise = sites.curvature_noise(settings) * length
     convex = curvature > noise
@@ -83,14 +83,14 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     kick = where((count == solve.rounds) & (kick < np.inf), kick, 0)
     residual = vectors.add(solve.residual, where(balancing, kick, alpha), y)
 
-    h = _precondition(residual, widths, solve.rounds > 1, site, task)
-    jacobi = blockwise(lambda r, w, size: r * w * (w / size), residual, widths, site.sizes)
-    rh, left = vectors.measure([(residual, h)], [jacobi], lanes)
+    h = _precondition(residual, jacobi, solve.rounds > 1, site, task)
+    shares = blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
+    rh, left = vectors.measure([(residual, h)], [shares], lanes)
     turned = vectors.subtract(vectors.scale(where(balancing, 0, rh / solve.rh), d), h)
-    following = xp.select(iterating, turned, scaling.probe(widths, count, site.x, lanes))
+    following = xp.select(iterating, turned, scaling.probe(jacobi, count, site.x, lanes))
     stops = ~balancing & ~convex
     return solve._replace(
-        widths=widths,
+        jacobi=jacobi,
         step=step,
         residual=residual,
         direction=xp.select(stops, d, following),
@@ -101,10 +101,11 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     )
 
 
-def report(solve: Solve, site: Site, task: Task) -> Curvature:
-    settings, lanes, widths = task.settings, site.value.ndim, solve.widths
+def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, int]:
+    """The curvature, which takes no evaluation besides the products."""
+    settings, lanes, jacobi = task.settings, site.value.ndim, solve.jacobi
     # A variable that does not respond has no curvature. If it has a slope, it moves by its size.
-    inert = boxes.without(site.held, tuple(w == 0 for w in widths))
+    inert = boxes.without(site.active, tuple(w == 0 for w in jacobi))
     step = blockwise(
         lambda i, g, size, p: where(i, -xp.sign(g) * size, p),
         inert,
@@ -112,38 +113,41 @@ def report(solve: Solve, site: Site, task: Task) -> Curvature:
         site.sizes,
         solve.step,
     )
-    x, p, d = (sites.balanced(v, widths) for v in (site.x, step, solve.direction))
+    x, p, d = (sites.balanced(v, jacobi) for v in (site.x, step, solve.direction))
     pairs = [(x, x), (p, p), (site.grad, step), (site.grad, solve.direction)]
     stiffness, length, slope, last_slope = vectors.measure(pairs, lane_axes=lanes)
-    gain = abs(slope) / 2
+    reduction = abs(slope) / 2
     noise = sites.value_noise(site.value, stiffness, settings)
-    flat = sites.is_flat(2 * gain, length, gain, noise, settings)
-    concave = solve.bend < -sites.least_bend(settings)
+    # Below this share of the diagonal's curvature, rounding alone makes Newton's step too long.
+    least_bend = min(max(settings.x_eps**0.5, settings.x_eps / 3e-5), 0.01)
+    flat = (2 * reduction <= least_bend * length) & (reduction <= noise)
+    concave = solve.bend < -least_bend
     null = (solve.bend <= 0) & ~concave
-    downhill = vectors.scale(where(last_slope > 0, xp.full_like(gain, -1), 1), solve.direction)
+    downhill = vectors.scale(where(last_slope > 0, xp.full_like(reduction, -1), 1), solve.direction)
     way = xp.select(solve.bend <= 0, downhill, vectors.only_if(flat, *step))
     way = sites.lengthened(way, site)
-    unseen = tuple(abs(b) ** 2 <= noise for b in sites.balanced(site.journey, widths))
+    unseen = tuple(abs(b) ** 2 <= noise for b in sites.balanced(site.journey, jacobi))
     # One direction serves for both kinds of probe, which saves a vector.
     way = blockwise(lambda u, come, v: where(u & ~concave, come, v), unseen, site.journey, way)
     return Curvature(
-        newton=vectors.only_if(~flat, *step),
-        gain=gain,
-        solved=solve.solved | null,
+        newton=(newton := vectors.only_if(~flat, *step)),
+        cautious=newton,
+        reduction=reduction,
+        resolved=solve.solved | null,
         flat=way,
-        indefinite=concave,
+        concavity=where(concave, -solve.bend, 0),
         concave=way,
-        widths=tuple(where(w > 0, w, np.inf) for w in widths),
+        jacobi=tuple(where(w > 0, w, np.inf) for w in jacobi),
         stiffness=stiffness,
-        noise=noise,
-        scale=site.scale and scaling.mended(site.scale, widths, solve.rounds > 1),
+        entangled=None,
+        scale=site.scale and scaling.rescaled(site.scale, jacobi, solve.rounds > 1),
         inverse=None,
-    )
+    ), 0
 
 
-def _precondition(r: Vector, widths: Vector, balanced: Array, site: Site, task: Task) -> Vector:
+def _precondition(r: Vector, jacobi: Vector, balanced: Array, site: Site, task: Task) -> Vector:
     if task.precondition is not None:
-        return boxes.without(site.held, task.precondition(site.x, r))
+        return boxes.without(site.active, task.precondition(site.x, r))
     scale: Leaf = site.scale or (1,) * len(r)
-    weights = blockwise(lambda w, own: where(balanced | (w == 0), w, own), widths, scale)
+    weights = blockwise(lambda w, own: where(balanced | (w == 0), w, own), jacobi, scale)
     return vectors.multiply(weights, vectors.multiply(weights, r))

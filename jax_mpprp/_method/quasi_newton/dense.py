@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend import Array, xp
 from .. import vectors
 from ..vectors import Vector, where
-from .pairs import Initial, Pair
+from .lbfgs import Initial, Pair
 
 # Up to this many variables, what the steps have measured is kept apart from what is still a guess.
 # That doubles the work, and saves a tenth of the evaluations.
@@ -20,7 +20,7 @@ MOST_GROWTH, MOST_SUFFICIENT_GROWTH = 1e3, 4
 
 
 class Dense(NamedTuple):
-    """H = guess + measured. It has the methods of `Pairs`, but always starts from the identity."""
+    """H = guess + measured. It has the methods of `LBFGS`, but always starts from the identity."""
 
     guess: Array  # What is left of the first estimate. Lanes, if any, are on the trailing axes.
     measured: Array | None  # None: it is in `guess` too.

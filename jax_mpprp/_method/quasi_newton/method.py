@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import scaling, stopping, vectors
+from .. import line_search, scaling, stopping, vectors
 from .. import watch as watching
 from ..run import (
     Evidence,
@@ -29,9 +29,8 @@ from ..run import (
 from ..stopping import doubts
 from ..vectors import Vector, where
 from . import backtracking, turning
-from .backtracking import Trial
 from .dense import Dense
-from .pairs import Pair, Pairs
+from .lbfgs import LBFGS, Pair
 
 __all__ = [
     "adopt",
@@ -51,7 +50,7 @@ class QuasiNewtonState(NamedTuple):
     direction: Vector
     step: Array  # α of the next trial.
     descent: Array  # −gᵀd
-    metric: Dense | Pairs
+    metric: Dense | LBFGS
     last: Pair  # What the metric learned from the last step.
     scale: Vector | None
     trials: Array  # That this line has rejected.
@@ -73,7 +72,7 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> QuasiNewtonRun:
         direction=zeros,
         step=zero,
         descent=zero,
-        metric=Pairs.empty(x, settings.pairs) if settings.pairs else Dense.empty(x),
+        metric=LBFGS.empty(x, settings.pairs) if settings.pairs else Dense.empty(x),
         last=Pair(zeros, zeros, zero),
         scale=scaling.ones(x, settings),
         trials=none,
@@ -100,20 +99,22 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     s = vectors.divide(vectors.subtract(x, old.x), state.scale)
     peaks = [s, vectors.divide(x, state.scale)]
     slope, end_slope, move, size = vectors.measure([(g_old, s), (g_new, s)], peaks, lanes)
-    trial = Trial(new.value - old.value, slope, end_slope)
+    trial = line_search.Move(new.value - old.value, slope, end_slope)
 
     # Accept it, or not.
     noise = watching.allowance(state.watch, old.value, move, size, settings)
     seen_noise = state.seen_noise
     # With few variables the verdict's Newton steps do better, and stay out of the noise of a tail.
     if not state.metric.is_small:
-        jump = where(fresh, 0, backtracking.jump(trial))
+        jump = where(fresh, 0, line_search.jump(trial))
         shown = watching.shown_noise(jump, state.watch.first_value, old.value, settings)
         seen_noise = xp.maximum(seen_noise, shown)
         noise = xp.maximum(noise, seen_noise)
-    corner = boxes.first_corner(box, old.x, aim, lanes)
-    at_corner = vectors.FALSE if box is None else state.step == corner
-    accepted = backtracking.accepts(trial, noise, state.trials == 0, at_corner, task.tuning.delta)
+    breakpoint = boxes.first_breakpoint(box, old.x, aim, lanes)
+    at_breakpoint = vectors.FALSE if box is None else state.step == breakpoint
+    accepted = backtracking.accepts(
+        trial, noise, state.trials == 0, at_breakpoint, task.tuning.delta
+    )
     if box is None:
         accepted |= (new.grad_norm <= task.tuning.gtol) & (trial.rise <= noise)
     accepted = xp.once(
@@ -127,17 +128,18 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     # Backtrack, or turn.
     def backtrack(_: tuple[Array, Array]) -> tuple[Array, Array]:
         shorter = state.step * backtracking.shrinkage(trial, noise, state.trials, task.tuning.rho)
-        if corner is not None:  # A search that falls just short of a bound would never reach it.
-            shorter = where((shorter < corner) & (corner < state.step), corner, shorter)
-        return shorter, backtracking.contradicts(trial, noise, rate, state.rate) & tried
+        # A search that falls just short of a bound would never reach it.
+        if breakpoint is not None:
+            shorter = where((shorter < breakpoint) & (breakpoint < state.step), breakpoint, shorter)
+        return shorter, line_search.contradicts(trial, noise, state.rate) & tried
 
     shorter, contradicts = xp.unless_needless(~accepted, backtrack, (state.step, vectors.FALSE))
     seen = turning.Seen(
-        point, s, g_old, g_new, move, size, accepted, learns, failed, turns, tried, at_corner
+        point, s, g_old, g_new, move, size, accepted, learns, failed, turns, tried, at_breakpoint
     )
     turn = functools.partial(turning.turn, seen, task)
-    line = turning.Line(state.metric, state.last, state.direction, state.descent, move, move)
-    line = xp.unless_needless(turns, turn, line) if state.metric.is_small else turn(line)
+    heading = turning.Heading(state.metric, state.last, state.direction, state.descent, move, move)
+    heading = xp.unless_needless(turns, turn, heading) if state.metric.is_small else turn(heading)
 
     # Keep the records.
     moved = accepted & (move > 0) & ~first
@@ -145,16 +147,16 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     watch = watching.observe(
         state.watch, point, where(first, size, where(learns, move, 0)), nit, first, settings
     )
-    uphill = turns & ~(line.descent > 0)
+    uphill = turns & ~(heading.descent > 0)
     failures = where(learns, 0, state.failures) + (failed | uphill)
     unchanged = watch.lowest_value == state.watch.lowest_value
     contradicted = state.evidence.contradicted & unchanged | contradicts
     new_state = QuasiNewtonState(
-        direction=line.direction,
-        step=where(turns, where(uphill, 0, line.step), shorter),
-        descent=line.descent,
-        metric=line.metric,
-        last=line.last,
+        direction=heading.direction,
+        step=where(turns, where(uphill, 0, heading.step), shorter),
+        descent=heading.descent,
+        metric=heading.metric,
+        last=heading.last,
         scale=state.scale,
         trials=where(turns, 0, state.trials + 1),
         failures=failures,
@@ -167,14 +169,14 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     alpha = where(moved, state.step, run.step)
     run = run._replace(point=point, nit=nit, nfev=run.nfev + 1, step=alpha, state=new_state)
     signs = stopping.Signs(
-        finite=xp.isfinite(new.value + size) & ~xp.isnan(end_slope) & xp.isfinite(line.length),
+        finite=xp.isfinite(new.value + size) & ~xp.isnan(end_slope) & xp.isfinite(heading.length),
         minus_infinity=new.value == -np.inf,
         failed=failed | uphill,
         uphill=uphill if task.precondition else vectors.FALSE,
         at_edge=~xp.isfinite(rate),
-        turned=line.curved,
-        ahead=where(line.curved, line.step * line.length, np.inf),
-        promise=line.step * line.descent / 2,
+        turned=heading.curved,
+        ahead=where(heading.curved, heading.step * heading.length, np.inf),
+        promise=heading.step * heading.descent / 2,
         size=size,
     )
     return run._replace(status=stopping.status(run, signs, task))
@@ -211,7 +213,7 @@ def conclude(run: QuasiNewtonRun, verdict: Verdict, task: Task) -> QuasiNewtonRu
         return state._replace(
             direction=vectors.divide(verdict.move, scale),
             step=xp.full_like(state.step, 1),
-            descent=2 * verdict.gain,
+            descent=2 * verdict.reduction,
             metric=metric,
             last=state.last._replace(inverse_sy=xp.full_like(state.step, 0)),
             scale=scale,

@@ -10,7 +10,7 @@ from .. import direction, scaling, vectors
 from ..run import Point, Task, initial_metric
 from ..vectors import Vector, where
 from .dense import Dense
-from .pairs import Pair, Pairs, conjugated
+from .lbfgs import LBFGS, Pair, conjugated
 
 # The next step is at most this many times the last: after a first trial, and after backtracking.
 GROWTH, CAUTIOUS_GROWTH = 1000, 20
@@ -34,13 +34,13 @@ class Seen(NamedTuple):
     failed: Array  # The search has.
     turns: Array  # It was accepted, or the search has failed.
     tried: Array  # It was not the first on its line.
-    at_corner: Array | bool
+    at_breakpoint: Array | bool
 
 
-class Line(NamedTuple):
+class Heading(NamedTuple):
     """What a turn changes. Where there was none, `step` and `length` say nothing."""
 
-    metric: Dense | Pairs
+    metric: Dense | LBFGS
     last: Pair
     direction: Vector
     descent: Array
@@ -49,25 +49,25 @@ class Line(NamedTuple):
     curved: Array = vectors.FALSE  # The step before the turn met positive curvature.
 
 
-def turn(seen: Seen, task: Task, line: Line) -> Line:
+def turn(seen: Seen, task: Task, heading: Heading) -> Heading:
     """Onto the next line. After a failed search the metric starts over."""
     box, point, learns, move = task.box, seen.point, seen.learns, seen.move
     g, y = (
         xp.select(seen.accepted, seen.g_new, seen.g_old),
         vectors.subtract(seen.g_new, seen.g_old),
     )
-    held = box and boxes.held(box, point.x, g)
+    active = box and boxes.active_set(box, point.x, g)
     if box is not None:  # The metric learns of the variables that moved.
-        g, y = boxes.without(held, g), boxes.without(tuple(b == 0 for b in line.direction), y)
-    pair, initial = conjugated(seen.s, y, line.last), initial_metric(point.x, task)
+        g, y = boxes.without(active, g), boxes.without(tuple(b == 0 for b in heading.direction), y)
+    pair, initial = conjugated(seen.s, y, heading.last), initial_metric(point.x, task)
     curved = xp.once(learns & (pair.inverse_sy > 0) & (pair.inverse_sy < np.inf))
-    metric, h = line.metric.learn(pair, g, initial, step=curved, reset=seen.failed)
+    metric, h = heading.metric.learn(pair, g, initial, step=curved, reset=seen.failed)
     # Without a metric only h's direction matters, and gᵀg could leave the dtype's range.
     blind = (metric.stored == 0) & (point.grad_norm > 0)
-    h = boxes.without(held, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
-    last = xp.select(curved, pair, line.last)
+    h = boxes.without(active, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
+    last = xp.select(curved, pair, heading.last)
     last = last._replace(inverse_sy=where(seen.turns & ~curved, 0, last.inverse_sy))
-    d, descent = _direction(line, point.x, g, h, y, curved, task)
+    d, descent = _direction(heading, point.x, g, h, y, curved, task)
     length = vectors.max_norm(d, move.ndim)
 
     # The metric's own step, within reach of the last. Without a metric, a share of x.
@@ -75,25 +75,25 @@ def turn(seen: Seen, task: Task, line: Line) -> Line:
     reach = where(curved, most, where(seen.tried, 1, xp.full_like(move, BLIND_GROWTH))) * move
     drop = 2 * abs(point.value) * (length / descent)
     reach = where(
-        learns if box is None else learns & ~seen.at_corner,
+        learns if box is None else learns & ~seen.at_breakpoint,
         reach,
         scaling.first_move(seen.size, drop),
     )
     step = reach / length
     step = where((metric.stored > 0) & (curved | ~learns), xp.minimum(step, 1), step)
-    d, descent = xp.select(seen.turns, (d, descent), (line.direction, line.descent))
-    return Line(metric, last, d, descent, step, length, curved)
+    d, descent = xp.select(seen.turns, (d, descent), (heading.direction, heading.descent))
+    return Heading(metric, last, d, descent, step, length, curved)
 
 
 def _direction(
-    line: Line, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
+    heading: Heading, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
 ) -> tuple[Vector, Array]:
     """Direction (2.5) and its descent −gᵀd."""
-    box, lanes, last = task.box, curved.ndim, line.direction
+    box, lanes, last = task.box, curved.ndim, heading.direction
     if box is not None:
         last = boxes.without(tuple(b == 0 for b in g), last)
     gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
-    products = direction.scale_free_products(gh, line.descent, hy, gd)
+    products = direction.scale_free_products(gh, heading.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
     # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
     conjugate = xp.once(curved & (theta > 0) & (theta < np.inf) & (abs(hy) < CONJUGATE * gh))

@@ -1,4 +1,4 @@
-"""The verdict: measure the curvature, probe what that leaves open, and decide.
+"""The verdict: measure the curvature, take Newton's step, probe what is left open, and decide.
 
 It trusts nothing that the run has learned. Trailing axes may hold many runs.
 """
@@ -6,147 +6,210 @@ It trusts nothing that the run has learned. Trailing axes may hold many runs.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import vectors, watch
 from ..curvature import factor, krylov
 from ..curvature import site as sites
 from ..curvature.site import Curvature, Site
-from ..run import Point, PyTree, Question, Task, Verdict, delayed
-from ..status import Detail
+from ..run import Point, PyTree, Question, Task, Verdict, delayed, first_status, make_point
+from ..status import Detail, Status
 from ..vectors import Vector, blockwise, where
-from . import decisions, probes
+from . import findings, probes
+from . import newton as newtons
+from .decide import decide
+from .findings import Probed
+from .newton import Newton
 
 # Conjugate gradients may take this many products, plus as many as the run took evaluations.
 LEAST_PRODUCTS = 50
 # The check moves no variable by more than this share of its size, or of the way that it has come.
 LONGEST_CHECK = 0.1
 
-Ruling = tuple[Array, Array, Array]  # What `decide` returns.
-_Probe = tuple[probes.Probing, Vector, Array]  # With the move, and the evaluations.
 
-
-class Measuring(NamedTuple):
+class _Measuring(NamedTuple):
     measured: PyTree  # A `Factor` or a `Solve`.
     evaluations: Array
 
 
-class Examining(NamedTuple):
-    curvature: Curvature  # A probe that finds a lower point puts its move in `newton`.
-    said: decisions.Reading
-    probing: probes.Probing
-    evaluations: Array
+class _Step(NamedTuple):
+    """What came of Newton's step. A lean run keeps no vector: it goes there, and asks again."""
+
+    taken: Array
+    better: Array
+    arrived: Array  # At the minimum.
+    move: Vector | None
+    end: Point | None
 
 
 def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array]:
     """The verdict and its evaluations. If `budget` is too small, the status stays as it is."""
-    inquiry = Inquiry(question, task)
-    measuring = inquiry.measure(inquiry.begin(), budget)
-    complete = inquiry.is_complete(measuring)
-    examining, ruling = inquiry.examine(inquiry.report(measuring), budget, complete)
-    return verdict(examining, ruling), examining.evaluations
+    inquiry, settings = _Inquiry(question, budget, task), task.settings
+    measured, used = inquiry.measure()
+    complete = inquiry.solver.is_complete(measured, used) & (used < budget)
+    curvature, more = inquiry.solver.report(measured, inquiry.at(used), complete, task)
+    used += more
+    newton = newtons.read(question.evidence, inquiry.at(used), curvature, settings)
 
+    allowed = complete & (used < budget) & (question.nit < task.tuning.maxiter)
+    step = inquiry.try_newton(curvature, newton, used, allowed & (not settings.published))
+    arrived, better, end = step.arrived, step.better, step.end or question.point
 
-def verdict(examining: Examining, ruling: Ruling) -> Verdict:
-    (status, tolerable, growth), found = ruling, examining.curvature
-    lower = examining.probing.lower > 0
-    return Verdict(
-        status, tolerable, found.newton, lower, found.gain, growth, found.scale, found.inverse
+    lines = where(newton.level | arrived, newton.lines, 0) + probes.CHECK
+    lines = where(newton.step < np.inf, lines, 0)
+    newton = newton._replace(converged=newton.converged | arrived, lines=lines)
+    probed = inquiry.probe(curvature, newton, used + step.taken, complete)
+
+    site = inquiry.at(probed.evaluations)
+    found, growth = findings.read(question, site, curvature, newton, probed, end.x, settings)
+    status, (detail, named) = decide(found), findings.name(site, curvature, settings)
+    # Where an exact product was not finite, the verdict is asked again.
+    failed = ~xp.isfinite(newton.step + newton.by.noise) & site.exact
+    status = first_status(
+        (~complete | (probed.lines > 0), question.status),
+        (failed, question.status | Detail.DIFFERENCES),
+        (status == Status.RUNNING, status),
+        default=status | detail,
     )
+    stepped = better & (status & Detail.VERIFIED > 0) & (not settings.lean)
+    doubted = found.plateau | found.rough | found.lower | found.tail
+    if settings.lean:  # The probes have handed the one vector on.
+        curvature = curvature._replace(newton=probed.move, cautious=probed.move)
+    move = xp.select(
+        better, step.move or newtons.aim(site, curvature, newton)[0], curvature.cautious
+    )
+    verdict = Verdict(
+        status=status,
+        tolerable=found.tolerable & found.resolved & ~doubted,
+        move=xp.select(probed.lower, probed.move, move),
+        lower=probed.lower | better,
+        reduction=curvature.reduction,
+        growth=growth,
+        scale=curvature.scale,
+        inverse=curvature.inverse,
+        point=xp.select(stepped, end, question.point),
+        stepped=stepped,
+        named=named,
+    )
+    return verdict, probed.evaluations
 
 
-class Inquiry:
-    """The stages of a verdict. `measure` and `examine` pause at a budget, and can be resumed."""
-
-    def __init__(self, question: Question, task: Task) -> None:
-        self.question, self.task = question, task
+class _Inquiry:
+    def __init__(self, question: Question, budget: Array, task: Task) -> None:
+        self.question, self.budget, self.task = question, budget, task
         self.solver = factor if task.settings.factored else krylov
         self.site = sites.checked(self._site_at(question.point), task)
 
-    def begin(self) -> Measuring:
-        question = self.question
-        thorough = (question.evidence.verdicts > 0) | (question.nit >= watch.OVERDUE)
-        measured = self.solver.begin(self.site, thorough, LEAST_PRODUCTS + question.nfev)
-        return Measuring(measured, xp.full(question.nfev, question.nfev.shape, 0))
+    def measure(self) -> _Measuring:
+        """The products with the Hessian."""
+        question, task, solver = self.question, self.task, self.solver
 
-    def is_complete(self, state: Measuring) -> Array:
-        return self.solver.is_complete(*state)
+        def going(state: _Measuring) -> Array:
+            return ~solver.is_complete(*state) & (state.evaluations < self.budget)
 
-    def measure(self, state: Measuring, budget: Array) -> Measuring:
-        def going(state: Measuring) -> Array:
-            return ~self.is_complete(state) & (state.evaluations < budget)
+        def guarded(state: _Measuring) -> Task:
+            return task.only_where(lambda: (going(state), self.site.x))
 
-        def guarded(state: Measuring) -> Task:
-            return self.task.only_where(lambda: (going(state), self.site.x))
+        def extend(state: _Measuring, hvp: Callable[[Vector], Vector] | None = None) -> _Measuring:
+            (measured, used), site = state, self.at(state.evaluations)
+            v = solver.next_direction(measured, site)
+            y = hvp(v) if hvp else sites.hvp(site, v, guarded(state))
+            return _Measuring(solver.extend(measured, y, site, task), used + 1)
 
-        def extend(state: Measuring, product: Callable[[Vector], Vector]) -> Measuring:
-            (measured, used), site = state, self._remade(state.evaluations)
-            y = product(self.solver.next_direction(measured, site))
-            return Measuring(self.solver.extend(measured, y, site, self.task), used + 1)
-
-        def by_difference(state: Measuring) -> Measuring:
-            site = self._remade(state.evaluations)
-            return extend(state, lambda v: sites.product(site, v, guarded(state)))
-
-        def at_one_point(first: Measuring) -> Measuring:
-            """All the products; or only one, while any lane takes differences."""
-            direction = self.solver.next_direction(first.measured, self.site)
-            product = sites.products(self.site, direction, guarded(first))
+        def at_one_point(first: _Measuring) -> _Measuring:
+            """All the products, which share their work at x; or one, while any is a difference."""
+            v = solver.next_direction(first.measured, self.site)
+            hvp = xp.hoisted(lambda u: sites.hvp(self.site, u, guarded(first), v), v)
             exact = ~xp.anywhere(vectors.TRUE ^ self.site.exact)
-            if self.task.narrowed:  # Nothing is shared, and lanes that have finished are spared.
-                return control.while_any(going, by_difference, first)
             return control.while_any(
                 lambda state: going(state) & (exact | (state.evaluations == first.evaluations)),
-                lambda state: extend(state, product),
+                lambda state: extend(state, hvp),
                 first,
             )
 
-        if self.task.differentiate is None:
-            return control.while_any(going, by_difference, state)
-        return xp.while_loop(lambda state: xp.anywhere(going(state)), at_one_point, state)
+        thorough = (question.evidence.verdicts > 0) | (question.nit >= watch.OVERDUE)
+        measured = solver.begin(self.site, thorough, LEAST_PRODUCTS + question.nfev)
+        first = _Measuring(measured, xp.full_like(question.nfev, 0))
+        if task.differentiate is None or task.narrowed:
+            return control.while_any(going, extend, first)
+        return xp.while_loop(lambda state: xp.anywhere(going(state)), at_one_point, first)
 
-    def report(self, state: Measuring) -> Examining:
-        measured, used = state
-        curvature = self.solver.report(measured, self._remade(used), self.task)
-        said = decisions.read(self.question, self._remade(used), curvature, self.task.settings)
-        return Examining(curvature, said, probes.begin(said.lines, self.site.value), used)
+    def try_newton(
+        self, curvature: Curvature, newton: Newton, used: Array, allowed: Array
+    ) -> _Step:
+        settings, no = self.task.settings, used < 0
+        move, wanted = newtons.aim(self.at(used), curvature, newton)
+        taken = wanted & allowed
 
-    def examine(
-        self, state: Examining, budget: Array, complete: Array = vectors.TRUE
-    ) -> tuple[Examining, Ruling]:
-        """Probes and decides, for the runs whose measurement is `complete`."""
-        (curvature, said, probing, used), site, task = state, self.site, self.task
-        settings, lanes = task.settings, budget.ndim
-
-        def going(state: _Probe) -> Array:
-            return complete & (state[0].lines > 0) & (state[2] < budget)
-
-        def probe(state: _Probe) -> _Probe:
-            (probing, move, used), here = state, self._remade(state[2])
-            way = _direction(probing.line, curvature._replace(newton=move), here, task)
-            x = boxes.walk(task.box, site.x, vectors.scale(probing.t, way))
-            value, grad, _ = task.only_where(lambda: (going(state), site.x)).evaluate(x)
-            s = vectors.subtract(x, site.x)
-            slopes = vectors.measure(
-                [(here.grad, s), (boxes.without(here.held, grad), s)], lane_axes=lanes
+        def take(old: _Step) -> _Step:
+            site = self.at(used + old.better)
+            end = self.point_at(old.move or newtons.aim(site, curvature, newton)[0], taken)
+            if settings.lean:
+                return old._replace(better=end.value <= site.value + newton.by.noise)
+            return _Step(
+                taken, *newtons.read_end(end, site, curvature, newton, settings), move, end
             )
-            probing = probes.absorb(probing, (value - site.value, *slopes), said.by, settings)
-            if task.box is not None:  # A limit that lies on a bound is reached after all.
-                bounded = probing.tail & boxes.ends_at_a_bound(task.box, way, here.sizes, lanes)
-                probing = probing._replace(
-                    tail=probing.tail & ~bounded, enclosed=probing.enclosed | bounded
-                )
-            return probing, xp.select(probing.lower > 0, s, move), used + 1
 
-        probing, move, used = control.while_any(going, probe, (probing, curvature.newton, used))
-        status, tolerable, growth = decisions.decide(
-            self.question, self._remade(used), curvature, said, probing, settings
+        kept = (None, None) if settings.lean else (move, self.question.point)
+        return control.cond_any(taken, take, _Step(taken, no, no, *kept))
+
+    def point_at(self, move: Vector, going: Array) -> Point:
+        x = boxes.walk(self.task.box, self.site.x, move)
+        return make_point(
+            x, *self.task.only_where(lambda: (going, self.site.x)).evaluate(x), self.task
         )
-        status = where(complete & (probing.lines == 0), status, self.question.status)
-        state = Examining(curvature._replace(newton=move), said, probing, used)
-        return state, (status, tolerable, growth)
 
-    def _remade(self, event: Array) -> Site:
+    def probe(self, curvature: Curvature, newton: Newton, used: Array, wanted: Array) -> Probed:
+        """Follows each line, until one has a lower point or a tail."""
+        box, by, lanes, lean = self.task.box, newton.by, used.ndim, self.task.settings.lean
+
+        def going(state: Probed) -> Array:
+            return wanted & (state.lines > 0) & (state.evaluations < self.budget)
+
+        def along_next_line(old: Probed) -> Probed:
+            line, known = old.lines & -old.lines, curvature._replace(newton=old.move)
+
+            def way_after(event: Array) -> Vector:
+                return _direction(xp.after(event, line), known, self.at(event), by, self.task)
+
+            kept = None if lean else _direction(line, known, self.site, by, self.task)
+
+            def measure(t: Array, going: Array) -> tuple[Array, ...]:
+                end, site = self.point_at(vectors.scale(t, kept or way_after(t)), going), self.at(t)
+                s, grad = vectors.subtract(end.x, site.x), boxes.without(site.active, end.grad)
+                return end.value - site.value, *vectors.measure(
+                    [(site.grad, s), (grad, s)], (), lanes
+                )
+
+            profile = probes.follow(
+                line, measure, where(going(old), self.budget - old.evaluations, 0), by
+            )
+            (tail, ends), way = probes.wall_behind(line, profile), kept or way_after(profile.last)
+            if box is not None:  # A limit that lies on a bound is reached after all.
+                bounded = tail & boxes.ends_at_a_bound(box, way, self.site.sizes, lanes)
+                tail, ends = tail & ~bounded, ends | bounded
+            lower, finished = profile.lower, profile.following == 0
+            rises = profile.ahead.rise, profile.behind.rise
+            walled = (xp.minimum(*rises) > by.noise) & (rises[0] + rises[1] < np.inf)
+            return Probed(
+                lines=where(finished, where(lower | tail, 0, old.lines - line), old.lines),
+                lower=lower,
+                move=xp.select(lower, vectors.scale(profile.last, way), old.move),
+                tail=tail & ~lower,
+                enclosed=old.enclosed | ends | walled | probes.is_parabola(line, profile, by),
+                check=profile,
+                evaluations=old.evaluations + profile.count,
+            )
+
+        no = newton.lines < 0
+        first = Probed(
+            newton.lines, no, curvature.newton, no, no, probes.blank(by.noise, used), used
+        )
+        return control.while_any(going, along_next_line, first)
+
+    def at(self, event: Array) -> Site:
         """Of very many variables, what derives from x is made anew rather than kept."""
         if not self.task.settings.lean:
             return self.site
@@ -160,21 +223,23 @@ class Inquiry:
         return self.solver.sized(site, task.settings)
 
 
-def _direction(line: Array, curvature: Curvature, site: Site, task: Task) -> Vector:
+def _direction(
+    line: Array, curvature: Curvature, site: Site, by: probes.Yardsticks, task: Task
+) -> Vector:
     """The check is an irregular move downhill, by which f should rise far above its noise."""
     height = xp.maximum(abs(site.value), xp.minimum(curvature.stiffness, site.fall))
-    draw = (
-        line // (2 * probes.CHECK) if task.settings.lean else 0
-    )  # 0, unknown to XLA: see `after`.
-    root = xp.sqrt(task.settings.value_eps**0.5 * height + 100 * curvature.noise)
+    # It is 0, but not known to be: see `at`.
+    draw = line // (2 * probes.CHECK) if task.settings.lean else 0
+    root = xp.sqrt(task.settings.value_eps**0.5 * height + 100 * by.noise)
 
-    def check(width: Array, g: Array, reach: Array) -> Array:
-        length = where(width * root < LONGEST_CHECK * reach, width * root, LONGEST_CHECK * reach)
+    def check(jacobi: Array, g: Array, reach: Array) -> Array:
+        length, most = jacobi * root, LONGEST_CHECK * reach
+        length = where(length < most, length, most)
         way = vectors.irregular(g, draw, root.ndim)
         return length * where((way * g).real > 0, -way, way)
 
-    short = blockwise(check, curvature.widths, site.grad, site.reach)
-    short = boxes.without(site.held, boxes.inward(task.box, site.x, short))
-    way = xp.select(line == probes.CONCAVE, curvature.concave or curvature.flat, curvature.flat)
+    short = blockwise(check, curvature.jacobi, site.grad, site.reach)
+    short = boxes.without(site.active, boxes.inward(task.box, site.x, short))
+    way = xp.select(line == probes.CONCAVE, curvature.concave, curvature.flat)
     way = xp.select(line == probes.NEWTON, sites.lengthened(curvature.newton, site), way)
     return xp.select(line == probes.CHECK, short, way)

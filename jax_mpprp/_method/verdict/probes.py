@@ -1,18 +1,16 @@
-"""Probes along the lines on which the Hessian proves nothing.
+"""Values of f along the lines on which the Hessian proves nothing.
 
-One goes ahead and one behind. If f is level ahead and climbs behind, bisection finds the foot of
-that wall, and looks for a dip on the way. It also does so where f should fall at first, but climbs.
+One probe goes ahead and one behind. If f is level ahead and climbs behind, bisection finds the foot
+of that wall. If f should fall at first but climbs, bisection looks for the dip.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, xp
-from .. import vectors
-from ..run import Settings
+from ..._backend import Array, control, xp
 from ..vectors import where
-from ..watch import level, value_noise
 
 # The lines, as bits in the order of probing. The last is a short check on f's values.
 CONCAVE, NEWTON, FLAT, CHECK = 1, 2, 4, 8
@@ -25,108 +23,157 @@ WALL = 40
 LEAST_SHAPE, MOST_SHAPE, POLE_SHAPE = 0.3, 0.8, 1.2
 # A wall beyond this share of the way back lies where the run began.
 AT_START = 0.98
-# Conjugate gradients leave errors in a direction, which climb by up to this share of a wall.
-KRYLOV_ERROR = 1e-3
 
 
 class Yardsticks(NamedTuple):
     """The changes in f that probes are compared with."""
 
     noise: Array
-    gain: Array
-    height: Array  # |f|
+    reduction: Array  # By Newton's step.
+    rest: Array  # What a tail may have left to give.
     fall: Array  # Since the start, or |f| if that is more.
+    error: float  # The share of a wall that errors in a line's direction can cause.
+    wall: float  # The share of a wall at which its foot is looked for.
 
 
-class Sample(NamedTuple):
-    """A probe at t times the line's direction. The slope is per unit of t."""
+class Probe(NamedTuple):
+    """At t times the line's direction. The slope is per unit of t."""
 
     t: Array
     rise: Array
     slope: Array
 
 
-class Probing(NamedTuple):
-    lines: Array  # Those still to be probed. After a lower point or a tail there are none.
-    probes: Array  # On the present line.
-    t: Array  # Of the next one.
-    low: Sample  # The ends of the bracket. Until there is one, `high` is the probe ahead.
-    high: Sample
-    wall: Array  # The least rise that counts as one.
-    lower: Array  # The line on which the last probe found a lower point, or 0.
-    tail: Array  # f levels off towards a limit.
-    enclosed: Array  # f climbs on both sides of x, or a penalty ends there.
-    contradicted: Array  # The check's rises show another gradient than the objective gives.
-    misfit: Array  # By how much the check's rise exceeded what its slopes explain.
+class Profile(NamedTuple):
+    """f along one line."""
 
-    @property
-    def line(self) -> Array:
-        return self.lines & -self.lines
+    count: Array  # pyright: ignore
+    slope: Array  # At x.
+    ahead: Probe
+    behind: Probe
+    low: Probe  # The ends of the bracket, once there is one.
+    high: Probe
+    lower: Array  # The last probe was clearly below x.
+    last: Array  # Its t...
+    following: Array  # ...and that of the next, or 0.
 
 
-def begin(lines: Array, like: Array) -> Probing:
-    zero, one = (xp.full(like, like.shape, value) for value in (0, 1))
-    none, no = (xp.full(like, like.shape, 0, dtype) for dtype in (np.int32, bool))
-    origin = Sample(zero, zero, zero)
-    return Probing(lines, none, one, origin, origin, zero, none, no, no, no, zero)
+class Check(NamedTuple):
+    """What the two short probes say of f's values."""
+
+    bowl: Array  # The slopes show one, though rounding may hide it.
+    jump: Array  # The change in f that no slope explains.
+    wrong_slope: Array
+    edge: Array  # One probe is not finite...
+    finite_values: Array  # ...but only in its gradient.
 
 
-def absorb(old: Probing, change: tuple[Array, ...], by: Yardsticks, settings: Settings) -> Probing:
-    """Takes in a probe: its rise in f, and the slopes gᵀs at the two ends of its move s."""
-    (rise, start_slope, end_slope), t, line = change, old.t, old.line
-    first, second, bisecting, behind = old.probes == 0, old.probes == 1, old.probes > 1, t < 0
-    checking, concave, long = line == CHECK, line == CONCAVE, line != CHECK
-    finite = xp.isfinite(rise + end_slope)
-    rise, end_slope = where(finite, rise, np.inf), where(finite, end_slope, 0)
+def blank(like: Array, count: Array) -> Profile:
+    zero, one = (xp.full_like(like, value) for value in (0, 1))
+    origin = Probe(zero, zero, zero)
+    return Profile(
+        xp.full_like(count, 0), zero, origin, origin, origin, origin, count < 0, zero, one
+    )
 
-    # Is it lower? On a concave line the slope may tell, where f is lost in rounding.
-    visible = by.noise + 4 * by.gain
-    rest_of_tail = where(line == NEWTON, 10 * level(by.height, settings), 0)
-    unseen = concave & (rise <= by.noise) & (end_slope < -8 * by.gain)
-    lower = (rise + rest_of_tail < -visible) | unseen
 
-    # A check that fits a parabola around x needs no second probe.
-    misfit = abs(rise - (start_slope + end_slope) / 2)
-    fits = checking & (5 * (misfit + by.noise) + 2 * abs(start_slope) < rise)
+def follow(
+    line: Array, measure: Callable[[Array, Array], tuple[Array, ...]], most: Array, by: Yardsticks
+) -> Profile:
+    """`measure(t, going)` gives the rise at t, and the slopes at x and there."""
 
-    # After two probes: which side climbs?
-    ahead, span = old.high, xp.minimum(rise, by.fall)
-    wall = where(second, WALL * visible + value_noise(span, settings), old.wall)
-    error = value_noise(span, settings) if settings.factored else KRYLOV_ERROR * span
-    climbs, climbs_ahead = rise > where(behind, wall, by.noise), ahead.rise > by.noise
-    one_sided = second & climbs & (xp.maximum(ahead.rise, ahead.slope) <= by.noise + error)
-    may_dip = second & climbs_ahead & (concave | (line == FLAT) & (start_slope > visible))
-    two_sided = second & climbs_ahead & (rise > by.noise) & (rise + ahead.rise < np.inf)
-    # The check's slopes show a bowl that rounding hides. An odd misfit is an error in the slope.
-    checked, slopes = checking & second, abs(end_slope - start_slope) + abs(start_slope)
-    bowl = checked & (2 * abs(end_slope - ahead.slope) < end_slope)
-    rounding = by.noise + settings.value_eps * by.fall
-    even = abs(rise + ahead.rise - (end_slope + ahead.slope) / 2)
-    new = Sample(t, rise, end_slope / t)
-    high = xp.select(xp.once(first | one_sided | bisecting & climbs), new, old.high)
-    low = Sample(*vectors.only_if(bisecting, *xp.select(climbs, old.low, new)))
+    def going(profile: Profile) -> Array:
+        return (profile.following != 0) & (profile.count < most)
 
-    # Once the slope changes little across the bracket, it shows the shape of the wall.
+    def extended(old: Profile) -> Profile:
+        t, first, second = old.following, old.count == 0, old.count == 1
+        rise, slope, end_slope = measure(t, going(old))
+        finite = xp.isfinite(rise + end_slope)
+        # An infinite rise has the slope NaN if only the gradient was not finite.
+        slopes = where(finite | xp.isfinite(rise), end_slope / t, 0)
+        new = Probe(t, where(finite, rise, np.inf), slopes)
+        ahead, behind = xp.select(first, new, old.ahead), xp.select(second, new, old.behind)
+        climbs = new.rise > where(t < 0, _wall(behind, by), by.noise)
+        opening = xp.select(_is_one_sided(ahead, behind, by), behind, ahead)
+        high = xp.select(second, opening, xp.select(climbs, new, old.high))
+        low = xp.select(first | second | climbs, old.low, new)
+        profile = Profile(
+            old.count + 1, slope / t, ahead, behind, low, high, _is_lower(line, new, by), t, t
+        )
+        return profile._replace(following=_next(line, profile, by))
+
+    return control.while_any(going, extended, blank(by.noise, line))
+
+
+def _next(line: Array, profile: Profile, by: Yardsticks) -> Array:
+    ahead, behind, low, high = profile[2:6]
+    should_fall = (line == CONCAVE) | (line == FLAT) & (-profile.slope > _visible(by))
+    bisects = _is_one_sided(ahead, behind, by) | should_fall & (ahead.rise > by.noise)
+    bisects &= (line != CHECK) & ~_is_resolved(profile) & (profile.count <= MOST_PROBES)
+    t = where(profile.count > 1, where(bisects, (low.t + high.t) / 2, 0), -1)
+    return where(profile.lower | is_parabola(line, profile, by), 0, t)
+
+
+def is_parabola(line: Array, profile: Profile, by: Yardsticks) -> Array:
+    """A check that fits a parabola around x needs no second probe."""
+    error = 5 * (_misfit(profile.ahead, profile) + by.noise) + 2 * abs(profile.slope)
+    return (line == CHECK) & (error < profile.ahead.rise)
+
+
+def _misfit(probe: Probe, profile: Profile) -> Array:
+    """By how much the rise is not what the slopes at both ends explain."""
+    return abs(probe.rise - probe.t * (profile.slope + probe.slope) / 2)
+
+
+def read_check(check: Profile, by: Yardsticks, eps: float) -> Check:
+    ahead, behind = check.ahead, check.behind
+    misfits = [_misfit(probe, check) for probe in (ahead, behind)]
+    rises, slopes = ahead.rise + behind.rise, ahead.slope + behind.slope
+    # A misfit that changes its sign with the move is an error in the slope.
+    even = abs(rises - (ahead.slope - behind.slope) / 2)
+    allowed = (abs(behind.slope - check.slope) + abs(check.slope)) / 16
+    allowed += WALL * (by.noise + eps * by.fall)
+    return Check(
+        bowl=2 * abs(slopes) < -behind.slope,
+        jump=xp.maximum(misfits[0] - abs(ahead.slope), misfits[1] - abs(behind.slope)),
+        wrong_slope=misfits[1] > xp.maximum(20 * even, allowed),
+        edge=rises == np.inf,
+        finite_values=xp.isnan(slopes),
+    )
+
+
+def wall_behind(line: Array, profile: Profile) -> tuple[Array, Array]:
+    """Whether it is that of a tail, along which f only approaches a limit; or of a penalty."""
+    low, high, resolved = profile.low, profile.high, _is_resolved(profile)
     slope, width = high.slope + low.slope, high.t - low.t
     shape = 2 * (high.rise + low.rise) / (slope * width) * ((high.slope - low.slope) / slope)
-    resolved = bisecting & behind & (2 * low.slope < xp.minimum(high.slope, 0))
     ends = resolved & (shape > LEAST_SHAPE) & (shape < MOST_SHAPE)
-    spent = resolved | (old.probes >= MOST_PROBES)
     # Along a ray, an f that normalizes its variables jumps or has a pole where they pass 0.
-    no_ray = (line == NEWTON) | (t < -AT_START) | resolved & (shape < POLE_SHAPE)
-    tail = spent & behind & no_ray & (high.rise < np.inf) & ~ends
+    no_ray = (line == NEWTON) | (high.t < -AT_START) | resolved & (shape < POLE_SHAPE)
+    bisected = (profile.count > 2) & (high.t < 0) & (high.rise < np.inf)
+    return bisected & no_ray & ~ends, ends
 
-    goes_on = xp.once(first & ~fits | long & (one_sided | may_dip) | bisecting & ~spent)
-    return Probing(
-        lines=where(lower | tail, 0, where(goes_on, old.lines, old.lines - line)),
-        probes=where(goes_on, old.probes + 1, 0),
-        t=where(goes_on, where(first, -1, (low.t + high.t) / 2), 1),
-        low=low,
-        high=high,
-        wall=wall,
-        lower=where(lower, line, 0),
-        tail=tail,
-        enclosed=old.enclosed | fits | ends | bowl | two_sided & (line & (NEWTON | CHECK) > 0),
-        contradicted=checked & (20 * even < misfit) & (misfit > WALL * rounding + slopes / 16),
-        misfit=where(checking, xp.maximum(old.misfit, misfit - abs(end_slope)), old.misfit),
-    )
+
+def _is_resolved(profile: Profile) -> Array:
+    """Once the slope changes little across the bracket, it shows the shape of the wall."""
+    return (profile.high.t < 0) & (2 * profile.low.slope < xp.minimum(profile.high.slope, 0))
+
+
+def _is_lower(line: Array, probe: Probe, by: Yardsticks) -> Array:
+    """On a concave line the slope may tell, where f is lost in rounding."""
+    falls = (probe.rise <= by.noise) & (probe.t * probe.slope < -8 * by.reduction)
+    return (probe.rise + where(line == NEWTON, by.rest, 0) < -_visible(by)) | (
+        line == CONCAVE
+    ) & falls
+
+
+def _is_one_sided(ahead: Probe, behind: Probe, by: Yardsticks) -> Array:
+    level = by.noise + by.error * xp.minimum(behind.rise, by.fall)
+    return (behind.rise > _wall(behind, by)) & (xp.maximum(ahead.rise, ahead.slope) <= level)
+
+
+def _wall(behind: Probe, by: Yardsticks) -> Array:
+    return WALL * _visible(by) + by.wall * xp.minimum(behind.rise, by.fall)
+
+
+def _visible(by: Yardsticks) -> Array:
+    return by.noise + 4 * by.reduction

@@ -39,7 +39,7 @@ def conjugated(s: Vector, y: Vector, last: Pair) -> Pair:
     return Pair(s, y, 1 / (sy + weight * forth * back))
 
 
-class Pairs(NamedTuple):
+class LBFGS(NamedTuple):
     """A ring of secant pairs."""
 
     ring: Pair  # Each leaf has a leading axis of slots. Lanes, if any, are on the trailing axes.
@@ -47,7 +47,7 @@ class Pairs(NamedTuple):
     gamma: Array  # Scale of the initial estimate.
 
     @classmethod
-    def empty(cls, x: Vector, slots: int) -> "Pairs":
+    def empty(cls, x: Vector, slots: int) -> "LBFGS":
         zero = vectors.number(x)  # On a mesh, it gives every block's type that mesh.
         zeros = vectors.scale(zero, vectors.zeros_like(x))
         pair = Pair(zeros, zeros, zero)
@@ -58,19 +58,19 @@ class Pairs(NamedTuple):
     def is_small(self) -> bool:
         return False
 
-    def forget(self, condition: Array) -> "Pairs":
+    def forget(self, condition: Array) -> "LBFGS":
         ring = self.ring._replace(inverse_sy=where(condition, 0, self.ring.inverse_sy))
-        return Pairs(ring, where(condition, 0, self.stored), where(condition, 1, self.gamma))
+        return LBFGS(ring, where(condition, 0, self.stored), where(condition, 1, self.gamma))
 
     def learn(
         self, pair: Pair, g: Vector, initial: Initial, *, step: Array, reset: Array
-    ) -> tuple["Pairs", Vector]:
+    ) -> tuple["LBFGS", Vector]:
         """The estimate after a `step` or a `reset`, and its product with g."""
         pairs, lanes = self.forget(reset), self.stored.ndim
         gamma = 1 / (pair.inverse_sy * vectors.dot(pair.y, initial(pair.y), lanes))
         keep = xp.once(step & (gamma > 0) & (gamma < np.inf))
         store = pairs._shift_in if lanes else pairs._overwrite_oldest
-        pairs = Pairs(*store(pair, keep), where(keep, gamma, pairs.gamma))
+        pairs = LBFGS(*store(pair, keep), where(keep, gamma, pairs.gamma))
         return pairs, pairs.apply(g, initial)
 
     def apply(self, g: Vector, initial: Initial) -> Vector:

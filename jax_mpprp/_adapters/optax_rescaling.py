@@ -1,4 +1,4 @@
-"""What a verdict does for a slow run of `minimize`, done in an optax loop: mend its scale."""
+"""What a verdict does for a slow run of `minimize`, done in an optax loop: rescale it."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from .._method.vectors import Vector
 from .._method.verdict.judge import LEAST_PRODUCTS
 from .._method.watch import OVERDUE
 
-# Each mending forgets the pairs, so they grow rarer. The count of updates alone decides, as the
+# Each rescaling forgets the pairs, so they grow rarer. The count of updates alone decides, as the
 # state has no room for a record of them.
 DUE = tuple(OVERDUE * 4**k for k in range(12))
 
@@ -29,27 +29,25 @@ def is_due(count: Array) -> Array:
     return jnp.any(count == jnp.array(DUE, jnp.int32))
 
 
-def mend(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
+def rescale(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
     """Equilibrates the Hessian, and aims the run along Newton's step in that scale."""
 
-    def mended(run: Run) -> Run:
+    def rescaled(run: Run) -> Run:
         point, no = run.point, jnp.bool(False)
         site = sites.make_site(point, point.x, run.state.scale, 0 * point.value, False, task)
-        held = tuple(map(jnp.logical_or, site.held or frozen, frozen))
-        site = krylov.sized(site._replace(held=held), task.settings)
+        active = tuple(map(jnp.logical_or, site.active or frozen, frozen))
+        site = krylov.sized(site._replace(active=active), task.settings)
         solve = xp.while_loop(
             lambda solve: due & ~krylov.is_complete(solve, solve.count),  # vmap takes each branch.
-            lambda solve: krylov.extend(
-                solve, sites.product(site, solve.direction, task), site, task
-            ),
+            lambda solve: krylov.extend(solve, sites.hvp(site, solve.direction, task), site, task),
             krylov.begin(site, ~no, jnp.int32(LEAST_PRODUCTS)),
         )
-        found = krylov.report(solve, site, task)
-        move, status = boxes.without(held, found.newton), jnp.int32(Status.RUNNING)
-        verdict = Verdict(status, no, move, no, found.gain, found.gain, found.scale, None)
+        found = krylov.report(solve, site, ~no, task)[0]
+        move, status = boxes.without(active, found.newton), jnp.int32(Status.RUNNING)
+        verdict = Verdict(status, move, no, found.reduction, found.reduction, found.scale)
         # If the first direction is concave there is no step, and the loop goes on as it was.
-        descends = jnp.isfinite(found.noise) & (vectors.dot(site.grad, move) < 0)
+        descends = jnp.isfinite(found.stiffness) & (vectors.dot(site.grad, move) < 0)
         run = xp.select(descends, method.conclude(run, verdict, task), run)
         return run._replace(nfev=run.nfev + solve.count)
 
-    return control.when(due, mended, run)
+    return control.when(due, rescaled, run)

@@ -1,4 +1,4 @@
-"""The safeguarded Armijo search, one trial at a time.
+"""A search that brackets the line's minimizer, one trial at a time.
 
 It sees a line as φ(α) = (f(x + α·d) − f(x)) / |gᵀd|, so that φ(0) = 0 and φ′(0) = −1 at every
 scale of f.
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, xp
+from .. import line_search
+from ..line_search import FLAT_SLOPE, Move
 from ..vectors import where
 
-# Where rounding hides the change in f, a slope this much smaller counts as a decrease.
-FLAT_SLOPE = 0.9
 # A trial predicts the line's minimizer if φ is a parabola to this share of the decrease...
 PARABOLA_TOLERANCE = 3e-3
 # ...and the minimizer lies within this factor of it: the error grows with the distance.
@@ -23,15 +23,9 @@ LEAST_GROWTH, MOST_GROWTH = 1.1, 100
 BLIND_GROWTH = 4
 # Share of a bracket that is kept clear at its ends. Next to α = 0 a gross overshoot needs less.
 MARGIN, MARGIN_AT_ZERO = 0.1, 1e-6
-# Weight of the parabola against the cubic, where the bracket ends on a steep wall.
-WALL_WEIGHT = 0.5
 MAX_TRIALS = 30
 # From this trial on, no leap is suspected.
 LEAP_TRIALS = 24
-# A slope below this share of the mean one is too flat to be luck.
-PLATEAU_SLOPE = 1e-3
-# A fall this many times what the slopes at both ends allow has passed over something.
-POLE_FALL = 1.5
 
 
 class Sample(NamedTuple):
@@ -40,6 +34,13 @@ class Sample(NamedTuple):
     step: Array
     value: Array
     slope: Array
+
+    def since(self, other: "Sample | None" = None) -> Move:
+        """The move to here from another sample, or from the origin."""
+        if other is None:
+            return Move(self.value, -self.step, self.slope * self.step)
+        width = self.step - other.step
+        return Move(self.value - other.value, other.slope * width, self.slope * width)
 
 
 class Search(NamedTuple):
@@ -56,20 +57,9 @@ def begin(step: Array) -> Search:
     return Search(step, Sample(zero, zero, zero - 1), Sample(zero + np.inf, zero, zero), zero)
 
 
-def decreases(trial: Sample, noise: Array, delta: Array) -> Array:
-    """Armijo's test, or Hager and Zhang's test on the slope where f is lost in rounding."""
-    flat = (trial.value <= noise) & (abs(trial.slope) <= FLAT_SLOPE)
-    return (trial.value <= -delta * trial.step) | flat
-
-
 def levels_off(trial: Sample, noise: Array, ratio: Array | float) -> Array:
     """Whether the slope has fallen to `ratio` of the initial one or, off a plateau, the mean."""
     return abs(trial.slope) * trial.step <= ratio * xp.maximum(trial.step, -trial.value - noise)
-
-
-def jumps(trial: Sample) -> Array:
-    """Whether φ has changed by far more than its slope, which has hardly changed, allows."""
-    return (abs(trial.slope + 1) < 0.5) & (abs(trial.value) > 4 * trial.step)
 
 
 def is_rough(trial: Sample) -> Array:
@@ -78,28 +68,21 @@ def is_rough(trial: Sample) -> Array:
     return (abs(trial.slope) <= FLAT_SLOPE) & (above | below)
 
 
-def leaps(search: Search, trial: Sample, noise: Array) -> Array:
-    """Whether a lower trial seems to have leapt over a minimum. It then counts as too far."""
-    low, high = search.low, search.high
-    width = trial.step - low.step
-    fall = low.value - trial.value - noise
-    # A parabola through the same samples would have fallen by this much.
-    expected = -width * (low.slope + trial.slope) / 2
-    flat = abs(trial.slope) * width < PLATEAU_SLOPE * fall
-    exploring = (high.step == np.inf) | _on_plateau(high)
-    plateau = flat & exploring & (abs(fall - expected) > fall / 4 + noise)
-    # Where the line was levelling off, or is still as steep, any excess over the slopes will do.
-    span = where((low.slope > -1) | (trial.slope < -0.9), width, POLE_FALL * width)
-    pole = (low.slope >= -1) & (fall > -span * xp.minimum(low.slope, trial.slope))
-    return (plateau | pole) & (search.trials < LEAP_TRIALS)
+def leaps(search: Search, trial: Sample, noise: Array, long: Array) -> Array:
+    """Whether a lower trial seems to have leapt over a minimum. It then counts as too far.
+
+    Only a `long` move is suspected of a pole. In a curved valley, short ones often look like it.
+    """
+    plateau, pole = line_search.leaps(trial.since(search.low), noise)
+    exploring = (search.high.step == np.inf) | _on_plateau(search.high)
+    pole &= long & (search.low.slope >= -1)
+    return (plateau & exploring | pole) & (search.trials < LEAP_TRIALS)
 
 
 def contradicts(search: Search, trial: Sample, noise: Array) -> Array:
-    """Whether φ rises in proportion to the step, as noise does not, against its slope."""
     high = search.high
-    steady = (abs(trial.slope + 1) < 0.5) & (trial.value > noise)
-    rate, last_rate = trial.value * high.step, high.value * trial.step
-    return steady & (2 * trial.step < high.step) & (abs(rate - last_rate) < 0.1 * rate)
+    wrong = line_search.contradicts(trial.since(), noise, high.value / high.step)
+    return wrong & (2 * trial.step < high.step)
 
 
 def parabola_error(trial: Sample) -> Array:
@@ -130,19 +113,11 @@ def refine(
     high = high._replace(step=where(cleared, np.inf, high.step))
     bracketed = high.step < np.inf
 
-    guess = _cubic_minimizer(
-        xp.select(bracketed, low, search.low), xp.select(bracketed, high, trial), noise
-    )
+    near, far = xp.select(bracketed, (low, high), (search.low, trial))
+    guess = near.step + (far.step - near.step) * line_search.interpolate(far.since(near), noise)
     width = high.step - low.step
-    # Up a steep wall the cubic shrinks the step slowly. Moré and Thuente's remedy: go halfway to
-    # the minimizer of the parabola that ignores the wall's slope.
-    rise = high.value - low.value
-    parabola = low.step - low.slope * width * (width / (2 * (rise - low.slope * width)))
-    tamed = where(
-        (rise > noise) & (parabola < guess), guess + WALL_WEIGHT * (parabola - guess), guess
-    )
     inside = xp.clip(
-        tamed,
+        guess,
         low.step + where(low.step > 0, MARGIN * width, MARGIN_AT_ZERO * width),
         high.step - where(trials > 1, MARGIN * width, MARGIN**2 * width),
     )
@@ -150,7 +125,7 @@ def refine(
     blind = low.step + where(low.step > 0, rho, rho / trials) * width
     inside = where(xp.isfinite(guess), inside, blind)
     # Before a cliff, interpolation would creep up on it.
-    creeping = short & (search.low.step > 0) & (tamed < low.step + MARGIN * width)
+    creeping = short & (search.low.step > 0) & (guess < low.step + MARGIN * width)
     inside = where(suspected | creeping, low.step + width / 2, inside)
     beyond = xp.clip(guess, LEAST_GROWTH * trial.step, MOST_GROWTH * trial.step)
     beyond = where(guess > trial.step, beyond, BLIND_GROWTH * trials * trial.step)
@@ -169,20 +144,5 @@ def exhausted(search: Search, trial: Sample) -> Array:
     return collapsed | (search.trials + 1 >= MAX_TRIALS)
 
 
-def pinned(search: Search) -> Array:
-    """Whether a failed search has a minimizer between neighbouring points: rounding's doing."""
-    return (search.high.slope > 0) & (search.trials < MAX_TRIALS)
-
-
 def _on_plateau(sample: Sample) -> Array:
-    return abs(sample.slope) * sample.step < -4 * PLATEAU_SLOPE * sample.value
-
-
-def _cubic_minimizer(a: Sample, b: Sample, noise: Array) -> Array:
-    """The minimizer of the cubic through two samples, or NaN. Uses slopes alone if φ is flat."""
-    width, rise = b.step - a.step, b.value - a.value
-    mean_slope = where(abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
-    z = a.slope + b.slope - 3 * mean_slope
-    w = xp.sqrt(xp.maximum(z * z - a.slope * b.slope, 0))  # 0: aim for where φ is flattest.
-    denominator = b.slope - a.slope + 2 * w
-    return where(denominator > 0, a.step + width * (w + z - a.slope) / denominator, np.nan)
+    return line_search.ends_level(sample.since(), -4 * sample.value)

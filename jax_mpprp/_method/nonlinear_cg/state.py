@@ -33,7 +33,7 @@ NEXT_MOVE = 0.7
 SENT = -1
 
 
-class SafeguardedState(NamedTuple):
+class NonlinearCGState(NamedTuple):
     line: Line
     search: Search
     watch: watching.Watch
@@ -45,13 +45,13 @@ class SafeguardedState(NamedTuple):
     evidence: Evidence
 
 
-SafeguardedRun = Run[SafeguardedState]
+NonlinearCGRun = Run[NonlinearCGState]
 
 
-def start(x: Vector, aux: PyTree, settings: Settings) -> SafeguardedRun:
+def start(x: Vector, aux: PyTree, settings: Settings) -> NonlinearCGRun:
     watch, zeros = watching.start(x), vectors.zeros_like(x)
     zero, one, infinity, back = (vectors.number(x, value) for value in (0, 1, np.inf, -1))
-    state = SafeguardedState(
+    state = NonlinearCGState(
         line=Line(x, zero, zeros, zeros, one, one, one, vectors.FALSE, scaling.ones(x, settings)),
         search=Search(zero, Sample(zero, zero, back), Sample(infinity, zero, zero), zero),
         watch=watch,
@@ -65,14 +65,14 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> SafeguardedRun:
     return unevaluated(x, aux, state)
 
 
-def adopt(run: SafeguardedRun, point: Point, task: Task) -> SafeguardedRun:
+def adopt(run: NonlinearCGRun, point: Point, task: Task) -> NonlinearCGRun:
     first = ~xp.isfinite(run.point.value)
     return run._replace(state=rescale(run.state, point.x, point.value, point.grad, first, task))
 
 
 def rescale(
-    state: SafeguardedState, x: Vector, value: Array, grad: Vector, first: Array, task: Task
-) -> SafeguardedState:
+    state: NonlinearCGState, x: Vector, value: Array, grad: Vector, first: Array, task: Task
+) -> NonlinearCGState:
     """Where this is the `first` point: its scale, and in that scale the size and the first move."""
     line = state.line
 
@@ -91,12 +91,12 @@ def rescale(
     return state._replace(line=line, watch=watch, move=move)
 
 
-def precondition(run: SafeguardedRun, x: Vector, g: Vector, task: Task) -> Vector:
+def precondition(run: NonlinearCGRun, x: Vector, g: Vector, task: Task) -> Vector:
     scale = run.state.line.scale
     return vectors.multiply(scale, initial_metric(x, task)(vectors.multiply(scale, g)))
 
 
-def redirect(run: SafeguardedRun, point: Point, move: Vector, task: Task) -> SafeguardedRun:
+def redirect(run: NonlinearCGRun, point: Point, move: Vector, task: Task) -> NonlinearCGRun:
     state, line = run.state, run.state.line
     peak = vectors.max_norm(vectors.multiply(line.scale, point.grad))
     out_of_range = ~in_range((line.unit * peak) ** 2)
@@ -122,12 +122,12 @@ def aim(line: Line, point: Point, move: Vector, task: Task) -> Line:
     return Line(point.x, point.value, g, d, -gd, dd, line.unit, line.predicted & False, line.scale)
 
 
-def question(run: SafeguardedRun) -> Question:
+def question(run: NonlinearCGRun) -> Question:
     return stopping.question(run, run.state.line.scale)
 
 
-def conclude(run: SafeguardedRun, verdict: Verdict, task: Task) -> SafeguardedRun:
-    def resume(state: SafeguardedState) -> tuple[SafeguardedState, Vector | None]:
+def conclude(run: NonlinearCGRun, verdict: Verdict, task: Task) -> NonlinearCGRun:
+    def resume(state: NonlinearCGState) -> tuple[NonlinearCGState, Vector | None]:
         """It starts afresh from the verdict's lower point, or else takes its Newton step."""
         scale, lanes, lower = state.line.scale and verdict.scale, run.nit.ndim, verdict.lower
         point = delayed(run.point, verdict.status) if task.settings.lean else run.point

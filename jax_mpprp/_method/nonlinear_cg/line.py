@@ -35,7 +35,7 @@ class Line(NamedTuple):
         return vectors.scale(self.unit, vectors.multiply(self.scale, grad))
 
 
-class Reading(NamedTuple):
+class TrialGradient(NamedTuple):
     """A trial's gradient g, as the line scales it, and its products with y = g − g₋ and d."""
 
     g: Vector
@@ -51,27 +51,27 @@ class Reading(NamedTuple):
 
 
 def turn(
-    line: Line, reading: Reading, origin: Vector, ratio: Array, fresh: Array, task: Task
+    line: Line, gradient: TrialGradient, origin: Vector, ratio: Array, fresh: Array, task: Task
 ) -> Line:
     """The next line. `origin` lies at `ratio` times the trial's step.
 
     Leaves `value` and `predicted` to the caller. A `fresh` line forgets all that came before.
     """
     d, box, lanes = line.direction, task.box, ratio.ndim
-    y = vectors.subtract(reading.g, line.grad)
-    whole = xp.select(ratio == 1, reading.g, vectors.add(reading.g, ratio - 1, y))
-    g, gd, held = whole, where(ratio == 1, reading.gd, 0), None
+    y = vectors.subtract(gradient.g, line.grad)
+    whole = xp.select(ratio == 1, gradient.g, vectors.add(gradient.g, ratio - 1, y))
+    g, gd, active = whole, where(ratio == 1, gradient.gd, 0), None
     if box is not None:  # Only the free variables turn.
-        held, y = boxes.held(box, origin, g), boxes.without(tuple(b == 0 for b in d), y)
-        g = boxes.without(held, g)
-        d = boxes.without(boxes.blocked(box, origin, d), boxes.without(held, d))
+        active, y = boxes.active_set(box, origin, g), boxes.without(tuple(b == 0 for b in d), y)
+        g = boxes.without(active, g)
+        d = boxes.without(boxes.blocked(box, origin, d), boxes.without(active, d))
         gd = vectors.dot(g, d, lanes)
-    h = boxes.without(held, initial_metric(origin, task)(g))
+    h = boxes.without(active, initial_metric(origin, task)(g))
 
     plain = task.precondition is None and box is None
     if plain:
-        gh = where(fresh, reading.gg, reading.gg_at(ratio))
-        hy = ratio * (reading.gy + (ratio - 1) * reading.yy)
+        gh = where(fresh, gradient.gg, gradient.gg_at(ratio))
+        hy = ratio * (gradient.gy + (ratio - 1) * gradient.yy)
     else:
         gh, hy = vectors.measure([(g, h), (h, vectors.scale(ratio, y))], lane_axes=lanes)
 

@@ -16,8 +16,8 @@ from . import line as lines
 from . import trial as trials
 from .state import (
     SENT,
-    SafeguardedRun,
-    SafeguardedState,
+    NonlinearCGRun,
+    NonlinearCGState,
     adopt,
     conclude,
     first_trial,
@@ -36,7 +36,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
+def advance(run: NonlinearCGRun, task: Task) -> NonlinearCGRun:
     state, first = run.state, run.nfev == 0
 
     # Evaluate the next trial on the line, or the best point for a fresh start.
@@ -63,7 +63,7 @@ def advance(run: SafeguardedRun, task: Task) -> SafeguardedRun:
 
 
 def _signs(
-    run: SafeguardedRun, trial: Trial, judged: Judgement, before: SafeguardedState
+    run: NonlinearCGRun, trial: Trial, judged: Judgement, before: NonlinearCGState
 ) -> stopping.Signs:
     """The next step is taken to be in proportion to the last."""
     state, alpha = run.state, trial.sample.step * judged.ratio
@@ -81,25 +81,25 @@ def _signs(
 
 
 def _turn_or_retry(
-    state: SafeguardedState, trial: Trial, judged: Judgement, best: Point, task: Task
-) -> SafeguardedState:
+    state: NonlinearCGState, trial: Trial, judged: Judgement, best: Point, task: Task
+) -> NonlinearCGState:
     line, fresh, accepted, ratio = state.line, state.fresh, judged.accepted, judged.ratio
     step = ratio * state.search.step
     origin = xp.select(fresh, trial.point.x, line.at(step, task.box))
-    new = lines.turn(line, trial.reading, origin, ratio, fresh, task)
+    new = lines.turn(line, trial.gradient, origin, ratio, fresh, task)
     predicted_value = line.value - step * line.descent / (2 * line.unit)
     value = where(ratio != 1, predicted_value, trial.point.value)
     new = new._replace(value=value, predicted=ratio != 1)
     # A step that a bound has cut short says nothing of how long the next should be.
-    whole_step = accepted if trial.bend is None else accepted & ~trial.bend.at_corner
+    whole_step = accepted if trial.bend is None else accepted & ~trial.bend.at_breakpoint
     move = where(whole_step, step * xp.sqrt(line.dd), state.move)
-    search = first_trial(move, new.dd, trial.reading.peak, fresh, task)
+    search = first_trial(move, new.dd, trial.gradient.peak, fresh, task)
 
     # The new line is void if its products have left the dtype's range, or it does not descend.
-    void = xp.once((accepted | fresh) & ~(in_range(trial.reading.gg) & (new.descent > 0)))
+    void = xp.once((accepted | fresh) & ~(in_range(trial.gradient.gg) & (new.descent > 0)))
     # Three cases: turn onto the new line, restart from the best point, or else retry on this one.
     turn, restart = accepted | fresh, xp.once(judged.failed | void)
-    peak = best.grad_norm if line.scale is None else trial.reading.peak / line.unit
+    peak = best.grad_norm if line.scale is None else trial.gradient.peak / line.unit
     unit = where(void, unit_for(peak), line.unit)
     line = xp.select(turn, new, line)
     return state._replace(
@@ -113,8 +113,8 @@ def _turn_or_retry(
 
 
 def _keep_records(
-    run: SafeguardedRun, judged: Judgement, first: Array, task: Task
-) -> SafeguardedRun:
+    run: NonlinearCGRun, judged: Judgement, first: Array, task: Task
+) -> NonlinearCGRun:
     """Counts the iteration, if one has ended, and notes what progress it made."""
     state, best = run.state, run.point
     moved = state.moved | judged.better

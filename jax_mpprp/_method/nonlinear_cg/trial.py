@@ -6,19 +6,21 @@ import numpy as np
 
 from ..._backend import Array, xp
 from .. import box as boxes
-from .. import vectors
+from .. import line_search, vectors
 from ..run import Point, PyTree, Task, gradient_norm
 from ..vectors import Vector, where
 from ..watch import NOISE_DECAY, shown_noise, value_noise
 from . import bend as bends
 from . import search
 from .bend import Bend
-from .line import Reading
+from .line import TrialGradient
 from .search import Sample, Search
-from .state import SafeguardedState
+from .state import NonlinearCGState
 
 # A trial is accepted at this share of the initial slope.
 SLOPE_RATIO = 0.3
+# A move is long beyond this share of x.
+LONG_MOVE = 0.2
 # A predicted origin is dropped when this many trials have found nothing below it.
 PREDICTED_TRIALS = 3
 # No point is kept whose value exceeds the start's by more rounding errors than this.
@@ -29,7 +31,7 @@ LEAST_TELLING_MOVE = 8
 
 class Trial(NamedTuple):
     point: Point
-    reading: Reading
+    gradient: TrialGradient
     size: Array  # ‖x / scale‖∞
     finite: Array
     sample: Sample  # NaN, which fails every test of the search, unless the trial is usable.
@@ -50,7 +52,7 @@ class Judgement(NamedTuple):
 
 def read(
     evaluated: tuple[Vector, Array, Vector, PyTree],
-    state: SafeguardedState,
+    state: NonlinearCGState,
     first: Array,
     task: Task,
 ) -> Trial:
@@ -80,10 +82,10 @@ def read(
     usable = ~fresh & finite & xp.isfinite(step * line.dd * step)
     descent = where(usable, line.descent, np.nan)
     sample = Sample(step, (value - line.value) * line.unit / descent, gd / descent)
-    return Trial(point, Reading(g, scaled_peak, gg, gy, yy, gd), size, finite, sample, bend)
+    return Trial(point, TrialGradient(g, scaled_peak, gg, gy, yy, gd), size, finite, sample, bend)
 
 
-def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Judgement:
+def judge(trial: Trial, best: Point, state: NonlinearCGState, task: Task) -> Judgement:
     line, current, watch, fresh = state.line, state.search, state.watch, state.fresh
     settings, tuning, sample, value = task.settings, task.tuning, trial.sample, trial.point.value
     eps = settings.value_eps
@@ -92,31 +94,32 @@ def judge(trial: Trial, best: Point, state: SafeguardedState, task: Task) -> Jud
 
     # What does it show of the noise in f?
     move, telling = sample.step * xp.sqrt(line.dd), straight & ~line.predicted
-    jump = abs(value - line.value)
+    jump, whole = abs(value - line.value), sample.since()
     rough = search.is_rough(sample) & (move < 2 * settings.x_eps**0.5 * trial.size)
     shown = shown_noise(jump, ceiling, best.value, settings)
-    shown = where(telling & (rough | search.jumps(sample)), shown, 0)
+    shown = where(telling & (rough | (line_search.jump(whole) > 0)), shown, 0)
     noise = xp.maximum(value_noise(best.value, settings), state.seen_noise)
     noise = xp.stored(xp.maximum(noise, where(rough, shown, 0)))
     line_noise = noise * line.unit / line.descent
 
     # Is it the best point so far?
-    leapt = xp.once(search.leaps(current, sample, line_noise) & straight)
+    long = move > LONG_MOVE * trial.size
+    leapt = xp.once(search.leaps(current, sample, line_noise, long) & straight)
     no_worse = ~xp.isnan(sample.slope) & ~leapt & (value <= xp.minimum(best.value + noise, ceiling))
-    flat = abs(sample.slope) <= search.FLAT_SLOPE
-    decreases = search.decreases(sample, line_noise, tuning.delta)
+    flat = line_search.is_flatter(whole)
+    decreases = line_search.decreases(whole, line_noise, tuning.delta, flat)
     if bend is not None:
         decreases = where(straight, decreases, bends.decreases(bend, sample, tuning.delta))
-        flat |= bend.at_corner
+        flat |= bend.at_breakpoint
     better = xp.once(no_worse & decreases & (flat | (value <= best.value)))
 
     # Does it end the search, by predicting the line's minimizer or by being near enough?
     ratio, predictable = search.predict(sample, line_noise)
     # If the predicted gradient is all cancellation, only an evaluation can tell what is left.
-    remains = trial.reading.gg_at(ratio) > eps**0.5 * trial.reading.gg
+    remains = trial.gradient.gg_at(ratio) > eps**0.5 * trial.gradient.gg
     level = search.levels_off(sample, line_noise, SLOPE_RATIO)
     if bend is not None:
-        predictable &= straight & (ratio * sample.step < bend.corner)
+        predictable &= straight & (ratio * sample.step < bend.breakpoint)
         level = where(straight, level, bends.levels_off(bend, sample, SLOPE_RATIO))
     predicted = xp.once(better & predictable & remains)
     accepted = xp.once(predicted | better & level)

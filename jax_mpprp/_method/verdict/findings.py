@@ -1,0 +1,122 @@
+"""From the curvature, Newton's step and the probes to the findings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, xp
+from .. import box as boxes
+from .. import vectors, watch
+from ..curvature import site as sites
+from ..curvature.site import Curvature, Site
+from ..run import Question, Settings
+from ..status import Detail
+from ..vectors import Vector, blockwise, where
+from . import probes
+from .decide import Findings
+from .newton import Newton
+from .probes import Profile
+
+# On its way to infinity a variable is this many times its start, and still grows by this factor.
+FAR, DRIFT = 100, 1.5
+# Up to this many variables are named one by one, as the bits of a float32's integer.
+MOST_NAMED = 24
+
+
+class Probed(NamedTuple):
+    """What the lines have shown so far."""
+
+    lines: Array  # Those that are left.
+    lower: Array
+    move: Vector  # To that point, or else Newton's.
+    tail: Array
+    enclosed: Array  # f climbs on both sides of x, or a penalty ends there.
+    check: Profile  # Of the last line, which is the check unless one before it has decided.
+    evaluations: Array
+
+
+def read(
+    question: Question,
+    site: Site,
+    curvature: Curvature,
+    newton: Newton,
+    probed: Probed,
+    end: Vector,
+    settings: Settings,
+) -> tuple[Findings, Array]:
+    """All findings, and the growth of x for the evidence. Newton's step has led to `end`."""
+    evidence, by, lanes, height = question.evidence, newton.by, site.value.ndim, abs(site.value)
+    jacobi, eps = curvature.jacobi, settings.value_eps
+    peaks = [
+        blockwise(lambda x, x0: where(x0 == 0, 0, x / x0), site.x, evidence.start),
+        tuple(where(w < np.inf, w, 0) for w in jacobi),
+        sites.balanced(end, jacobi),
+    ]
+    growth, softest, root = vectors.measure(peaks=peaks, lane_axes=lanes)
+    undetermined, sloped = newton.lines > probes.CHECK, question.point.grad_norm > 0
+
+    # In a curved valley to infinity, x goes on growing after f has become level.
+    stayed = evidence.judged_value - site.value <= 0.1 * height + by.noise
+    first_growth = where(stayed, evidence.growth, np.inf)
+    # Or it grows until its square overflows, and the exact products with it.
+    least = float(np.finfo(height.dtype).tiny) ** 0.5
+    farthest = where(site.exact, np.inf, xp.full_like(height, 0.1 / least))
+    drifting = growth > xp.clip(DRIFT * first_growth, FAR, farthest)
+    faint = (root > 0) & (xp.maximum(root, xp.sqrt(height)) < least / min(eps**0.5, 1e-3))
+
+    checked = ~(probed.lower | probed.tail)
+    check = probes.read_check(probed.check, by, eps)
+    enclosed, edge = probed.enclosed | check.bowl, checked & check.edge
+    rough = checked & ~edge & (check.jump > by.noise + watch.level(by.fall, settings))
+    rough |= (edge | ~enclosed) & (by.noise > by.fall)
+    wrong, edge = checked & check.wrong_slope, edge & (undetermined | ~newton.converged)
+
+    # An f that has fallen to 0 may be constant there.
+    plateau = ((height > 0) | (site.fall == 0)) & (curvature.stiffness <= eps * height)
+    plateau &= ~enclosed & (undetermined | (softest == 0))
+    if site.active is not None:
+        plateau &= vectors.max_norm(tuple(b.astype(height.dtype) for b in site.active), lanes) == 0
+    findings = Findings(
+        converged=newton.converged & curvature.resolved,
+        tolerable=newton.tolerable,
+        resolved=vectors.TRUE & curvature.resolved,
+        underflows=faint | (softest > 0.1 / least),
+        coarse=(settings.x_eps**2 * curvature.stiffness > eps * by.fall) & sloped,
+        concave=curvature.concavity > sites.MOST_DRIFT,
+        lower=probed.lower,
+        tail=probed.tail,
+        plateau=plateau,
+        contradicted=wrong | evidence.contradicted,
+        edge=edge,
+        broken=edge & check.finite_values,
+        rough=rough,
+        stationary_start=(question.nit == 0) & ~sloped,
+        progressing=newton.progressing & ~(wrong | rough & newton.level),
+        drifting=drifting,
+        faded=~enclosed & (height + curvature.stiffness <= watch.level(site.fall, settings)),
+    )
+    return findings, where(newton.level, xp.minimum(growth, first_growth), np.inf)
+
+
+def name(site: Site, curvature: Curvature, settings: Settings) -> tuple[Array, Array]:
+    """Which variables f does not depend on, or else cannot tell apart: a `Detail` and their code.
+
+    Of few variables the code has a bit for each. Of many, it counts from the end to the first.
+    """
+    lanes = site.value.ndim
+    idle = boxes.without(
+        site.active, tuple((w == np.inf).astype(w.dtype) for w in curvature.jacobi)
+    )
+    some_idle = vectors.max_norm(idle, lanes) > 0
+    if not settings.in_order:
+        return where(some_idle, np.int32(Detail.IDLE), 0), 0 * some_idle.astype(np.int32)
+    marks = vectors.flatten(idle, lanes)
+    n, index = len(marks), xp.iota(marks.shape, 0)
+    if curvature.entangled is not None:
+        marks = where(some_idle, marks, curvature.entangled.astype(marks.dtype))
+    if n <= MOST_NAMED:
+        code = vectors.dot((marks,), ((1 << index).astype(marks.dtype),), lanes)
+    else:
+        code = vectors.max_norm((marks * (n - index).astype(marks.dtype),), lanes)
+    detail = where(some_idle, Detail.IDLE, where(code > 0, np.int32(Detail.ENTANGLED), 0))
+    return detail, code.astype(np.int32)

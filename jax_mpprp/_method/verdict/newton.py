@@ -1,0 +1,113 @@
+"""What Newton's step says of a point, before and after it is taken.
+
+Every test compares a variable with its own size, or a change in f with another, so none has units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, xp
+from .. import box as boxes
+from .. import vectors, watch
+from ..curvature import site as sites
+from ..curvature.site import Curvature, Site
+from ..run import Evidence, Point, Settings
+from ..vectors import Vector, blockwise, where
+from . import probes
+from .probes import Yardsticks
+
+# A run is sent on while it makes progress, up to this often.
+MAX_VERDICTS = 40
+# A step is long beyond this share of a variable's size.
+LONG = 1e-3
+# Conjugate gradients leave errors in a direction, which climb by up to this share of a wall.
+KRYLOV_ERROR = 1e-3
+
+
+class Newton(NamedTuple):
+    by: Yardsticks
+    step: Array  # As a share of the variable that it changes most.
+    converged: Array  # The step and its reduction are negligible.
+    level: Array  # f can hardly fall.
+    tolerable: Array  # f is too coarse to show a lower point.
+    progressing: Array
+    cancelled: Array  # Once progress has stopped: the rounding of terms as large as f's fall.
+    lines: Array  # Those on which the Hessian proves nothing.
+
+
+def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Settings) -> Newton:
+    reduction, height = curvature.reduction, abs(site.value)
+    balanced = sites.balanced(curvature.newton, curvature.jacobi)
+    peaks = [vectors.divide(curvature.newton, site.sizes), curvature.flat]
+    length, step, flat = vectors.measure([(balanced, balanced)], peaks, height.ndim)
+    converged = _is_negligible(step, reduction, site.value, curvature.stiffness, settings)
+
+    falling = watch.is_lower(site.value, evidence.judged_value, settings)
+    last = evidence.judged_reduction
+    progressing = falling | (4 * reduction < last) | (reduction > 4 * last)
+    progressing &= (step < np.inf) & (evidence.verdicts < MAX_VERDICTS)
+
+    # Terms that cancel in f are no larger than its fall, or than its curvature makes them.
+    own = sites.value_noise(site.value, curvature.stiffness, settings)
+    roundings = where(progressing, 0, xp.full_like(own, watch.ROUNDINGS * settings.value_eps))
+    noise = own + roundings * xp.minimum(site.fall, curvature.stiffness)
+    fall, rest = xp.maximum(height, site.fall), 10 * watch.level(height, settings)
+    level = reduction <= noise + rest
+    tolerable = level & (step <= LONG) | (reduction <= xp.minimum(own, LONG * fall))
+    # On a tail that falls to 0, f never becomes level.
+    level |= converged | (reduction <= watch.VANISHED * site.fall)
+
+    soft = reduction < sites.curvature_noise(settings) * length
+    lines = where((step > LONG) | soft, np.int32(probes.NEWTON), 0)
+    lines += where(flat > 0, np.int32(probes.FLAT), 0)
+    lines += where(curvature.concavity > 0, np.int32(probes.CONCAVE), 0)
+    wall = settings.value_eps**watch.NOISE_EXPONENT
+    by = Yardsticks(noise, reduction, rest, fall, wall if settings.factored else KRYLOV_ERROR, wall)
+    return Newton(by, step, converged, level, tolerable, progressing, roundings * site.fall, lines)
+
+
+def aim(site: Site, curvature: Curvature, newton: Newton) -> tuple[Vector, Array]:
+    """Newton's step, and whether it may be the last.
+
+    Where f falls to 0 as variables do, the step takes those all the way.
+    """
+
+    def block(x: Array, size: Array, step: Array) -> Array:
+        towards_zero = (abs(x) < size) & (abs(x + step) < 0.9 * abs(x))
+        return where(towards_zero & (curvature.reduction > newton.by.rest), -x, step)
+
+    step = blockwise(block, site.x, site.sizes, curvature.newton)
+    # The run would go on with the cautious step, so another one is tried at once.
+    differs = vectors.max_norm(vectors.subtract(step, curvature.cautious), newton.step.ndim) > 0
+    return step, (newton.level | (newton.step <= LONG) | differs) & ~newton.converged
+
+
+def read_end(
+    end: Point, site: Site, curvature: Curvature, newton: Newton, settings: Settings
+) -> tuple[Array, Array]:
+    """Whether the end of the step is a better point, and whether it is the minimum."""
+    jacobi = tuple(where(w < np.inf, w, 0) for w in curvature.jacobi)
+    slopes = [vectors.multiply(jacobi, boxes.without(site.active, p.grad)) for p in (site, end)]
+    x, rise = sites.balanced(end.x, curvature.jacobi), end.value - site.value
+    stiffness, before, after = vectors.measure([(x, x)], slopes, rise.ndim)
+    left, predicted, noise = after / before, curvature.reduction, newton.by.noise + newton.cancelled
+    better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
+    # On a parabola, the next step would be as much shorter as the gradient is.
+    left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
+    # Where the minimum is flatter, the run's own tolerance in x must do.
+    spare = 10 * watch.step_tolerance(settings) ** 2 * xp.minimum(stiffness, site.fall)
+    remaining = predicted * left * left - where(rise < 0, spare, 0)
+    negligible = _is_negligible(left * newton.step, remaining, end.value, stiffness, settings)
+    # The slope that is left may lie along a direction which this gradient made look flat.
+    hidden = (newton.lines & probes.FLAT > 0) & (predicted > noise)
+    return better, better & negligible & ~hidden
+
+
+def _is_negligible(
+    step: Array, reduction: Array, value: Array, stiffness: Array, settings: Settings
+) -> Array:
+    """Whether the step is within √eps of x, and its reduction within what x's rounding causes."""
+    tolerance = max(min(settings.x_eps**0.5, 3e-5), settings.x_eps)
+    rounding = (2 * settings.x_eps) ** 2 * stiffness
+    return (step <= tolerance) & (reduction <= watch.value_noise(value, settings) + rounding)
