@@ -69,7 +69,8 @@ def evaluations(name, memory):
                 mock.patch.object(direction, "theta", lambda *a: knobs["theta"] * theta(*a))
             )
             tuning = objective.tuning({**numbers, "t": knobs["t"]})
-            end = loop.solve(objective, (x0,), objective.task(entry.data([], []), tuning))
+            task = objective.task(entry.data([], []), tuning)
+            end = loop.iterate(objective, loop.start(objective, (x0,)), task)
         return end.nfev * (end.point.grad_norm <= GTOL)
 
     defaults = {knob: getattr(module, knob) for knob, module in KNOBS.items()}

@@ -11,6 +11,7 @@ from ._batch.minima import Minima, distinct_minima
 from ._batch.multistart import Interrupted, minimize_each, multistart, sweep_t
 from ._batch.sampling import sample_starts
 from ._batch.saving import load, save
+from ._fit.fit import fit
 from ._method.status import Status
 from ._objective.each import each
 from ._solver.minimize import minimize
@@ -30,6 +31,7 @@ __all__ = [
     "Status",
     "distinct_minima",
     "each",
+    "fit",
     "load",
     "minimize",
     "minimize_each",

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._batch.minima import Minima, distinct_minima
 from ._batch.rows import split_starts
+from ._fit.points import as_floats
 from ._method.run import PyTree
 from ._objective.inputs import as_tuple, is_float_array
 from ._objective.objective import Function
@@ -26,7 +27,67 @@ except ImportError as error:
         'jax_mpprp.plot needs matplotlib. Install it, or the extra: pip install ".[plot]"'
     ) from error
 
-__all__ = ["basins", "convergence", "cost_against_t", "path", "waterfall"]
+__all__ = ["basins", "convergence", "cost_against_t", "fit", "path", "waterfall"]
+
+
+def fit(
+    model: Function,
+    result: Result,
+    x: ArrayLike,
+    y: ArrayLike,
+    ax: Axes | None = None,
+    *,
+    sigma: ArrayLike | None = None,
+) -> Axes:
+    """The data, the fitted curve with a band of one standard error, and below them the residuals.
+
+    Args:
+        model: As `mp.fit` got it, and so are `x`, `y` and `sigma`. `x` must be one column.
+        result: Of one data set. From a batch, pick `result[i]`.
+        ax: Where to draw. The residuals hang below it, as `ax.child_axes[0]`.
+
+    Examples:
+        >>> t, y = [0, 1, 2, 3], [1.1, 2.9, 5.2, 6.8]
+        >>> def line(p, t):
+        ...     return p[0] + p[1] * t
+        >>> ax = mp.plot.fit(line, mp.fit(line, [0, 0], t, y), t, y)
+    """
+    if not callable(model):
+        raise TypeError(f"The call is plot.fit(model, result, x, y), got {type(model).__name__}.")
+    if _checked(result).status.ndim:
+        raise ValueError("This picture shows one fit. Pick it from the batch, as in result[0].")
+    names = [getattr(column, "name", None) or name for column, name in ((x, "x"), (y, "y"))]
+    at, seen = (np.asarray(as_floats(column, name), float) for column, name in ((x, "x"), (y, "y")))
+    if at.ndim != 1 or seen.shape[:1] != at.shape:
+        raise ValueError(f"x must be one column, as long as y. Got {at.shape} and {seen.shape}.")
+    scale = 1 if sigma is None else np.asarray(as_floats(sigma, "sigma"), float)
+
+    def curve(params: PyTree, at: np.ndarray) -> jax.Array:
+        prediction = jax.tree.leaves(model(params, jnp.asarray(at)))[0]
+        return jnp.broadcast_to(prediction, at.shape + seen.shape[1:]).reshape(len(at), -1)
+
+    grid = np.linspace(np.nanmin(at), np.nanmax(at), 400)
+    # A model that reads all of x, as through its mean, is right only at the points themselves.
+    fitted, joined = curve(result.x, at), curve(result.x, np.append(at, grid))[: len(at)]
+    grid = grid if np.allclose(fitted, joined, 1e-4, 0, equal_nan=True) else at
+    order, middle = np.argsort(grid), curve(result.x, grid)
+    band = np.nan * middle
+    if result.covariance is not None:
+        band = result.derive(lambda params: curve(params, grid))[1]
+    seen, scale = (np.broadcast_to(a, seen.shape).reshape(len(at), -1) for a in (seen, scale))
+
+    ax = _axes(ax)
+    below = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
+    for i, (mean, width) in enumerate(zip(middle[order].T, band[order].T, strict=True)):
+        colour = ax.plot(grid[order], mean)[0].get_color()
+        ax.fill_between(grid[order], mean - width, mean + width, color=colour, alpha=0.3, lw=0)
+        ax.errorbar(at, seen[:, i], None if sigma is None else scale[:, i], fmt=".", color=colour)
+        below.plot(at, (seen[:, i] - fitted[:, i]) / scale[:, i], ".", color=colour)
+    below.axhline(0, color="0.6", linewidth=0.8)
+    ax.tick_params(labelbottom=False)
+    ax.set_ylabel(str(names[1]), parse_math=False)
+    _label(below, [str(names[0]), "residual" if sigma is None else "residual / σ"])
+    return ax
 
 
 def convergence(

@@ -21,6 +21,7 @@ LAYERS = [
     ["_engine"],
     ["_solver"],
     ["_adapters", "_batch"],
+    ["_fit"],
     ["problems", "plot"],
     ["_cli"],
 ]

@@ -24,6 +24,23 @@ def test_convergence_and_path(ax):
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), result.history.x)
 
 
+def test_a_fit_has_its_curve_band_and_residuals(ax):
+    def line(p, t):
+        return p[0] + p[1] * t
+
+    t, y = np.array([3.0, 0, 1, 2, 4]), np.array([6.8, 1.1, 2.9, 5.2, np.nan])
+    assert mp.plot.fit(line, mp.fit(line, [0, 0], t, y, sigma=0.5), t, y, ax, sigma=0.5) is ax
+    best, covariance = np.polyfit(t[:4], y[:4], 1, w=np.full(4, 2), cov="unscaled")
+    grid, curve = ax.lines[0].get_data()
+    np.testing.assert_allclose(curve, np.polyval(best, grid), 1e-5)
+    highest = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    np.testing.assert_allclose(highest - curve[-1], np.sqrt([4, 1] @ covariance @ [4, 1]), 1e-4)
+    residuals = ax.child_axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(residuals, (y - np.polyval(best, t)) / 0.5, atol=1e-4)
+    with pytest.raises(ValueError, match="one fit"):
+        mp.plot.fit(line, mp.fit(line, [0, 0], t, mp.each([y, y])), t, y)
+
+
 def test_basins_have_a_colour_each(ax):
     starts = np.array([[-2, 0], [-1.5, 1], [2, 0], [np.nan, 0]])
     result = mp.multistart(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, starts)

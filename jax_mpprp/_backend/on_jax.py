@@ -69,6 +69,11 @@ def scan(
     return lax.scan(lambda carry, row: step(carry, *row), vary(first), rows, reverse=reverse)
 
 
+def repeat(count: int, body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """A loop whose state begins with its index."""
+    return while_loop(lambda state: state[0] < count, body, first)  # pyright: ignore
+
+
 def unless_needless(needed: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """A change that does no harm where it is not `needed`. A single run in a kernel then skips it.
 
@@ -213,6 +218,14 @@ def gram(rows: Array) -> Array:
 
     first = jnp.int32(0), full_like(rows, 0)
     return while_loop(lambda state: state[0] < len(rows), add_row, first)[1]
+
+
+def library_qr(columns: Array) -> Array | None:
+    """The columns of R, where LAPACK can give them and is the faster way."""
+    n, m, *lanes = columns.shape
+    if lanes or hints.in_kernel() or not hints.UNROLLED_TERMS < n <= m:
+        return None
+    return jnp.linalg.qr(columns.T, mode="r").T
 
 
 def diagonal(entries: Array) -> Array:

@@ -59,6 +59,12 @@ def scan(
     return first, collected[order]
 
 
+def repeat(count: int, body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    for _ in range(count):
+        first = body(first)
+    return first
+
+
 def unless_needless(needed: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return change(tree) if needed.ndim or needed else tree
 
@@ -201,6 +207,11 @@ def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
 
 def gram(rows: Array) -> Array:
     return rows.T @ rows if rows.ndim == 2 else np.einsum("kil,kjl->ijl", rows, rows)
+
+
+def library_qr(columns: Array) -> Array | None:
+    n, m, *lanes = columns.shape
+    return None if lanes or n > m else np.linalg.qr(columns.T, mode="r").T
 
 
 def diagonal(entries: Array) -> Array:

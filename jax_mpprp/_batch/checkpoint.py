@@ -32,7 +32,7 @@ FORMAT = 2
 SAVE_SECONDS = 1.0
 # A record holds about this much at most, so that writing needs little memory.
 RECORD_BYTES = 2**22
-_LATER = ("named",)
+_LATER = ("named", "spread.root")
 # No run has a number that begins with these bytes.
 _TRACES = b'{"traces"'
 

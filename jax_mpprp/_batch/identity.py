@@ -47,6 +47,7 @@ def describe(call: Call) -> dict[str, Any]:
             "starts": _digest([*batch.starts, *batch.fixed], names, [a.shape for a in x.variables]),
             "data in args": _digest([*data.args, *batch.rows]),
             "bounds": _digest(jax.tree.leaves((data.box, batch.box))),
+            "observations": _digest(jax.tree.leaves(batch.observations)),
         },
         # A trace changes with JAX, and can be compared only with one of the same version.
         "traces": {
@@ -102,6 +103,8 @@ def _options(call: Call) -> dict[str, Any]:
     return {
         **{name: getattr(settings, name) for name in same},
         **{name: np.asarray(value).tolist() for name, value in numbers.items()},
+        "loss": settings.loss,
+        "intervals": settings.intervals and [*settings.intervals],
         "norm": "inf" if settings.max_norm else 2,
         "autodiff": "forward" if settings.forward else "reverse",
         "precondition": objective.precondition is not None,

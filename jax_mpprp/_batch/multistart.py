@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._method.run import PyTree
+from .._objective.each import keys_of
 from .._objective.explaining import explaining_marks
 from .._objective.inputs import Split, as_tuple, split_start
 from .._objective.labels import check_alignment
@@ -16,7 +17,7 @@ from .._objective.objective import Function
 from .._solver.endings import Interrupted, entry_point
 from .._solver.errors import Kind, parse_errors
 from .._solver.options import Engine, Options, check_t
-from .._solver.result import Result
+from .._solver.result import Result, with_keys
 from . import rows
 from .feeding import Execution
 from .running import run_batch
@@ -37,6 +38,7 @@ def multistart(
     checkpoint: str | os.PathLike[str] | None = None,
     errors: Kind | None = None,
     observations: PyTree = None,
+    intervals: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimizes `fun(x, *args, *one_row_of_batched_args)` from each of B starts.
@@ -57,6 +59,7 @@ def multistart(
         checkpoint: A file that finished runs are written to. The same call goes on from there.
         errors: As for `minimize`.
         observations: As for `minimize`, or `each` of a number for each start.
+        intervals: As for `minimize`.
         **options: As for `minimize`, except that `t` may be a list of T values, and that the
             bounds may hold `each`.
 
@@ -77,7 +80,8 @@ def multistart(
     marked = _may_be_marked(observations, options)
     problems = rows.from_starts(rows.split_starts(starts), args, batched_args, **marked)
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    return run_batch(fun, problems, how, parse_errors(errors, observations, True), options)
+    scaling = parse_errors(errors, observations, intervals, problems.shape)
+    return run_batch(fun, problems, how, scaling, options)
 
 
 @entry_point
@@ -88,6 +92,7 @@ def minimize_each(
     *,
     errors: Kind | None = None,
     observations: PyTree = None,
+    intervals: float | None = None,
     engine: Engine = "auto",
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -119,10 +124,14 @@ def minimize_each(
     if "batched_args" in options:
         raise TypeError("minimize_each takes no batched_args. Pass mp.each(array) in args.")
     check_alignment(options, x0=x0, args=as_tuple(args), observations=observations)
-    problems = rows.from_marks(x0, as_tuple(args), **_may_be_marked(observations, options))
+    problems = rows.from_marks(x0, as_tuple(args), _may_be_marked(observations, options))
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
+    scaling, keys = (
+        parse_errors(errors, observations, intervals, problems.shape),
+        keys_of(x0=x0, args=args),
+    )
     with explaining_marks(x0, as_tuple(args)):
-        return run_batch(fun, problems, how, parse_errors(errors, observations, True), options)
+        return with_keys(run_batch(fun, problems, how, scaling, options), keys, problems.shape)
 
 
 @entry_point
@@ -155,7 +164,7 @@ def sweep_t(
     x = split_start(x0, "x0")
     start = Split(x.skeleton, *([leaf[None] for leaf in leaves] for leaves in x[1:]))
     how = Execution(**{name: options.pop(name) for name in Execution._fields if name in options})
-    errors = parse_errors(options.pop("errors", None), options.pop("observations", None))
+    errors = parse_errors(*(options.pop(k, None) for k in ("errors", "observations", "intervals")))
     marked = _may_be_marked(None, options)
     problems = rows.from_starts(start, args, options.pop("batched_args", ()), **marked)
     try:

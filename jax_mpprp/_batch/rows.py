@@ -54,7 +54,7 @@ def from_starts(x: Split, args: PyTree, batched_args: PyTree, **marked: PyTree) 
     return Problems(shape, x, join(shared, own), len(shared.data), home(x.variables))
 
 
-def from_marks(x0: PyTree, args: tuple[PyTree, ...], **marked: PyTree) -> Problems:
+def from_marks(x0: PyTree, args: tuple[PyTree, ...], marked: dict[str, PyTree]) -> Problems:
     """As `minimize_each` takes them."""
     shape = batch_shape({}, x0=x0, args=args, **marked)
     if shape is None:
@@ -65,7 +65,7 @@ def from_marks(x0: PyTree, args: tuple[PyTree, ...], **marked: PyTree) -> Proble
     x0 = jax.tree.map(
         lambda node: as_vector(node, "x0"), x0, is_leaf=lambda n: is_each(as_vector(n, "x0"))
     )
-    x0, own = _unmarked(lists_to_arrays(x0, "x0", float), "x0")
+    x0, own = _unmarked(lists_to_arrays(x0, "x0", float), "x0", shape)
     x = split_start(x0, "x0")
     arrays = {VARIABLE: iter(x.variables), DATA: iter(x.data)}
     rows = {VARIABLE: [], DATA: []}
@@ -77,11 +77,11 @@ def from_marks(x0: PyTree, args: tuple[PyTree, ...], **marked: PyTree) -> Proble
                 leaf if has_rows else xp.broadcast_to(leaf, (math.prod(shape), *leaf.shape))
             )
     starts = Split(x.skeleton, *rows.values())
-    return Problems(shape, starts, *_split_marked(args), home(x.variables))
+    return Problems(shape, starts, *_split_marked(args, shape), home(x.variables))
 
 
-def _split_marked(args: tuple[PyTree, ...]) -> tuple[Split, int]:
-    args, own = _unmarked(args, "args")
+def _split_marked(args: tuple[PyTree, ...], shape: tuple[int, ...]) -> tuple[Split, int]:
+    args, own = _unmarked(args, "args", shape)
     split = split_data(args)
     arrays, roles, data = iter(split.data), [], {DATA: [], ROW: []}
     for role, has_rows in zip(split.skeleton.roles, own, strict=True):
@@ -92,14 +92,14 @@ def _split_marked(args: tuple[PyTree, ...]) -> tuple[Split, int]:
     return Split(skeleton, [], data[DATA] + data[ROW]), len(data[DATA])
 
 
-def _unmarked(tree: PyTree, name: str) -> tuple[PyTree, list[bool]]:
+def _unmarked(tree: PyTree, name: str, shape: tuple[int, ...]) -> tuple[PyTree, list[bool]]:
     """The tree with rows in place of its marks, and whether each leaf had one."""
 
     def rows(path: tuple[object, ...], leaf: PyTree) -> PyTree:
         if not is_each(leaf):
             return leaf
         place = name + jax.tree_util.keystr(path)
-        array = as_rows(leaf, place)
+        array = as_rows(leaf, place, shape)
         if not is_numeric(array):
             raise TypeError(no_type(place, array))
         return array

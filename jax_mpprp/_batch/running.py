@@ -18,7 +18,7 @@ from .._objective.each import marks
 from .._objective.inputs import is_key
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
-from .._solver.errors import Errors, complete
+from .._solver.errors import Errors, complete, for_intervals, with_errors
 from .._solver.options import (
     Options,
     check_engine,
@@ -41,10 +41,16 @@ SAMPLED_STARTS, SAMPLED_NUMBERS = 64, 2**16
 
 
 def run_batch(
-    fun: Function, problems: Problems, how: Execution, errors: Errors | None, options: Options
+    fun: Function,
+    problems: Problems,
+    how: Execution,
+    errors: Errors | None,
+    options: Options,
+    loss: str = "",
 ) -> Result:
+    """With a `loss`, `fun` is a model, and the arguments are its x, y and σ."""
     (settings, numbers), how = parse(options, many_t=True), _checked(how)
-    settings, x, args = settings._replace(errors=errors is not None), problems.x, problems.args
+    settings, x, args = with_errors(settings, errors, loss), problems.x, problems.args
     shared, own = args.data[: problems.shared], args.data[problems.shared :]
     shape, mesh = (*problems.shape, *np.shape(numbers["t"])), how.mesh
 
@@ -57,6 +63,7 @@ def run_batch(
     own_box = any(marks(lower=numbers["lower"], upper=numbers["upper"]))
     box = objective.box(x.skeleton, numbers, problems.shape if own_box else ())
     inputs = x.variables, x.data, own, tuning.t.reshape(-1), box if own_box else None
+    inputs += (for_intervals(errors, objective.layout.dtype, (math.prod(problems.shape),)),)
     common = entry.data([], shared, None if own_box else box), tuning._replace(t=None)
 
     in_one_piece = _needs_one_computation(inputs, common, mesh)
@@ -76,7 +83,7 @@ def run_batch(
         spread = functools.partial(_over_batch, starts=problems.shape, runs=shape)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             result = unpack(objective, outcome, jax.tree.map(spread, box) if own_box else box)
-            result = complete(result, errors, (inputs, common[0]))
+            result = complete(result, errors, (inputs, common[0]), bool(loss))
         result = result if variables is None else devices.deliver(result, mesh, home)
         note = precision_note(x.variables, numbers["gtol"])
         result = restore(result, x.skeleton, [*map(spread, owned(x.data))], note)

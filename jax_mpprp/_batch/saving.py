@@ -15,16 +15,16 @@ import numpy as np
 
 from .._method.run import Leaf, PyTree
 from .._objective.inputs import ARRAYS, is_key, is_traced
-from .._solver.result import History, Result, blank_codes, with_starts
+from .._solver.result import History, Result, blank_codes
 from .._solver.stepping import State
 from .._stored.journal import sync_folder
 from .minima import Minima
 
-FORMAT = 1
+FORMAT = 2
 _CLASSES = {"Result": Result, "Minima": Minima}
 _PLAIN = (bool, int, float, str)
 # The fields that have the structure of x.
-_LIKE_X = ("x", "jac", "stderr", "at_bound", "history/x")
+_LIKE_X = ("x", "jac", "stderr", "at_bound", "history/x", "interval/0", "interval/1")
 
 Node = dict[str, Any]
 """The structure of a pytree, as JSON."""
@@ -209,9 +209,10 @@ def _assemble(cls: type, fields: Node, read: Callable[[str], np.ndarray], like: 
         return {"dict": named, "list": parts, "tuple": tuple(parts)}[kind]
 
     values: dict[str, PyTree] = {name: build(node, None, name) for name, node in fields.items()}
-    starts = values.pop("_starts", None)
+    attributes = {name: values.pop(name) for name in ("_starts", "_keys") if name in values}
     values = blank_codes(values["status"]) | values if cls is Result else values
-    return with_starts(cls(**values), starts)
+    vars(result := cls(**values)).update(attributes)
+    return result
 
 
 def _item(like: PyTree, name: str | int) -> PyTree:

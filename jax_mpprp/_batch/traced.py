@@ -16,7 +16,7 @@ from .._solver import derivatives
 
 
 def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[..., Run[None]]:
-    """A function of ((variables, fixed, rows, t, box), shared data, tuning)."""
+    """A function of ((variables, fixed, rows, t, box, observations), shared data, tuning)."""
 
     def engine(plan: Plan) -> Callable[..., Run[None]]:
         def run(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Run[None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import Tree
 from .._method.box import Box
-from .._method.run import Leaf, PyTree
+from .._method.run import Leaf, PyTree, Tuning
 from .._method.vectors import Vector
 from .._objective.objective import Data
 
@@ -19,6 +19,10 @@ class Job(NamedTuple):
     fixed: PyTree
     rows: PyTree  # Its part of the arguments.
     box: Box | None  # None if all runs share it.
+    observations: Leaf = None
+
+    def tuned(self, tuning: Tuning) -> Tuning:
+        return tuning._replace(t=self.t, observations=self.observations)
 
 
 def job_data(shared: Data, job: Job) -> Data:
@@ -34,6 +38,7 @@ class Batch(NamedTuple):
     rows: PyTree
     t: Leaf
     box: Box | None  # If it differs from start to start.
+    observations: Leaf = None  # For each start, if intervals need them.
 
     @property
     def runs(self) -> int:
@@ -41,7 +46,7 @@ class Batch(NamedTuple):
 
     def jobs(self, numbers: Leaf) -> tuple[Vector, Job]:
         start, t = (numbers, 0 * numbers) if len(self.t) == 1 else divmod(numbers, len(self.t))
-        x, *own = take((self.starts, self.fixed, self.rows, self.box), start)
+        x, *own = take((self.starts, self.fixed, self.rows, self.box, self.observations), start)
         return x, Job(take(self.t, t), *own)
 
     def all_jobs(self) -> tuple[Vector, Job]:
@@ -49,7 +54,7 @@ class Batch(NamedTuple):
         if len(self.t) > 1:
             return self.jobs(np.arange(self.runs, dtype=np.int32))
         t = jax.numpy.broadcast_to(self.t, self.runs)
-        return self.starts, Job(t, self.fixed, self.rows, self.box)
+        return self.starts, Job(t, self.fixed, self.rows, self.box, self.observations)
 
 
 def take(tree: Tree, index: Leaf) -> Tree:

@@ -151,7 +151,7 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
 
     If the same code comes back with other numbers in it, those become arguments.
     """
-    traced, other = objective.function, objective.precondition
+    traced, other = objective.source, objective.precondition
     structure, literals = fingerprint(traced.jaxpr)
     source = structure, other and fingerprint(other.jaxpr)
     shape, constants = (objective.description, source, origin), jax.tree.leaves(closures)
@@ -161,7 +161,7 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
         lifted = known.lifted | {i for i, (new, old) in pairs if new != old}
     if lifted:
         jaxpr, values = lift(traced.jaxpr, lifted)
-        objective.function = traced._replace(jaxpr=jaxpr)
+        objective.replace_source(traced._replace(jaxpr=jaxpr))
         closures = closures._replace(closure=[*values, *closures.closure])
     if not known or lifted != known.lifted:
         known = _Compiled(objective, {}, literals, lifted)

@@ -18,6 +18,7 @@ PASS, CHUNK_PASS = 2.2e-4, 1e-3
 RUN, VARIABLE, METRIC, OPERATION = 6e-7, 7e-8, 1e-8, 3e-10
 # A typical run has this many evaluations, times its variables to this power.
 EVALUATIONS, GROWTH = 35, 0.15
+FIT_EVALUATIONS = 10
 LONG_SHARE, LEAST_PATIENCE = 0.25, 300
 # Beyond this many variables NumPy computes errors about as fast, and only it can pause in them.
 MOST_FOR_ERRORS = 400
@@ -45,7 +46,9 @@ def account(objective: Objective, kind: str) -> Account:
 
 def typical_evaluations(objective: Objective, tuning: Tuning) -> float:
     most = min(2 * int(tuning.maxiter) + 1, int(tuning.maxfev))
-    return min(EVALUATIONS * objective.layout.size**GROWTH, most)
+    settings = objective.settings
+    typical = FIT_EVALUATIONS if settings.memory == "jacobian" else EVALUATIONS
+    return min(typical * settings.size**GROWTH, most)
 
 
 def patience(objective: Objective, runs: int) -> float:
@@ -78,5 +81,5 @@ def of_batch(objective: Objective, evaluations: float, longest: float) -> float:
 
 def _in_each_run(objective: Objective) -> float:
     settings, n = objective.settings, objective.layout.size
-    metric = n * n if settings.memory == "dense" else 2 * settings.pairs * n
+    metric = n * n if settings.has_matrix else 2 * settings.pairs * n
     return RUN + VARIABLE * n + METRIC * metric

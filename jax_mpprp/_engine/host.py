@@ -49,26 +49,31 @@ class Functions:
 
     def __init__(self, objective: Objective, data: Data, own: _Own | None, width: int) -> None:
         self.objective, self.width = objective, width
-        like: PyTree = tuple(
-            np.zeros((width,) * (width > 1) + b.shape, b.dtype) for b in objective.layout.zeros()
-        )
-        helpers = concurrent.futures.ThreadPoolExecutor(3, "jax_mpprp")
-
-        def submit(function: Function, *vectors: Vector) -> concurrent.futures.Future[Function]:
-            return helpers.submit(self._lower(function, data, own, *vectors))
-
+        self._pending: dict[str, concurrent.futures.Future[Function]] = {}
         cheap = objective.visible_work < (CHEAP_ALONE if own is None else CHEAP_IN_A_BATCH)
-        self._joined = objective.second_order and cheap and objective.whole_product is not None
-        self._pending = {}
-        if self._joined:
-            self._pending["both"] = submit(objective.evaluate_with_product, like, like)
-        else:
-            self._pending["evaluate"] = submit(objective.evaluate, like)
-            if objective.second_order and objective.product is not None:
-                self._pending["differentiate"] = submit(objective.differentiate, like, like)
-        if objective.precondition is not None:
-            self._pending["precondition"] = submit(objective.preconditioned, like, like)
-        helpers.shutdown(wait=False)
+        # Most fits never ask for a verdict, so that alone compiles the product.
+        self._lazy = objective.settings.memory == "jacobian"
+        second_order = objective.second_order and not self._lazy
+        self._joined = second_order and cheap and objective.whole_product is not None
+        self._exact = self._lazy or self._joined or second_order and objective.product is not None
+        wanted = {
+            "evaluate_with_product": self._joined,
+            "evaluate": not (self._joined or self._lazy),
+            "differentiate": self._exact and not (self._joined or self._lazy),
+            "linearize": objective.linear,
+            "preconditioned": objective.precondition,
+        }
+        for name in filter(wanted.get, wanted):
+            self._submit(name, data, own)
+
+    def _submit(self, name: str, data: Data, own: _Own | None) -> None:
+        lanes = (self.width,) * (self.width > 1)
+        like = tuple(np.zeros(lanes + b.shape, b.dtype) for b in self.objective.layout.zeros())
+        vectors = [like] * (1 if name in ("evaluate", "linearize") else 2)
+        helper = concurrent.futures.ThreadPoolExecutor(1, "jax_mpprp")
+        function = getattr(self.objective, name)
+        self._pending[name] = helper.submit(self._lower(function, data, own, *vectors))
+        helper.shutdown(wait=False)
 
     def wait(self) -> None:
         with pacing.compiling():
@@ -84,7 +89,7 @@ class Functions:
             return jax.tree.map(_fetch, function(shared, own, *vectors))
 
         box = jax.tree.map(np.asarray, job and job.box or data.box)
-        return self._task(call, tuning, box, listen)
+        return self._task(call, tuning, box, listen, shared, own)
 
     def of_lanes(
         self,
@@ -97,6 +102,7 @@ class Functions:
     ) -> Task:
         """For these `rows` of the `jobs`, on the last axis of each vector. `spread` is a `map`."""
         count, width, shared = len(rows), self.width, data._replace(box=None)
+        tuning = take(jobs._replace(fixed=None, rows=None, box=None), rows).tuned(tuning)
         box = jax.tree.map(lambda bound: np.asarray(bound)[..., None], data.box)
         if jobs.box is not None:
             box = jax.tree.map(lambda bound: np.moveaxis(bound[rows], 0, -1).copy(), jobs.box)
@@ -121,7 +127,7 @@ class Functions:
 
                 return jax.tree.map(joined, *spread(of_block, owns, parts))
 
-            return self._task(call, tuning._replace(t=jobs.t[rows]), box, listen)
+            return self._task(call, tuning, box, listen, shared, owns[0])
 
         def narrowed(going: Leaf) -> Task:
             """The other lanes get some run's outputs."""
@@ -132,29 +138,38 @@ class Functions:
         whole = task_for(np.arange(count))
         return whole._replace(narrowed=narrowed)
 
-    def _task(self, call: Function, tuning: Tuning, box: PyTree, listen: Listen) -> Task:
-        def on_host(name: str, adapted: Function = lambda compiled, *a: compiled(*a)) -> Function:
-            future = self._pending[name]
+    def _task(
+        self, call: Function, tuning: Tuning, box: PyTree, listen: Listen, *sample: PyTree
+    ) -> Task:
+        objective = self.objective
 
+        def on_host(name: str, adapted: Function = lambda compiled, *a: compiled(*a)) -> Function:
             def function(*vectors: Vector) -> PyTree:
-                if name != "precondition":  # It is called when a pass has begun to write.
+                if name != "preconditioned":  # It is called when a pass has begun to write.
                     listen()
-                if not future.done():
+                if not (name in self._pending and self._pending[name].done()):
                     with pacing.compiling():
-                        future.result()
-                return call(functools.partial(adapted, future.result()), *vectors)
+                        self._submit(name, *sample) if name not in self._pending else None
+                        self._pending[name].result()
+                return call(functools.partial(adapted, self._pending[name].result()), *vectors)
 
             return function
 
-        found = {name: on_host(name) for name in self._pending}
+        def if_possible(x: Vector, v: Vector) -> PyTree:
+            """A product that is NaN makes the verdict take differences."""
+            if objective.product is None:
+                return evaluate(x)[1], tuple(block * np.nan for block in v)
+            return product(x, v)
+
+        evaluate, product = on_host("evaluate"), on_host("differentiate")
         if self._joined:
-            found = found | {
-                "evaluate": on_host("both", _value),
-                "differentiate": on_host("both", _product),
-            }
-        precondition, differentiate = found.get("precondition"), found.get("differentiate")
-        settings = self.objective.settings
-        return Task(found["evaluate"], precondition, settings, tuning, box, differentiate)
+            evaluate, product = (on_host("evaluate_with_product", a) for a in (_value, _product))
+        elif self._lazy:
+            evaluate = on_host("linearize", _without_jacobian)
+        precondition = objective.precondition and on_host("preconditioned")
+        exact = if_possible if self._lazy else product if self._exact else None
+        linearize = objective.linear and on_host("linearize")
+        return Task(evaluate, precondition, objective.settings, tuning, box, exact, linearize)
 
     def _lower(self, function: Function, *inputs: PyTree) -> Callable[[], Function]:
         """Traces now, under the caller's switches, and returns the call that compiles."""
@@ -203,6 +218,11 @@ def _value(both: Function, data: Data, own: _Own | None, x: Vector) -> PyTree:
 def _product(both: Function, *inputs: PyTree) -> tuple[Vector, Vector]:
     (_, grad, _), change = both(*inputs)
     return grad, change
+
+
+def _without_jacobian(linearize: Function, *inputs: PyTree) -> PyTree:
+    value, grad, linear = linearize(*inputs)
+    return value, grad, linear.aux
 
 
 def _is_unrolled(objective: Objective) -> bool:

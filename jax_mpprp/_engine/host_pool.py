@@ -13,7 +13,7 @@ from .._backend import running_on_numpy
 from .._method.run import PyTree, Run, Task, Tuning
 from .._method.status import Detail, Status
 from .._objective.objective import Data, Objective
-from . import host, loop, switches
+from . import host, loop, profile, switches
 from .batch import Batch, Job, take
 from .cache import Entry
 from .packing import Table
@@ -82,6 +82,8 @@ class HostPool(Feeder):
             sweep.once(lambda run: loop.awaits_verdict(run, tuning), loop.settle)
             if settings.errors:
                 sweep.once(lambda run: loop.awaits_covariance(run, settings), loop.with_covariance)
+            if settings.intervals:
+                sweep.once(lambda run: loop.awaits_interval(run, settings), profile.search)
         return [(sweep.table, passes)]
 
 
@@ -148,7 +150,7 @@ class _Worktable:
         if self.pool.alone:
             job: Job = take(self.jobs, rows[0])
             run = host.as_numpy(self.packing.unpack(take(self.table, rows[0])))
-            return run, functions.of_one(self.data, self.tuning._replace(t=job.t), listen, job)
+            return run, functions.of_one(self.data, job.tuned(self.tuning), listen, job)
         rows = np.resize(rows, max(len(rows), 2))  # NumPy would sum a single lane in another order.
         run = self.packing.unpack(tuple(block[rows].T.copy() for block in self.table), lanes=True)
         return run, functions.of_lanes(

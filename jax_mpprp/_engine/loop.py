@@ -9,10 +9,22 @@ from .._backend import Array, control, xp
 from .._method import vectors
 from .._method.box import project
 from .._method.curvature import covariance
-from .._method.run import Covariance, Leaf, Record, Run, Settings, Task, Tuning, first_status
+from .._method.gauss_newton import covariance as of_a_fit
+from .._method.run import (
+    Covariance,
+    Interval,
+    Leaf,
+    Record,
+    Run,
+    Settings,
+    Task,
+    Tuning,
+    first_status,
+)
 from .._method.status import STATUS_BITS, Detail, Status
 from .._method.vectors import Vector, where
 from .._method.verdict.judge import judge
+from .._objective.losses import ROBUST
 from .._objective.objective import Objective
 
 # ftol is about the fall over this many iterations: a single short step means little.
@@ -38,8 +50,11 @@ def start(objective: Objective, x: Vector) -> Run:
         run = run._replace(mark=(run.point.value, run.nit))
     if settings.errors:
         n, real = objective.layout.size, objective.layout.dtype
-        unknown = (xp.full(x[0], shape, np.nan, real) for shape in ((n,), (n, n)))
-        run = run._replace(covariance=Covariance(*unknown, measured=vectors.FALSE))  # pyright: ignore
+        nan, row, matrix = (xp.full(x[0], shape, np.nan, real) for shape in ((), (n,), (n, n)))
+        scatter = nan if settings.loss in ROBUST else None
+        run = run._replace(covariance=Covariance(row, matrix, vectors.FALSE, matrix, scatter))
+        if settings.intervals:
+            run = run._replace(interval=Interval(row, row, vectors.NONE))
     if not settings.history:
         return run
     row, rows = _row(run, settings.history_x), settings.history + 1
@@ -93,9 +108,10 @@ def unfinished(run: Run, tuning: Tuning) -> Array:
 
 def pending(run: Run, tuning: Tuning, settings: Settings) -> Array:
     """Whether anything is left to do, the errors included."""
-    return unfinished(run, tuning) | (
-        run.covariance is not None and awaits_covariance(run, settings)
-    )
+    more = unfinished(run, tuning)
+    if run.covariance is not None:
+        more |= awaits_covariance(run, settings)
+    return more if run.interval is None else more | awaits_interval(run, settings)
 
 
 def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run:
@@ -121,6 +137,11 @@ def awaits_covariance(run: Run, settings: Settings) -> Array:
     return succeeded(run.status, settings) & ~run.covariance.measured
 
 
+def awaits_interval(run: Run, settings: Settings) -> Array:
+    assert run.covariance is not None and run.interval is not None
+    return run.covariance.measured & (run.interval.searches < 2 * settings.size)
+
+
 def with_covariance(
     objective: Objective, run: Run, task: Task, wanted: Array = vectors.TRUE
 ) -> Run:
@@ -129,7 +150,11 @@ def with_covariance(
         return run
     wanted = awaits_covariance(run, task.settings) & wanted
     question = objective.method.question(run)
-    return run._replace(covariance=covariance.measure(question, run.covariance, wanted, task))
+    source = of_a_fit if task.settings.loss else covariance
+    found = covariance.completed(
+        source.measure(question, run.covariance, wanted, task), run.point.x, task.box
+    )
+    return run._replace(covariance=xp.select(wanted, found, run.covariance))
 
 
 def iterate(objective: Objective, run: Run, task: Task, most: Slice | None = None) -> Run:
@@ -177,9 +202,31 @@ def reported(run: Run) -> Run[None]:
     return run._replace(step=None, state=None, mark=None)
 
 
-def solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
-    run = iterate(objective, start(objective, x), task)
-    return outcome(with_covariance(objective, run, task), task.tuning)
+def restarted(objective: Objective, x: Vector, like: Array) -> Run:
+    """A run that has not begun and keeps no records, in each lane of `like`."""
+    blank = start(objective, objective.layout.zeros())
+    blank = blank._replace(record=None, covariance=None, interval=None)
+    run = jax.tree.map(
+        lambda a: xp.full(like, a.shape + like.shape, a.flat[0] if a.size else 0, a.dtype), blank
+    )
+    state = run.state._replace(evidence=run.state.evidence._replace(start=x))
+    return run._replace(point=run.point._replace(x=x), state=state)
+
+
+def solve_anew(objective: Objective, x: Vector, task: Task, wanted: Array) -> Run:
+    """The `wanted` lanes, each from x to its end."""
+    run, tuning = restarted(objective, x, wanted), task.tuning
+    run = run._replace(nfev=where(wanted, run.nfev, tuning.maxfev))
+
+    def passes_and_verdict(run: Run) -> Run:
+        run = control.while_any(
+            lambda r: active(r, tuning), lambda r: advance(objective, r, task), run
+        )
+        due = awaits_verdict(run, tuning)
+        most = where(due, tuning.maxfev, 0)
+        return control.cond_any(due, lambda r: settle(objective, r, task, most), run)
+
+    return xp.while_loop(lambda r: xp.anywhere(unfinished(r, tuning)), passes_and_verdict, run)
 
 
 def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) -> Run:

@@ -121,7 +121,7 @@ def _may_share_threads(objective: Objective, lanes: int) -> bool:
 def _elements(objective: Objective) -> int:
     """The largest array that a lane computes or carries."""
     settings, size = objective.settings, objective.layout.size
-    rows = size if settings.memory == "dense" or settings.errors else max(1, settings.pairs)
+    rows = size if settings.has_matrix or settings.errors else max(1, settings.pairs)
     recorded = settings.history * (size if settings.history_x else 1)
     return max(size * rows, recorded, _objective_elements(objective.equations()))
 

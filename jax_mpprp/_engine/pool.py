@@ -21,7 +21,7 @@ from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Vector, where
 from .._objective.objective import Data, Function, Objective
 from .._xla import rewrite
-from . import kernel, loop
+from . import kernel, loop, profile
 from .batch import Job, job_data
 from .packing import Packing, Table
 from .plan import Plan
@@ -103,12 +103,17 @@ class Pool:
 
     def covariances(self, chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
         """Measures H⁻¹ for each run that has succeeded."""
+        return self._once(loop.with_covariance, loop.awaits_covariance, chunk, shared, tuning)
 
+    def intervals(self, chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
+        """Makes the next search for an end of an interval, for each run that has its errors."""
+        return self._once(profile.search, loop.awaits_interval, chunk, shared, tuning)
+
+    def _once(self, work: Function, awaits: Function, chunk: Chunk, *common: PyTree) -> Table:
         def step(run: Run, job: Job, loaded: Array, budget: Array) -> tuple[Run, Array]:
-            task = self._task(job, shared, tuning)
-            return loop.with_covariance(self.objective, run, task, loaded), budget
+            return work(self.objective, run, self._task(job, *common), loaded), budget
 
-        wants = functools.partial(loop.awaits_covariance, settings=self.objective.settings)
+        wants = functools.partial(awaits, settings=self.objective.settings)
         return self._sweep(chunk, wants, step, np.float32(1))[0]
 
     def solve_all(
@@ -130,7 +135,17 @@ class Pool:
             first = chunk.table, vectors.TRUE
             table, _ = xp.while_loop(lambda state: state[1], round_, first)
             if self.objective.settings.errors:
-                return self.covariances(chunk._replace(table=table), shared, tuning)
+                table = self.covariances(chunk._replace(table=table), shared, tuning)
+            if self.objective.settings.intervals:
+                searches = 2 * self.objective.layout.size
+                table = xp.repeat(
+                    searches,
+                    lambda s: (
+                        s[0] + 1,
+                        self.intervals(chunk._replace(table=s[1]), shared, tuning),
+                    ),
+                    (vectors.NONE, table),
+                )[1]
             return table
 
         solve = kernel.as_kernel(solve) if self.plan.kernel else solve
@@ -208,9 +223,7 @@ class Pool:
 
     def _own_task(self, job: Job, shared: Data, tuning: Tuning) -> Task:
         objective = self.objective
-        return objective.task(
-            job_data(shared, job), tuning._replace(t=job.t), rewrite.form(objective)
-        )
+        return objective.task(job_data(shared, job), job.tuned(tuning), rewrite.form(objective))
 
     def _task(self, job: Job, shared: Data, tuning: Tuning) -> Task:
         """The task of all lanes at once, with their axis last: vmap would move it to the front."""
@@ -227,13 +240,13 @@ class Pool:
         box = job.box or jax.tree.map(lambda bound: bound[..., None], shared.box)
         task = task._replace(box=box, precondition=mapped("precondition"))
         if not (self.plan.on_cpu and objective.rewritable):
-            return task._replace(evaluate=mapped("evaluate"), differentiate=mapped("differentiate"))
+            return task._replace(**{name: mapped(name) for name in task.functions})
         marks = [False] * len(shared.closure) + [True] * (
             len(objective.layout.leaves) + len(job.fixed)
         )
         form = rewrite.form(objective, self.plan.lanes, marks + [False] * len(shared.args))
         wide = objective.task(job_data(shared, job), task.tuning, form, lane_axes=1)
-        return task._replace(evaluate=wide.evaluate, differentiate=wide.differentiate)
+        return task._replace(**wide.functions)
 
 
 _MANY = np.float32(np.inf)

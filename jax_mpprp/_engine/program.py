@@ -81,6 +81,7 @@ class Program(Feeder):
 
         objective = pool.objective
         sweeps = [pool.verdicts] * objective.judged + [pool.covariances] * objective.settings.errors
+        sweeps += [pool.intervals] * bool(objective.settings.intervals)
         # Tracing holds the interpreter, and compiling does not. So the largest program goes first.
         with concurrent.futures.ThreadPoolExecutor(2, "jax_mpprp") as helpers:
             pending = [helpers.submit(lower(sweep)) for sweep in sweeps]

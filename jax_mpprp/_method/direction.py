@@ -6,12 +6,18 @@ With a preconditioner H, h = Hg. Without one h = g, which gives the paper's form
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import Array, xp
+from . import box as boxes
 from . import vectors
+from .run import Task
 from .vectors import Vector, where
 
 # Powell's restart: successive gradients this far from orthogonal mean that conjugacy is lost.
 POWELL_THRESHOLD = 0.5
+# In a metric, the last direction has a part in the next while |hᵀy| is below this share of gᵀh.
+CONJUGATE = 0.25
 
 
 class Previous(NamedTuple):
@@ -73,6 +79,32 @@ def scale_free_products(gh: Array, previous_gh: Array, hy: Array, gd: Array) -> 
     That gives t·s the units of y, at any scale of f and under any preconditioner.
     """
     return Products(gh, previous_gh, hy, hs=gd, gd=gd, yd=gd + previous_gh)
+
+
+def in_a_metric(
+    previous: tuple[Vector, Array],
+    x: Vector,
+    g: Vector,
+    h: Vector,
+    y: Vector,
+    curved: Array,
+    task: Task,
+) -> tuple[Vector, Array]:
+    """Direction (2.5) and its descent −gᵀd, from the `previous` two. It is −h unless `curved`."""
+    box, lanes, (last, descent) = task.box, curved.ndim, previous
+    if box is not None:
+        last = boxes.without(tuple(b == 0 for b in g), last)
+    gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
+    products = scale_free_products(gh, descent, hy, gd)
+    weight = theta(products, task.tuning.t)
+    # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
+    conjugate = xp.once(curved & (weight > 0) & (weight < np.inf) & (abs(hy) < CONJUGATE * gh))
+    d = xp.select(conjugate, project(h, last, weight, products), vectors.scale(-1, h))
+    if box is None:
+        return d, gh
+    # What points out of the box would climb, so without it the descent is steeper.
+    d = boxes.without(boxes.blocked(box, x, d), d)
+    return d, -vectors.dot(g, d, lanes)
 
 
 def no_previous(x: Vector) -> Previous:

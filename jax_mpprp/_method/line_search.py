@@ -30,6 +30,11 @@ def decreases(move: Move, noise: Array, delta: Array, by_slope: Array) -> Array:
     return (move.rise <= delta * move.slope) | (move.rise <= noise) & by_slope
 
 
+def misfit(move: Move) -> Array:
+    """How far the rise is from that of the parabola with these slopes."""
+    return abs(move.rise - (move.slope + move.end_slope) / 2)
+
+
 def ends_level(move: Move, fall: Array) -> Array:
     return abs(move.end_slope) < PLATEAU_SLOPE * fall
 

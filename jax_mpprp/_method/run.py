@@ -26,6 +26,9 @@ Differentiate = Callable[[Vector, Vector], tuple[Vector, Vector]]
 Precondition = Callable[[Vector, Vector], Vector]
 """(x, g) -> H·g."""
 
+Linearize = Callable[[Vector], tuple[Array, Vector, "Linear"]]
+"""x -> (value, gradient, the Jacobian and aux)."""
+
 MethodState = TypeVar("MethodState")
 
 FLOAT32_EPS = 2.0**-23
@@ -42,6 +45,7 @@ class Tuning(NamedTuple):
     eps0: Array
     maxiter: Array
     maxfev: Array
+    observations: Any = None  # For intervals from a sum of squares.
 
 
 class Settings(NamedTuple):
@@ -57,8 +61,11 @@ class Settings(NamedTuple):
     forward: bool  # Differentiate in forward mode.
     history: int
     history_x: bool
-    memory: int | Literal["auto", "dense"]  # Secant pairs, or how the metric is kept instead.
+    memory: int | Literal["auto", "dense", "jacobian"]  # Secant pairs, or another metric.
+    loss: str = ""  # Of a fit, whose function is the model.
     errors: bool = False  # A run that succeeds measures its `Covariance`.
+    intervals: tuple[float, str] | None = None  # Their level, and what kind of function f is.
+    size: int = 0  # The number of variables.
     scaled: bool = False  # Each variable may get a scale of its own.
     factored: bool = False  # The Hessian is small enough to factor.
     open_ended: bool = False  # An evaluation may not end, or is seen by a callback.
@@ -78,6 +85,10 @@ class Settings(NamedTuple):
         return self.method != "mpprp"
 
     @property
+    def has_matrix(self) -> bool:
+        return self.memory in ("dense", "jacobian")
+
+    @property
     def pairs(self) -> int:
         return self.memory if isinstance(self.memory, int) else 0
 
@@ -91,9 +102,8 @@ class Task(NamedTuple):
     tuning: Tuning
     box: Box | None = None
     differentiate: Differentiate | None = None  # None if JAX cannot.
-    narrowed: Callable[[Array], "Task"] | None = (
-        None  # The task that need evaluate only some lanes.
-    )
+    linearize: Linearize | None = None  # For a fit.
+    narrowed: Callable[[Array], "Task"] | None = None  # To the lanes that need an evaluation.
 
     def only_where(self, ask: Callable[[], tuple[Array, Vector]]) -> "Task":
         """`ask` says which runs go on. One that only steps along evaluates the point it names."""
@@ -101,14 +111,35 @@ class Task(NamedTuple):
             return self
         going, known = ask()
         if self.narrowed:
-            return self.narrowed(going)
+            return self._replace(narrowed=None, **self.narrowed(going).functions)
 
-        def guarded(function: Any) -> Any:
-            return function and (lambda x, *v: function(xp.select(going, x, known), *v))
+        return self.at(lambda x: xp.select(going, x, known))
 
+    def at(self, change: Callable[[Vector], Vector]) -> "Task":
+        """The task whose functions get change(x) for x."""
+
+        def changed(function: Any) -> Any:
+            return function and (lambda x, *v: function(change(x), *v))
+
+        narrowed = self.narrowed and (lambda going: self.narrowed(going).at(change))  # pyright: ignore
         return self._replace(
-            evaluate=guarded(self.evaluate), differentiate=guarded(self.differentiate)
+            narrowed=narrowed, **{k: changed(f) for k, f in self.functions.items()}
         )
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """Those of the objective."""
+        return {name: getattr(self, name) for name in ("evaluate", "differentiate", "linearize")}
+
+
+class Linear(NamedTuple):
+    """A fit's weighted Jacobian J, such that JᵀJ stands for the Hessian."""
+
+    columns: Array  # One on the first axis for each variable...
+    units: Array  # ...divided by these, to keep its square within the dtype's range.
+    moments: tuple[Array, ...] | None  # For a robust loss, the sums of 1, ψ², ψ′, ψ′² and ψ/u.
+    costly: tuple[()] | None = None  # Not None if it takes a pass for each point.
+    aux: PyTree = None
 
 
 class Point(NamedTuple):
@@ -131,11 +162,21 @@ class Record(NamedTuple):
 
 
 class Covariance(NamedTuple):
-    """H⁻¹ at a minimum, in two parts that stay within the dtype's range in any units."""
+    """H⁻¹ at a minimum, in parts that stay within the dtype's range in any units."""
 
     deviations: Array  # The roots of its diagonal.
     correlation: Array
     measured: Array
+    root: Array  # Of the correlation, as rootᵀroot. It keeps the digits that the product loses.
+    scatter: Array | None = None  # For a robust loss, what stands for the sum of squares.
+
+
+class Interval(NamedTuple):
+    """The ends of the profile intervals that so many searches have found, and NaN for the rest."""
+
+    low: Array
+    high: Array
+    searches: Array
 
 
 class Run(NamedTuple, Generic[MethodState]):
@@ -151,6 +192,7 @@ class Run(NamedTuple, Generic[MethodState]):
     mark: tuple[Array, Array] | None = None  # The value and `nit` at the last fall beyond ftol.
     covariance: Covariance | None = None
     named: Array | None = None  # The code of the variables that the status speaks of.
+    interval: Interval | None = None
 
 
 class Evidence(NamedTuple):
@@ -199,7 +241,7 @@ class Verdict(NamedTuple):
 
 
 class Method(Protocol[MethodState]):
-    """What the engines and the optax optimizer ask of a method's module."""
+    """What the engines ask of a method's module. Only the optax optimizer needs the last three."""
 
     def start(self, x: Vector, aux: PyTree, settings: Settings) -> Run[MethodState]:
         """A run at `x`, before its first evaluation. `aux` is a placeholder."""

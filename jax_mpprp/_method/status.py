@@ -55,6 +55,8 @@ class Detail:
     UNRESOLVED = 1 << 20  # The dtype has too few digits for the fit.
     IDLE = 1 << 21  # f does not depend on some variables...
     ENTANGLED = 1 << 22  # ...or cannot tell some apart.
+    LOWER = 1 << 23  # A profile has found a lower point.
+    FEW = 1 << 24  # A fit has fewer points than variables.
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -128,6 +130,9 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         "The terms of fun are so small that they underflow. Scale the data or fun up.",
         _FLOAT64,
     ),
+    Status.STALLED | Detail.FEW: (
+        "There are too few points: fewer of them count than there are free variables.",
+    ),
     Status.RUNNING: ("The run has not ended. Continue it with Solver.step or Solver.run.",),
 }
 
@@ -140,7 +145,9 @@ def split_code(code: Any) -> tuple[Any, Any]:
 def explain(code: int, names: str = "some variables") -> str:
     """The message for a status with its details. It leaves out advice that is already taken."""
     taken = {_FLOAT64: code & Detail.DOUBLE, _PAIRS: code & Detail.METRIC}
-    finding = code & ~(Detail.DOUBLE | Detail.METRIC | Detail.IDLE | Detail.ENTANGLED)
+    finding = code & ~(
+        Detail.DOUBLE | Detail.METRIC | Detail.IDLE | Detail.ENTANGLED | Detail.LOWER
+    )
     text, *remedies = _MESSAGES.get(finding, _MESSAGES[code & STATUS_BITS])
     if code & (Detail.IDLE | Detail.ENTANGLED):
         text = text.replace(", in every variable", "")
@@ -155,5 +162,10 @@ def explain(code: int, names: str = "some variables") -> str:
                 + "."
             )
             remedies = []
+    if code & Detail.LOWER:
+        text += (
+            " But a profile has found a lower minimum: that end of its interval is NaN. Start "
+            "further to that side."
+        )
     remedies = [remedy for remedy in remedies if not taken[remedy]]
     return f"{text} To get further, try {' or '.join(remedies)}." if remedies else text

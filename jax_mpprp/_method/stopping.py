@@ -12,7 +12,7 @@ import numpy as np
 from .._backend import Array, control, xp
 from . import box as boxes
 from . import vectors, watch
-from .run import Question, Run, Settings, Task, Verdict, first_status
+from .run import Leaf, Question, Run, Settings, Task, Verdict, first_status
 from .status import Detail, Status
 from .vectors import Vector, where
 
@@ -30,12 +30,12 @@ class Signs(NamedTuple):
     finite: Array  # The trial is.
     minus_infinity: Array  # Its value is.
     failed: Array  # The search has.
-    uphill: Array  # The direction was, as from a preconditioner that is not positive definite.
     at_edge: Array | bool  # The search ended beside a trial that was not finite.
-    turned: Array  # A step has met positive curvature, and there is a new direction...
-    ahead: Array  # ...along which the next step is about this long...
-    promise: Array  # ...and should lower f by this much.
-    size: Array  # Of x.
+    uphill: Array = vectors.FALSE  # The direction was, as from an indefinite preconditioner.
+    turned: Array = vectors.FALSE  # A step has met positive curvature, and there is a direction...
+    ahead: Leaf = None  # ...along which the next step is about this long...
+    promise: Leaf = None  # ...and should lower f by this much.
+    size: Leaf = None  # Of x.
 
 
 def status(run: Run, signs: Signs, task: Task) -> Array:
@@ -46,7 +46,9 @@ def status(run: Run, signs: Signs, task: Task) -> Array:
         ((point.value < state.watch.floor) | signs.minus_infinity, Status.UNBOUNDED),
     ]
     if settings.automatic_gtol:
-        done = signs.failed | (point.grad_norm == 0) | stalled | _may_be_done(run, signs, settings)
+        done = signs.failed | (point.grad_norm == 0) | stalled
+        if signs.ahead is not None:
+            done |= _may_be_done(run, signs, settings)
         return first_status(*cases, (done, Status.STALLED))
     converged = point.grad_norm <= task.tuning.gtol
     if task.box is not None:  # Near a bound the projected gradient is small, however steep f is.

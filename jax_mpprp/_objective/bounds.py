@@ -35,8 +35,8 @@ def make_box(
     )
     sides, rows = [], (math.prod(batch),) * bool(batch)
     for i, leaf in zip(variables, layout.leaves, strict=True):
-        low = _filled(lows[i], -np.inf, leaf, rows, "lower", paths[i])
-        high = _filled(highs[i], np.inf, leaf, rows, "upper", paths[i])
+        low = _filled(lows[i], -np.inf, leaf, batch, "lower", paths[i])
+        high = _filled(highs[i], np.inf, leaf, batch, "upper", paths[i])
         right = (low <= high) & (low < np.inf) & (high > -np.inf)
         if is_traced(right):
             low = jnp.where(right, low, jnp.nan)
@@ -76,12 +76,13 @@ def over_leaves(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int,
 
 
 def _filled(
-    bound: PyTree, none: float, leaf: Leaf, rows: tuple[int, ...], name: str, path: str
+    bound: PyTree, none: float, leaf: Leaf, batch: tuple[int, ...], name: str, path: str
 ) -> Leaf:
     """In the leaf's own dtype, so that rounding a point for the objective keeps it inside."""
     bound = jax.tree.map(lambda b: none if b is None else b, bound, is_leaf=lambda b: b is None)
+    rows = (math.prod(batch),) * bool(batch)
     if rows and is_each(mark := as_vector(bound, name)):
-        bound = as_rows(mark, name + path)
+        bound = as_rows(mark, name + path, batch)
         if bound.dtype == object:
             bound = np.array(np.where(np.equal(bound, None), none, bound).tolist())  # pyright: ignore
         if bound.ndim > 1 + leaf.ndim:

@@ -1,5 +1,6 @@
 """Marking the arrays that differ from run to run."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterator, Sequence
@@ -11,18 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.run import Leaf, PyTree
-from .data import Refused, is_labelled, read
+from .data import Pandas, Refused, is_labelled, read
 
-WHERE = "each(...) is for x0, args and the bounds of minimize_each, and the bounds of multistart."
+WHERE = "each(...) is for fit and minimize_each, and for the bounds of multistart."
 
 
 @jax.tree_util.register_pytree_node_class
 class Each:
     """What `each` returns. As a pytree, it passes through jit and grad."""
 
-    def __init__(self, array: Leaf, ndim: int, labelled_rows: Sequence[Leaf] = ()) -> None:
-        self.array, self.axes = array, ndim
-        self.labelled_rows = labelled_rows  # As given, if pandas objects were stacked.
+    def __init__(
+        self, array: Leaf, ndim: int, labelled_rows: Sequence[Leaf] = (), keys: Pandas = None
+    ) -> None:
+        self.array, self.axes = array, ndim  # Or a tuple of rows, if those cannot be stacked.
+        self.labelled_rows = labelled_rows  # As given, if they were pandas objects.
+        self.keys = keys  # Of a groupby.
+
+    def holding(self, array: Leaf) -> "Each":
+        same = isinstance(array, tuple) and len({np.shape(row) for row in array}) == 1
+        return Each(module_for(array).stack(array) if same else array, self.axes, (), self.keys)
 
     def tree_flatten(self) -> tuple[tuple[Leaf], int]:
         return (self.array,), self.axes
@@ -32,10 +40,16 @@ class Each:
         return cls(*children, ndim)
 
     @property
+    def is_ragged(self) -> bool:
+        return isinstance(self.array, tuple)
+
+    @property
     def batch(self) -> tuple[int, ...]:
-        return np.shape(self.array)[: self.axes]
+        return (len(self.array),) if self.is_ragged else np.shape(self.array)[: self.axes]
 
     def __repr__(self) -> str:
+        if self.is_ragged:
+            return f"each({len(self.array):,} rows)"
         return f"each(array of shape {np.shape(self.array)}, ndim={self.axes})"
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
@@ -48,8 +62,10 @@ class Each:
 def each(array: PyTree, ndim: int = 1) -> Any:
     """Marks an array whose first `ndim` axes run over a batch: each run gets its own part.
 
-    It may stand for any leaf of `x0`, `args`, `lower`, `upper` or `observations` in
-    `minimize_each`, and of the bounds in `multistart`. Of a dict or a tuple it marks every array.
+    It may stand for any leaf of the start, the data or the bounds in `fit` and `minimize_each`, and
+    of the bounds in `multistart`. Of a dict or a tuple it marks every array. A list or a pandas
+    groupby gives a row for each run, and in `fit` those may differ in length. The shapes of
+    several marks broadcast.
 
     Examples:
         >>> mp.each(jnp.zeros((100, 100, 32)), 2)
@@ -61,14 +77,16 @@ def each(array: PyTree, ndim: int = 1) -> Any:
     def mark(node: PyTree) -> Each:
         if isinstance(node, Each):
             raise TypeError("This array is marked with each already.")
-        rows = _rows_of(node)
+        rows, keys = _rows_of(node)
         node = node if rows is None else _stacked(rows)
-        if np.ndim(node) < ndim:
+        if isinstance(node, tuple) and ndim > 1:
+            raise ValueError("Rows of unequal length make a batch of one axis, so ndim must be 1.")
+        if not isinstance(node, tuple) and np.ndim(node) < ndim:
             raise ValueError(
                 f"each(array, ndim={ndim}) needs an array of {ndim} or more axes, got "
                 f"{type(node).__name__} of shape {np.shape(node)}. Leave shared values unmarked."
             )
-        return Each(node, int(ndim), rows if rows and any(map(is_labelled, rows)) else ())
+        return Each(node, int(ndim), rows if rows and any(map(is_labelled, rows)) else (), keys)
 
     return jax.tree.map(mark, array, is_leaf=lambda node: _is_list(node) or is_each(node))
 
@@ -85,57 +103,81 @@ def marks(**trees: PyTree) -> Iterator[tuple[str, Each]]:
 
 
 def batch_shape(known: dict[str, tuple[int, ...]], **trees: PyTree) -> tuple[int, ...] | None:
-    """The shape on which all marks agree, among themselves and with those `known`."""
+    """The shape to which all marks broadcast. That must be the `known` one, if there is one."""
     shapes = known | {name: mark.batch for name, mark in marks(**trees)}
-    first = next(iter(shapes), "")
-    for name, shape in shapes.items():
-        if shape != shapes[first]:
+    for (first, ours), (name, shape) in itertools.combinations_with_replacement(shapes.items(), 2):
+        pairs = itertools.zip_longest(ours[::-1], shape[::-1], fillvalue=0 if first in known else 1)
+        if any(a != b and b > 1 and (a != 1 or first in known) for a, b in pairs):
             raise ValueError(
-                f"{first} has the batch shape {shapes[first]}, but {name} has {shape}. They must "
-                "be the same. each(array, ndim) takes the first ndim axes for the batch."
+                f"{first} has the batch shape {ours}, but {name} has {shape}, which does not "
+                "broadcast. each(array, ndim) takes the first ndim axes for the batch."
             )
         if not math.prod(shape):
             raise ValueError(f"{name} has the batch shape {shape}, which holds no runs.")
-    return shapes.get(first)
+    return np.broadcast_shapes(*shapes.values()) if shapes else None
 
 
-def as_rows(mark: Each, name: str) -> Leaf:
-    """The array as JAX can take it, with one axis for the batch."""
+def keys_of(**trees: PyTree) -> Pandas:
+    """Those of the groupbys among the marks, which must agree; or None."""
+    named = [(name, mark.keys) for name, mark in marks(**trees) if mark.keys is not None]
+    for name, keys in named[1:]:
+        if not keys.equals(named[0][1]):
+            raise ValueError(
+                f"{named[0][0]} and {name} are grouped by other keys, or in another order."
+            )
+    return named[0][1] if named else None
+
+
+def as_rows(mark: Each, name: str, batch: tuple[int, ...] | None = None) -> Leaf:
+    """The array as JAX can take it, with one axis for the `batch`."""
     try:
-        array = read(mark.array, as_floats=not name.startswith("args"))
+        array = jax.tree.map(lambda a: read(a, as_floats=not name.startswith("args")), mark.array)
     except Refused as refusal:
-        raise ValueError(f"{name} {refusal}") from None
+        raise ValueError(f"{'A row of ' * mark.is_ragged}{name} {refusal}") from None
+    if mark.is_ragged:
+        raise ValueError(
+            f"{name} needs rows of one length. Pad the shorter ones, and give the padding no "
+            "weight. Only fit takes groups of unequal length."
+        )
     if not hasattr(array, "__array__"):
         raise TypeError(f"{name} must be a dense array, got {type(array).__name__}.")
-    if mark.axes == 1:
-        return array
-    return array.reshape(math.prod(mark.batch), *array.shape[mark.axes :])
+    batch, own = batch or mark.batch, array.shape[mark.axes :]
+    if batch != mark.batch:
+        array = (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, batch + own)
+    return array if len(batch) == 1 else array.reshape(math.prod(batch), *own)
 
 
 def as_vector(node: PyTree, name: str) -> PyTree:
     """A list of numbers is one vector, and so is a list of numbers and marked numbers."""
     if type(node) not in (list, tuple) or not (found := [*filter(is_each, node)]):
         return node
-    shape = found[0].batch
-    if not all(np.shape(a.array) == shape if is_each(a) else np.isscalar(a) for a in node):
+    if not all(np.shape(a.array) == a.batch if is_each(a) else np.isscalar(a) for a in node):
         return node
-    columns = [as_rows(item, name).reshape(shape) if is_each(item) else item for item in node]
-    xp = _module_for(columns)
+    shape = batch_shape({}, **{name: found}) or ()
+    columns = [as_rows(a, name, shape).reshape(shape) if is_each(a) else a for a in node]
+    xp = module_for(columns)
     dtype = xp.result_type(*columns, 1.0)
     return Each(
         xp.stack([xp.broadcast_to(c, shape).astype(dtype) for c in columns], -1), len(shape)
     )
 
 
-def _rows_of(node: PyTree) -> list[Leaf] | None:
-    """The row of each run, unless the node is an array already."""
+def _rows_of(node: PyTree) -> tuple[list[Leaf] | None, Pandas]:
+    """The row of each run, unless the node is an array already; and the keys of a groupby."""
     if _is_list(node) or isinstance(node, range | Iterator):
-        return list(node)
+        return list(node), None
     if not type(node).__name__.endswith("GroupBy"):
-        return None
-    if node.ndim > 1:
-        raise TypeError('each takes one column of a groupby, as in mp.each(groups["y"]).')
-    return [group for _, group in node]
+        return None, None
+    groups, sizes = [group for _, group in node], node.size()
+    keys = sizes.index if sizes.ndim == 1 else sizes.set_index([*sizes.columns[:-1]]).index
+    keys = (
+        keys
+        if len(keys) == len(groups)
+        else keys[sizes.to_numpy().reshape(len(keys), -1)[:, -1] > 0]
+    )
+    if node.ndim > 1 and groups and any(name in groups[0] for name in keys.names):
+        raise TypeError('each takes one column of a groupby, or some, as in mp.each(groups["y"]).')
+    return groups, keys
 
 
 def _is_list(node: PyTree) -> bool:
@@ -146,17 +188,23 @@ def _is_list(node: PyTree) -> bool:
     return type(node) is list and not any(isinstance(item, dict | Each) for item in node)
 
 
-def _stacked(rows: PyTree) -> Leaf:
+def _stacked(rows: list[Leaf]) -> Leaf:
+    """A tuple of the rows, if some are masked or their lengths differ."""
     try:
-        rows = [read(row, as_floats=True) for row in rows]
-        return _module_for(rows).asarray(rows)
+        parts = [row if np.ma.is_masked(row) else read(row, as_floats=True) for row in rows]
+        parts = [
+            part if hasattr(part, "shape") else module_for(part).asarray(part) for part in parts
+        ]
     except Refused as refusal:
         raise ValueError(f"A row in each(...) {refusal}") from None
-    except (ValueError, TypeError) as error:
+    shapes = {part.shape for part in parts}
+    if len({(len(shape), shape[1:]) for shape in shapes}) > 1:
         raise ValueError(
-            "each needs rows of one length. Pad the shorter ones, and give the padding no weight."
-        ) from error
+            f"The rows in each(...) may differ only in length, got {sorted(shapes)[:4]}."
+        )
+    apart = len(shapes) > 1 or any(map(np.ma.is_masked, parts))
+    return tuple(parts) if apart else module_for(parts).asarray(parts)
 
 
-def _module_for(tree: PyTree) -> Any:
+def module_for(tree: PyTree) -> Any:
     return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(tree)) else np

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._method.run import Leaf, PyTree, Settings
-from . import provenance, tracing
+from . import fitting, provenance, tracing
 from .fingerprint import fingerprint
 from .inputs import Skeleton
 from .recent import Recent
@@ -20,35 +20,44 @@ def trace(
     fun: Callable[..., PyTree], x: Skeleton, args: Skeleton, settings: Settings, *specs: list[Leaf]
 ) -> tuple[Traced, list[Leaf]]:
     """(variables, data in x, data in args) -> (value, gradient, aux), and what it closes over."""
-    call = tracing.checked(fun, x, args, settings)
-    whole = call if settings.value_and_grad else _differentiated(call, settings.forward)
+    if settings.loss:
+        call = fitting.predicting(fun, x, args, settings.has_aux)
+    else:
+        call = tracing.checked(fun, x, args, settings)
+    whole = call if settings.value_and_grad else _differentiated(call, settings)
     if tracing.is_live():
         return tracing.untraced(whole, *specs)
     if not settings.value_and_grad:
         plain, closure = tracing.trace(call, *specs)
         # A rule of the user's may close over traced values, and then works only in one trace.
         if not provenance.has_own_slopes(plain.jaxpr):
-            traced, constants = _gradient_of(plain, settings.forward, *specs)
+            traced, constants = _gradient_of(plain, settings, *specs)
             return traced, [*constants, *closure]
     traced, closure = tracing.trace(whole, *specs)
     return traced._replace(own_slopes=True), closure
 
 
-def _gradient_of(plain: Traced, forward: bool, *specs: list[Leaf]) -> tuple[Traced, list[Leaf]]:
+def _gradient_of(
+    plain: Traced, settings: Settings, *specs: list[Leaf]
+) -> tuple[Traced, list[Leaf]]:
     """Differentiating takes several times as long as tracing, so the outcome is kept."""
     outputs, counts = jax.tree.structure(plain.outputs), (*map(len, specs),)
-    key = fingerprint(plain.jaxpr), outputs, counts, forward, tracing.current_context()
+    how = settings.forward, settings.loss and (settings.loss, settings.errors)
+    key = fingerprint(plain.jaxpr), outputs, counts, how, tracing.current_context()
 
     def both(closure: list[Leaf], *inputs: list[Leaf]) -> PyTree:
-        return _differentiated(functools.partial(plain, closure), forward)(*inputs)
+        return _differentiated(functools.partial(plain, closure), settings)(*inputs)
 
     closure = [v.aval for v in plain.jaxpr.invars[: len(plain.jaxpr.invars) - sum(counts)]]
     return _gradients.keep(key, _gradients.get(key) or tracing.trace(both, closure, *specs))
 
 
-def _differentiated(call: Callable[..., PyTree], forward: bool) -> Callable[..., PyTree]:
+def _differentiated(call: Callable[..., PyTree], settings: Settings) -> Callable[..., PyTree]:
+    if settings.loss:
+        return fitting.differentiated(call, settings)
+
     def evaluate(variables: list[Leaf], *others: list[Leaf]) -> tuple[PyTree, PyTree, PyTree]:
-        differentiate = _forward_value_and_grad if forward else jax.value_and_grad
+        differentiate = _forward_value_and_grad if settings.forward else jax.value_and_grad
         (value, aux), gradient = differentiate(lambda v: call(v, *others), has_aux=True)(variables)
         return value, gradient, aux
 

@@ -11,9 +11,9 @@ from jax.extend.core import JaxprEqn
 
 from .._backend import on_jax, xp
 from .._method.box import Box
-from .._method.run import Leaf, PyTree, Settings, Task, Tuning
+from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, frames, gradient, provenance, second_order, tracing
+from . import cost, fitting, frames, gradient, provenance, second_order, tracing
 from .bounds import make_box
 from .data import is_frame
 from .explaining import explaining
@@ -53,7 +53,13 @@ class Objective:
     """Holds jaxprs only. It ends up in JAX's caches, where it must keep nothing else alive."""
 
     def __init__(self, signature: Signature, function: Traced, precondition: Traced | None) -> None:
-        self.function, self.precondition = function, precondition
+        self.source, self.precondition, settings = function, precondition, signature.settings
+        self._is_fit = bool(settings.loss)
+        if self._is_fit:
+            function = self.function
+            auto = settings.memory == "auto" and not (precondition or signature.sharded)
+            if auto and fitting.steers(self.source, settings):
+                settings = settings._replace(memory="jacobian")
         value, _, self.aux = function.outputs
         self.value_dtype = value.dtype
         variables = _specs(signature.variables, weak=False)
@@ -61,7 +67,7 @@ class Objective:
         self.layout = Layout(variables, dtype, not signature.sharded)
         self.work = math.inf if function.live else cost.work(function.jaxpr)
         self.settings = complete_settings(
-            signature.settings, self.layout, value.dtype, self.work, precondition is not None
+            settings, self.layout, value.dtype, self.work, precondition is not None
         )
         self.method = choose_method(self.settings)
         names = {equation.primitive.name for equation in self.equations(products=False)}
@@ -84,6 +90,20 @@ class Objective:
         # With the jaxprs, all that a compiled program depends on.
         inputs = signature.variables, signature.fixed, signature.data
         self.description = self.settings, inputs, signature.sharded, jax.tree.structure(self.aux)
+
+    @functools.cached_property
+    def function(self) -> Traced:
+        """(value, gradient, aux). A fit's `source` has a `Linear` in the place of aux."""
+        return fitting.without_jacobian(self.source) if self._is_fit else self.source
+
+    @property
+    def linear(self) -> Traced | None:
+        return self.source if self._is_fit and self.source.outputs[2].columns is not None else None
+
+    def replace_source(self, source: Traced) -> None:
+        """By one that takes more of its numbers as arguments."""
+        self.source = source
+        vars(self).pop("function", None)
 
     @functools.cached_property
     def visible_work(self) -> float:
@@ -115,7 +135,7 @@ class Objective:
     @property
     def second_order(self) -> bool:
         """Whether a run may need products with the Hessian."""
-        return self.judged or self.settings.errors
+        return self.judged or self.settings.errors and not self._is_fit
 
     @functools.cached_property
     def batchable(self) -> bool:
@@ -159,7 +179,7 @@ class Objective:
     def equations(self, products: bool = True) -> Iterator[JaxprEqn]:
         """Every operation of the function, its derivatives and the preconditioner."""
         product = self.product if products and self.second_order else None
-        for traced in (self.function, self.precondition, product):
+        for traced in (self.function, self.linear, self.precondition, product):
             if traced is not None:
                 yield from cost.equations(traced.jaxpr)
 
@@ -170,6 +190,11 @@ class Objective:
         variables = self.layout.unpack(xp.vary(x), lane_axes)
         outputs = (function or self.function)(data.closure, variables, data.fixed, data.args)
         return self._point(outputs, lane_axes)
+
+    def linearize(
+        self, x: Vector, data: Data, linear: Function | None = None, lane_axes: int = 0
+    ) -> tuple[jax.Array, Vector, Linear]:
+        return self.evaluate(x, data, linear or self.linear, lane_axes)
 
     def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
         """What `evaluate` gives, and H·v."""
@@ -220,8 +245,12 @@ class Objective:
             assert self.product is not None
             return self.differentiate(x, v, data, form(self.product), lane_axes)
 
+        def linearize(x: Vector) -> tuple[jax.Array, Vector, Linear]:
+            return self.linearize(x, data, form(self.source), lane_axes)
+
         exact = differentiate if self.second_order and self.product else None
-        return Task(evaluate, precondition, self.settings, tuning, data.box, exact)
+        linear = linearize if self.linear else None
+        return Task(evaluate, precondition, self.settings, tuning, data.box, exact, linear)
 
     def box(self, x: Skeleton, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
         """With the shape of a `batch`, it has a row for each run."""
@@ -271,7 +300,7 @@ def trace_objective(
         h = precondition(x.fill(at, fixed), x.gradient(g))
         return tracing.like_variables(h, x, at, "The result of precondition")
 
-    with explaining("fun", signature.args, signature.data):
+    with explaining("model" if signature.settings.loss else "fun", signature.args, signature.data):
         function, closure = _first_that_works(attempt, signature.args)
         if not sample and (varying := _varying_like(specs[0], function)) != specs[0]:
             specs[0] = varying

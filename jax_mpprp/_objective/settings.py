@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._method.gauss_newton import method as gauss_newton
 from .._method.nonlinear_cg import method as nonlinear_cg
 from .._method.published import method as published
 from .._method.quasi_newton import method as quasi_newton
@@ -32,6 +33,8 @@ MOST_VARIABLES = 2**17
 def choose_method(settings: Settings) -> Method:
     if settings.published:
         return published
+    if settings.memory == "jacobian":
+        return gauss_newton  # pyright: ignore[reportReturnType]
     if settings.memory:
         return quasi_newton
     return nonlinear_cg
@@ -46,6 +49,8 @@ def complete_settings(
     # variables has float32 somewhere inside.
     value_eps = max(float(jnp.finfo(value_dtype).eps), min(x_eps, FLOAT32_EPS))
     n, memory, scaled = layout.size, settings.memory, settings.scaled
+    if settings.errors or settings.loss:
+        _check_real(layout)
     if settings.errors:
         _check_covariance(layout)
     real = all(leaf.dtype.kind != "c" for leaf in layout.leaves)
@@ -62,8 +67,9 @@ def complete_settings(
             memory = PAIRS if n >= FEWEST_FOR_PAIRS and costly else 0
     settings = settings._replace(
         memory=memory,
+        size=n,
         scaled=scaled,
-        factored=few or memory == "dense",
+        factored=few or memory in ("dense", "jacobian"),
         in_order=layout.joined and n < OWN_BLOCK_SIZE and real,
         lean=n > MOST_VARIABLES,
         value_eps=value_eps,
@@ -74,9 +80,12 @@ def complete_settings(
     return settings
 
 
-def _check_covariance(layout: Layout) -> None:
+def _check_real(layout: Layout) -> None:
     if any(leaf.dtype.kind == "c" for leaf in layout.leaves):
-        raise TypeError("errors= needs real variables. Split complex ones into their two parts.")
+        raise TypeError("fit and errors= need real variables. Split complex ones into their parts.")
+
+
+def _check_covariance(layout: Layout) -> None:
     if layout.size > MAX_COVARIANCE:
         raise ValueError(
             f"errors= needs a covariance matrix of {layout.size:,} × {layout.size:,}, which is too "
@@ -99,4 +108,4 @@ def complete_tuning(given: Numbers, settings: Settings, layout: Layout) -> Tunin
         dtype = np.int32 if name in ("maxiter", "maxfev") else layout.dtype.type
         return cast(value, dtype) if isinstance(value, jax.core.Tracer) else dtype(value)
 
-    return Tuning(*map(typed, Tuning._fields))
+    return Tuning(*map(typed, Tuning._fields[:-1]))

@@ -82,7 +82,7 @@ def checked(
     def split(output: PyTree) -> tuple[PyTree, PyTree]:
         if not settings.has_aux:
             return _scalar(output), None
-        value, aux = _pair(output, "has_aux=True", "(value, aux)")
+        value, aux = pair(output, "has_aux=True", "(value, aux)")
         return _scalar(value), aux
 
     def call(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> tuple[PyTree, ...]:
@@ -90,7 +90,7 @@ def checked(
         if not settings.value_and_grad:
             return split(output)
         form = "((value, aux), gradient)" if settings.has_aux else "(value, gradient)"
-        output, gradient = _pair(output, "value_and_grad=True", form)
+        output, gradient = pair(output, "value_and_grad=True", form)
         value, aux = split(output)
         return value, like_variables(gradient, x, variables, "The gradient from fun"), aux
 
@@ -109,7 +109,7 @@ def like_variables(tree: PyTree, x: Skeleton, variables: list[Leaf], what: str) 
     return [leaf.reshape(v.shape) for leaf, v in zip(leaves, variables, strict=True)]
 
 
-def _pair(output: PyTree, option: str, form: str) -> Sequence[Leaf]:
+def pair(output: PyTree, option: str, form: str) -> Sequence[Leaf]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"With {option}, fun must return {form}.")
     return output

@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method.run import Leaf, PyTree
+from .._method.run import Leaf, PyTree, Settings
+from .._method.status import Detail, Status
 from .._objective.each import WHERE, as_rows, is_each
 from .._objective.inputs import is_traced
 from . import derivatives
@@ -20,26 +22,61 @@ FACTORS = {"nll": 1, "chi2": 2, "squares": 2}
 
 
 class Errors(NamedTuple):
-    kind: str
-    observations: Leaf  # One number, or one for each run along a single axis.
+    kind: str | None  # None if only the degrees of freedom are asked for.
+    observations: Leaf  # One number, or one for each start along a single axis.
+    level: float | None = None  # Of the intervals.
 
 
-def parse_errors(kind: object, observations: PyTree, in_batch: bool = False) -> Errors | None:
+def with_errors(settings: Settings, errors: Errors | None, loss: str) -> Settings:
+    if errors is None:
+        return settings
+    if errors.level is not None and settings.published:
+        raise ValueError(f"intervals needs bounds, which method={settings.method!r} does not take.")
+    intervals = errors.level and errors.kind and (errors.level, errors.kind)
+    return settings._replace(errors=bool(errors.kind), intervals=intervals or None, loss=loss)
+
+
+def for_intervals(errors: Errors | None, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Leaf:
+    """The observations, if the runs need them."""
+    if errors is None or errors.level is None or errors.kind != "squares":
+        return None
+    xp = jnp if is_traced(errors.observations) else np
+    return xp.full(shape, errors.observations, dtype)[()]
+
+
+def check_level(level: Any, kind: str | None) -> float | None:
+    if level is None:
+        return None
+    if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"intervals must be a level between 0 and 1, such as 0.95, got {level!r}.")
+    if kind is None:
+        raise ValueError("intervals needs errors=, which says what kind of function fun is.")
+    return float(level)
+
+
+def check_kind(kind: object) -> None:
     if kind is not None and not (isinstance(kind, str) and kind in FACTORS):
         raise ValueError(
             'errors must say what fun is: "nll" (a negative log-likelihood), "chi2" (a sum of '
             f'squares in units of their σ) or "squares" (a plain sum of squares). Got {kind!r}.'
         )
+
+
+def parse_errors(
+    kind: Any, observations: PyTree, intervals: Any, batch: tuple[int, ...] = ()
+) -> Errors | None:
+    check_kind(kind)
+    level = check_level(intervals, kind)
     if kind == "squares" and observations is None:
         raise ValueError('errors="squares" needs observations=N, the number of terms in the sum.')
     if kind != "squares" and observations is not None:
         raise ValueError('observations is of use only with errors="squares".')
     if kind != "squares":
-        return None if kind is None else Errors(kind, None)
+        return None if kind is None else Errors(kind, None, level)
     marked = is_each(observations)
-    if marked and not in_batch:
+    if marked and not batch:
         raise TypeError(f"observations cannot take a mark here. {WHERE}")
-    count = as_rows(observations, "observations") if is_each(observations) else observations
+    count = as_rows(observations, "observations", batch) if is_each(observations) else observations
     count = (jnp if is_traced(count) else np).array(count)
     if count.ndim != marked or count.dtype.kind not in "iuf":
         raise TypeError(
@@ -49,43 +86,73 @@ def parse_errors(kind: object, observations: PyTree, in_batch: bool = False) -> 
     # A run of a batch may have lost all of its data.
     if not is_traced(count) and not np.all((count >= 1 - marked) & (count < math.inf)):
         raise ValueError(f"observations must count the terms of the sum, got {count.min()}.")
-    return Errors("squares", count)
+    return Errors("squares", count, level)
 
 
-def complete(result: Result, errors: Errors | None, inputs: PyTree) -> Result:
-    """Scales a result from `unpack`, whose last two fields still hold a `Covariance`."""
+def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool) -> Result:
+    """Fills in a result from `unpack`, whose `covariance` still holds a `Covariance`."""
     if errors is None:
         return result
-    traced, batch = is_traced((result, errors)), result.fun.shape
+    traced, batch = is_traced((result, errors.observations)), result.fun.shape
     xp: Any = jnp if traced else np
-    parts = result.stderr, result.covariance, result.fun, result.at_bound or [], errors.observations
-    deviations, correlation, value, at_bound, count = jax.tree.map(
+    parts = result.covariance, result.fun, result.at_bound or [], errors.observations
+    found, value, at_bound, count = jax.tree.map(
         xp.asarray, derivatives.detach(parts) if traced else parts
     )
-    factor = xp.full(batch, FACTORS[errors.kind], deviations.dtype)
-    with np.errstate(all="ignore"):
-        if count is not None:
-            if count.ndim:  # It has no axis for t.
-                count = xp.repeat(count, math.prod(batch) // len(count)).reshape(batch)
-            held = sum(leaf.reshape(*batch, -1).sum(axis=-1) for leaf in at_bound)
-            spare = (count.astype(factor.dtype) - deviations.shape[-1] + held).astype(factor.dtype)
-            factor = factor * xp.where(spare > 0, value.astype(factor.dtype) / spare, np.nan)
-        known = (deviations > 0) & (deviations < np.inf)
-        # A batch's own arrays are scaled in place, as they are most of its result.
-        stderr, covariance = (
-            a if traced or a.flags.writeable else a.copy() for a in (deviations, correlation)
+    sizes = [math.prod(leaf.shape[len(batch) :]) for leaf in result.x]
+    dof = None
+    if count is not None:
+        if count.ndim:  # It has no axis for t.
+            count = xp.repeat(count, math.prod(batch) // len(count)).reshape(batch)
+        held = sum(leaf.reshape(*batch, -1).sum(axis=-1, dtype=np.int32) for leaf in at_bound)
+        dof = xp.broadcast_to(count - sum(sizes) + held, batch)
+        result = dataclasses.replace(
+            result, dof=dof.astype(np.int32) if count.dtype.kind in "iu" else dof
         )
+        result = _without_too_few(result, xp) if is_fit else result
+    if errors.kind is None:
+        return result
+
+    factor = xp.full(batch, FACTORS[errors.kind], found.deviations.dtype)
+    with np.errstate(all="ignore"):
+        if dof is not None and errors.kind == "squares":
+            scatter = (value if found.scatter is None else found.scatter).astype(factor.dtype)
+            factor = factor * xp.where(dof > 0, scatter / dof.astype(factor.dtype), np.nan)
+        known = (found.deviations > 0) & (found.deviations < np.inf)
+        # A batch's own arrays are scaled in place, as they are most of its result.
+        stderr, covariance = (a if traced or a.flags.writeable else a.copy() for a in found[:2])
         stderr *= xp.where(known, xp.sqrt(factor)[..., None], 1)
+        if is_fit:
+            stderr *= xp.where(result.dof < 0, np.nan, 1).astype(stderr.dtype)[..., None]
         covariance *= stderr[..., None]
         covariance *= stderr[..., None, :]
+    vectors = [stderr, *(result.interval[:2] if result.interval else ())]
     if traced:
         inputs = inputs, errors.observations
-        stderr, covariance = (
-            derivatives.unknown_function_of(inputs, a) for a in (stderr, covariance)
+        covariance, *vectors = (
+            derivatives.unknown_function_of(inputs, a) for a in (covariance, *vectors)
         )
-    ends = np.cumsum([math.prod(leaf.shape[len(batch) :]) for leaf in result.x])
-    leaves = [
-        part.reshape(like.shape).astype(like.dtype, copy=False)
-        for part, like in zip(xp.split(stderr, ends[:-1], axis=-1), result.x, strict=True)
-    ]
-    return dataclasses.replace(result, stderr=leaves, covariance=covariance)
+
+    def like_x(flat: Leaf) -> list[Leaf]:
+        parts = zip(
+            xp.split(xp.asarray(flat), np.cumsum(sizes)[:-1], axis=-1), result.x, strict=True
+        )
+        return [part.reshape(like.shape).astype(like.dtype, copy=False) for part, like in parts]
+
+    stderr, *ends = map(like_x, vectors)
+    fields = {"covariance": covariance, "interval": tuple(ends) or None, "_root": found.root}
+    return dataclasses.replace(result, stderr=stderr, **fields)
+
+
+def _without_too_few(result: Result, xp: Any) -> Result:
+    """A fit with fewer points than free variables is no success, whatever it has found."""
+    few = (
+        (result.dof < 0)
+        & (result.status != Status.NONFINITE)
+        & (result.status != Status.INTERRUPTED)
+    )
+    status = xp.where(few, np.int32(Status.STALLED), result.status)
+    detail = xp.where(few, np.int32(Detail.FEW), result._detail)
+    return dataclasses.replace(
+        result, status=status, success=xp.asarray(result.success) & ~few, _detail=detail
+    )

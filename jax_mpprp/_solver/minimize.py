@@ -1,7 +1,7 @@
 """One minimization, from start to result."""
 
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 
@@ -14,7 +14,7 @@ from .._objective.labels import check_alignment
 from .._objective.objective import Function
 from . import overseeing, programs
 from .endings import conclude, entry_point
-from .errors import Kind, complete, parse_errors
+from .errors import Errors, Kind, complete, for_intervals, parse_errors, with_errors
 from .options import (
     Engine,
     Number,
@@ -41,6 +41,7 @@ def minimize(
     progress: bool | None = None,
     errors: Kind | None = None,
     observations: Number = None,
+    intervals: float | None = None,
     engine: Engine = "auto",
     **options: Unpack[Options],
 ) -> Result:
@@ -61,6 +62,7 @@ def minimize(
             log-likelihood. `"chi2"`: a sum of squares in units of their σ. `"squares"`: a plain
             sum of squares, whose σ is estimated from the fit.
         observations: For `"squares"`, the number of terms in the sum.
+        intervals: With `errors`, a level such as 0.95. Asks for each variable's profile `interval`.
         engine: `"numpy"` compiles only `fun`, and answers soonest. `"kernel"` and `"lanes"` compile
             the solver too, and are fastest from then on. `"auto"` changes over when that pays.
         **options: `gtol`, `ftol`, `lower`, `upper`, `maxiter`, `maxfev`, `has_aux`, `autodiff`,
@@ -79,22 +81,39 @@ def minimize(
         >>> bool(result.success), result.x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    (settings, numbers), scaling = parse(options), parse_errors(errors, observations)
-    settings = settings._replace(errors=True) if scaling else settings
-    time_limit = check_watching(progress, time_limit, callback)
-    check_engine(engine)
+    watching = {"callback": callback, "time_limit": time_limit, "progress": progress}
+    scaling = parse_errors(errors, observations, intervals)
     check_alignment(options, x0=x0, args=as_tuple(args))
-    x, arguments = split_start(x0, "x0"), split_data(as_tuple(args))
+    return run_one(fun, x0, as_tuple(args), scaling, {**options, **watching, "engine": engine})
+
+
+def run_one(
+    fun: Function,
+    x0: PyTree,
+    args: tuple[PyTree, ...],
+    scaling: Errors | None,
+    options: dict[str, Any],
+    loss: str = "",
+) -> Result:
+    """With a `loss`, `fun` is a model, and the arguments are its x, y and σ."""
+    callback, progress = options.pop("callback", None), options.pop("progress", None)
+    time_limit = check_watching(progress, options.pop("time_limit", None), callback)
+    check_engine(engine := options.pop("engine", "auto"))
+    settings, numbers = parse(options)
+    settings = with_errors(settings, scaling, loss)
+    x, arguments = split_start(x0, "x0"), split_data(args)
     x = x._replace(variables=owned(x.variables))
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
     tuning = objective.tuning(numbers)
+    if (count := for_intervals(scaling, objective.layout.dtype)) is not None:
+        tuning = tuning._replace(observations=count)
 
     def restored(result: Result) -> Result:
         if scaling:
             device = devices.home(result.fun)
-            result = complete(result, scaling, (x.variables, data))
+            result = complete(result, scaling, (x.variables, data), bool(loss))
             result = result if is_traced(result) else jax.device_put(result, device)
         return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))
 

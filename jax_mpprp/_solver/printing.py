@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,50 @@ import numpy as np
 
 from .._method.run import Leaf, PyTree
 from .._objective.inputs import ARRAYS, is_key
+from . import tables
 
 WIDTH = 100
 # The most numbers of one array, and the most arrays, that are shown.
 MOST_NUMBERS, MOST_LEAVES = 12, 16
+# Correlations from this one on are shown: so many, among up to so many variables.
+STRONG, MOST_PAIRS, MOST_CORRELATED = 0.7, 4, 200
 # A space that no line breaks at.
 _UNBROKEN = "\0"
 
 
 def fields(title: str, values: Mapping[str, object]) -> str:
     return "\n".join([title, *(hanging(f"{key:>11}: ", str(v)) for key, v in values.items())])
+
+
+def of_a_fit(result: Any) -> dict[str, str]:
+    """The lines that one run has if its errors are known."""
+    lines = {}
+    if result.interval is not None:
+        ends = zip(*(tables.columns(end, 0) for end in result.interval), strict=True)
+        texts = [f"{name} {_span(low[0], high[0])}" for (_, name, low), (_, _, high) in ends]
+        texts = texts[:MOST_LEAVES] + ["..."] * (len(texts) > MOST_LEAVES)
+        lines["interval"] = ", ".join(text.replace(" ", _UNBROKEN) for text in texts)
+    if result.dof is not None:
+        reduced = (
+            f", reduced χ² {float(result.fun) / float(result.dof):.4g}" if result.dof > 0 else ""
+        )
+        lines["dof"] = f"{float(result.dof):,.10g}{reduced}"
+    if result.covariance is not None and len(result.covariance) <= MOST_CORRELATED:
+        names = [name for _, name, _ in tables.columns(result.jac, 0)]
+        matrix = np.nan_to_num(np.triu(tables.correlation(result.covariance), 1))
+        pairs = sorted(np.argwhere(abs(matrix) >= STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
+        texts = [f"{names[i]} and {names[j]} {matrix[i, j]:+.3f}" for i, j in pairs[:MOST_PAIRS]]
+        texts += [f"and {len(pairs) - MOST_PAIRS} more"] * (len(pairs) > MOST_PAIRS)
+        if texts:
+            lines["correlated"] = ", ".join(text.replace(" ", _UNBROKEN) for text in texts)
+    return lines
+
+
+def _span(low: float, high: float) -> str:
+    """With the digits that tell its ends apart."""
+    width, size = float(high) - float(low), max(abs(low), abs(high))
+    digits = math.ceil(math.log10(size / width)) + 3 if 0 < width < math.inf else 6
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def hanging(label: str, text: str) -> str:

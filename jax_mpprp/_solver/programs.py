@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._backend.hints import Output
-from .._engine import kernel, loop, switches
+from .._engine import kernel, loop, profile, switches
 from .._engine.cache import Entry
-from .._method.run import Leaf, PyTree, Run, Tuning
+from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Vector
 from .._objective.inputs import is_traced
 from .._objective.objective import Data, Objective
@@ -26,20 +26,22 @@ def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused
 
     def build(use_kernel: bool) -> Callable[..., Result]:
         objective.check_size(1)
-        run = kernel.either(functools.partial(_with_task, loop.solve, objective), use_kernel)
+        run = kernel.either(functools.partial(_with_task, _solve, objective), use_kernel)
 
         @jax.jit
         @switches.solver_code(objective)
-        def program(variables: list[Leaf], data: Data, reals: Array, budgets: Array) -> Result:
-            x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets)
+        def program(
+            variables: list[Leaf], data: Data, reals: Array, budgets: Array, count: Leaf
+        ) -> Result:
+            x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets, count)
             outcome = run(*derivatives.detach((x, data, tuning)))
             return unpack(objective, derivatives.attach(objective, outcome, x, data), data.box)
 
         return program
 
     # Each argument costs the call 7 µs, so the numbers travel as two arrays.
-    packed = [(jnp if is_traced(tuning) else np).array(p) for p in (tuning[:-2], tuning[-2:])]
-    return entry.call(solve, fused, build, variables, data, *packed)
+    packed = [(jnp if is_traced(tuning) else np).array(p) for p in (tuning[:-3], tuning[-3:-1])]
+    return entry.call(solve, fused, build, variables, data, *packed, tuning.observations)
 
 
 def start(entry: Entry, variables: list[Leaf]) -> Run:
@@ -88,12 +90,17 @@ def _with_task(
     return function(objective, at, task, *inputs[2:])
 
 
+def _solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
+    run = loop.iterate(objective, loop.start(objective, x), task)
+    return loop.outcome(profile.complete(objective, run, task), task.tuning)
+
+
 def _start(objective: Objective, variables: list[Leaf]) -> Run:
     return loop.start(objective, objective.layout.pack(variables))
 
 
 def _with_covariance(objective: Objective, *inputs: PyTree) -> Run:
-    return _with_task(loop.with_covariance, objective, *inputs)
+    return _with_task(profile.complete, objective, *inputs)
 
 
 def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:

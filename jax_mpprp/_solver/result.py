@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ from .._method.box import Box, touching
 from .._method.run import Leaf, PyTree, Run
 from .._method.status import STATUS_BITS, Detail, Status, explain, split_code
 from .._method.watch import ROUNDINGS
+from .._objective.data import Pandas
 from .._objective.inputs import ARRAYS, Skeleton, is_key, is_traced
 from .._objective.layout import cast, conjugate
 from .._objective.objective import Objective
 from .._stored.records import FORMAT, check_format
-from . import printing, tables
+from . import derived, printing, tables
 from .printing import brief
 
 Index = Any
@@ -71,6 +72,9 @@ class Result:
             a bound NaN, and one that `fun` does not determine inf. A failed run has NaN.
         covariance: With `errors=`, an n × n matrix in the order of `ravel_pytree(x)`.
         at_bound: With bounds, whether each variable lies on one, shaped like `x`.
+        interval: With `intervals=`, `(low, high)`, each shaped like `x`: where the profile has
+            risen to that level. Infinite where it never does, or the bound if that comes first.
+        dof: The points that count, less the free variables; for `fit`, or with `observations`.
 
     Examples:
         >>> result = mp.minimize(lambda x: (x - 3) ** 2, 0.0)
@@ -93,6 +97,9 @@ class Result:
     stderr: PyTree = dataclasses.field(default=None, kw_only=True)
     covariance: Any = dataclasses.field(default=None, kw_only=True)
     at_bound: PyTree = dataclasses.field(default=None, kw_only=True)
+    interval: PyTree = dataclasses.field(default=None, kw_only=True)
+    dof: Any = dataclasses.field(default=None, kw_only=True)
+    _root: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Covariance`.
     _named: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Run.named`.
 
     @property
@@ -148,12 +155,33 @@ class Result:
         )
         return self._take(index)
 
-    def to_pandas(self) -> Any:
-        """A DataFrame with a row for each run, and the axes of the batch as its index.
+    def derive(self, fn: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """The value of `fn(x)` and its standard error, for one run or each of a batch.
+
+        `fn` is written in JAX, and may return an array, such as a curve for a band. A variable on
+        a bound counts as fixed there.
+
+        Examples:
+            >>> result = mp.minimize(lambda x: ((x - 3) / 0.1) ** 2, 0.0, errors="chi2")
+            >>> [round(float(number), 3) for number in result.derive(lambda x: x**2)]
+            [9.0, 0.6]
+        """
+        if self.covariance is None:
+            raise ValueError("derive needs a covariance. Use fit, or pass errors=.")
+        root = self.covariance * np.nan if self._root is None else self._root
+        with jax.enable_x64(jax.enable_x64.value or is_wide(self.covariance)):
+            found = derived.derive(fn, self.x, self.stderr, root, self.covariance)
+        return found if jax.enable_x64.value else jax.tree.map(_wide_as_numpy, found)
+
+    def to_pandas(self, table: Literal["runs", "covariance", "correlation"] = "runs") -> Any:
+        """A DataFrame with a row for each run, and the axes or the groups' keys as its index.
+
+        `"covariance"` and `"correlation"` give that matrix instead, with the variables' names.
 
         Each variable has a column by its name, such as `rate` or `w[0]`, and where the result has
-        them `rate_stderr` and `rate_at_bound`. `fun`, `success`, `status` by name, `nit`, `nfev`
-        and `grad_norm` follow. A variable with one of those names becomes `x.fun`, and so on.
+        them `rate_stderr`, `rate_low`, `rate_high` and `rate_at_bound`. `fun`, `success`, `status`
+        by name, `nit`, `nfev` and `grad_norm` follow. A variable with one of those names becomes
+        `x.fun`, and so on.
 
         Examples:
             >>> frame = mp.multistart(lambda p: (p["a"] - 3) ** 2, {"a": [0.0, 1.0]}).to_pandas()
@@ -162,11 +190,23 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("A traced result has no values: call to_pandas outside jit.")
+        index = tables.index(np.shape(self.status), vars(self).get("_keys"))
+        if table in ("covariance", "correlation"):
+            if self.covariance is None:
+                raise ValueError(f"This result has no {table}. Use fit, or pass errors=.")
+            matrix = (
+                self.covariance if table == "covariance" else tables.correlation(self.covariance)
+            )
+            return tables.matrix_frame(matrix, self.jac, index)
+        if table != "runs":
+            raise ValueError(f'table must be "runs", "covariance" or "correlation", got {table!r}.')
         names = np.array([status.name for status in sorted(Status)], object)
         fields = {"fun": self.fun, "success": self.success, "status": names[np.ravel(self.status)]}
         fields |= {"nit": self.nit, "nfev": self.nfev, "grad_norm": self.grad_norm}
-        beside = {"_stderr": self.stderr, "_at_bound": self.at_bound}
-        return tables.frame(np.shape(self.status), self.x, beside, fields)
+        low, high = self.interval or (None, None)
+        beside = {"_stderr": self.stderr, "_low": low, "_high": high, "_at_bound": self.at_bound}
+        fields |= {} if self.dof is None else {"dof": self.dof}
+        return tables.frame(np.shape(self.status), self.x, beside, fields, index)
 
     def __getitem__(self, index: Index) -> Self:
         """Runs of a batch, by integer, slice, mask or array of indices."""
@@ -176,7 +216,9 @@ class Result:
         # NumPy refuses an index that JAX would clamp. It also compiles nothing.
         xp: Any = jnp if is_traced(index) else np
         numbers = xp.arange(math.prod(shape)).reshape(shape)[index]
-        return self._take(xp.unravel_index(numbers, shape))
+        places = xp.unravel_index(numbers, shape)
+        keys = None if xp is jnp else tables.picked_keys(vars(self).get("_keys"), places)
+        return _with(self._take(places), _keys=keys)
 
     def _take(self, index: tuple[Leaf, ...]) -> Self:
         on_host = not is_traced((self, index)) and getattr(
@@ -220,6 +262,7 @@ class Result:
                 "success": bool(self.success),
                 "fun": f"{float(self.fun):.9g}",
                 "x": brief(self.x, self.stderr, self.at_bound),
+                **printing.of_a_fit(self),
                 "grad_norm": f"{float(self.grad_norm):.3g}",
                 "nit": int(self.nit),
                 "nfev": int(self.nfev),
@@ -275,8 +318,17 @@ def sampled_starts(result: Result) -> list[np.ndarray] | None:
 
 
 def with_starts(result: AnyResult, starts: list[np.ndarray] | None) -> AnyResult:
-    if starts is not None:
-        vars(result)["_starts"] = starts
+    return _with(result, _starts=starts)
+
+
+def with_keys(result: AnyResult, keys: Pandas, batch: tuple[int, ...]) -> AnyResult:
+    """With those of a groupby along the last axis of the `batch`. They too are no field."""
+    spread = keys is not None and len(keys) == batch[-1]
+    return _with(result, _keys=tables.plain_keys(keys, len(batch) - 1) if spread else None)
+
+
+def _with(result: AnyResult, **attributes: object) -> AnyResult:
+    vars(result).update({name: v for name, v in attributes.items() if v is not None})
     return result
 
 
@@ -307,8 +359,8 @@ def unpack(objective: Objective, outcome: Run[None], box: Box | None) -> Result:
         _named=outcome.named,
         _detail=split_code(outcome.status)[1] | taken,
         at_bound=box and layout.unpack(touching(box, point.x), dtype=bool),
-        stderr=outcome.covariance and outcome.covariance.deviations,
-        covariance=outcome.covariance and outcome.covariance.correlation,
+        covariance=outcome.covariance,
+        interval=outcome.interval,
     )
 
 
@@ -322,6 +374,8 @@ def restore(result: Result, x: Skeleton, fixed: Sequence[Leaf], note: str = "") 
     for name in ("jac", "stderr", "at_bound"):
         if (leaves := getattr(result, name)) is not None:
             points[name] = x.gradient(leaves)
+    if result.interval is not None:
+        points["interval"] = tuple(map(x.gradient, result.interval))
     vars(restored).update(vars(result), **points, history=history, _note=note)
     return restored
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._backend import running_on_numpy
-from .._engine import choice, devices, host, kernel, loop, pacing
+from .._engine import choice, devices, host, kernel, loop, pacing, profile
 from .._engine.cache import Entry
 from .._method.run import PyTree, Run, Task, Tuning
 from .._objective.data import owned
@@ -146,7 +146,8 @@ class Runner:
             if loop.awaits_verdict(run, tuning):
                 self.run, self._stuck = loop.settle(objective, run, task), False
             elif not loop.active(run, tuning):
-                self.run = loop.with_covariance(objective, run, task)
+                more = run.covariance is not None and run.covariance.measured
+                self.run = (profile.search if more else loop.with_covariance)(objective, run, task)
             else:
                 while loop.active(self.run, tuning):
                     self.run = new = loop.advance(objective, self.run, task)

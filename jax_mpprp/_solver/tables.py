@@ -9,7 +9,11 @@ import numpy as np
 
 from .._method.run import Leaf, PyTree
 from .._method.verdict.findings import MOST_NAMED
+from .._objective.data import Pandas
 from .._objective.inputs import ARRAYS, is_key
+
+Keys = dict[str, Any]
+"""Those of a groupby as plain data: the axis of the batch, and each level's name and values."""
 
 
 def name_of(path: tuple[Any, ...]) -> str:
@@ -48,15 +52,82 @@ def named(variables: PyTree, axes: int, codes: list[int]) -> list[str]:
     return [f"{', '.join(others)} and {last}" if others else last]
 
 
-def frame(
-    shape: tuple[int, ...], x: PyTree, beside: Mapping[str, PyTree], fields: Mapping[str, Leaf]
-) -> Any:
-    """A DataFrame of the variables, of the trees `beside` them by suffix, and of the `fields`."""
+def plain_keys(keys: Pandas, axis: int) -> Keys:
+    levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
+    zones = [getattr(level, "tz", None) for level in levels]
+    levels = [a.tz_convert(None) if zone else a for a, zone in zip(levels, zones, strict=True)]
+    arrays = [
+        np.array(a.tolist()) if np.asarray(a).dtype == object else np.asarray(a) for a in levels
+    ]
+    arrays = [a.astype(str) if a.dtype == object else a for a in arrays]
+    return {
+        "axis": axis,
+        "names": [*keys.names],
+        "levels": arrays,
+        "zones": [z and str(z) for z in zones],
+    }
+
+
+def picked_keys(keys: Keys | None, places: tuple[np.ndarray, ...]) -> Keys | None:
+    """Those of a selection, if they vary along one of its axes."""
+    groups = np.asarray(keys and places[keys["axis"]])
+    for axis in reversed(range(groups.ndim)):
+        rows = np.moveaxis(groups, axis, -1).reshape(
+            math.prod(groups.shape) // max(groups.shape[axis], 1), groups.shape[axis]
+        )
+        if keys and len(rows) and (rows == rows[0]).all():
+            return keys | {"axis": axis, "levels": [level[rows[0]] for level in keys["levels"]]}
+    return None
+
+
+def index(shape: tuple[int, ...], keys: Keys | None) -> Pandas:
+    """With a row for each run."""
+    pandas, levels = _pandas(), []
+    for axis, places in enumerate(np.indices(shape or (1,)).reshape(max(len(shape), 1), -1)):
+        if keys is None or axis != keys["axis"]:
+            levels.append(pandas.Index(places))
+            continue
+        for name, level, zone in zip(keys["names"], keys["levels"], keys["zones"], strict=True):
+            level = pandas.Index(level[places], name=name)
+            levels.append(level.tz_localize("UTC").tz_convert(zone) if zone else level)
+    if len(levels) > 1:
+        return pandas.MultiIndex.from_arrays(levels)
+    return levels[0] if keys else pandas.RangeIndex(len(levels[0]))
+
+
+@np.errstate(all="ignore")
+def correlation(covariance: Leaf) -> np.ndarray:
+    covariance = np.asarray(covariance)
+    stderr = np.sqrt(np.diagonal(covariance, 0, -2, -1))
+    return covariance / stderr[..., None] / stderr[..., None, :]
+
+
+def matrix_frame(matrix: Leaf, variables: PyTree, runs: Pandas) -> Pandas:
+    """A row for each variable, and in a batch for each run too."""
+    pandas, n = _pandas(), matrix.shape[-1]
+    rows = names = [name for _, name, _ in columns(variables, matrix.ndim - 2)]
+    if matrix.ndim > 2:
+        levels = [runs.get_level_values(i).repeat(n) for i in range(runs.nlevels)]
+        rows = pandas.MultiIndex.from_arrays([*levels, names * len(runs)])
+    return pandas.DataFrame(np.reshape(matrix, (-1, n)), rows, names)
+
+
+def _pandas() -> Any:
     try:
         import pandas
     except ImportError as error:
         raise ImportError("to_pandas needs pandas. Install it: pip install pandas") from error
+    return pandas
 
+
+def frame(
+    shape: tuple[int, ...],
+    x: PyTree,
+    beside: Mapping[str, PyTree],
+    fields: Mapping[str, Leaf],
+    runs: Pandas = None,
+) -> Pandas:
+    """A DataFrame of the variables, of the trees `beside` them by suffix, and of the `fields`."""
     table, names, suffixes = {}, {}, ["", *beside]
     taken = set(fields)
     for place, name, values in columns(x, len(shape)):
@@ -67,5 +138,4 @@ def frame(
     for suffix, tree in beside.items():
         table |= {names[place] + suffix: v for place, _, v in columns(tree, len(shape))}
     table |= {name: np.ravel(values) for name, values in fields.items()}
-    index = pandas.MultiIndex.from_product([*map(range, shape)]) if len(shape) > 1 else None
-    return pandas.DataFrame(table, index=index)
+    return _pandas().DataFrame(table, index=runs)

@@ -77,7 +77,7 @@ def most_lanes(objective: Objective) -> int:
     out_of_reach = collections.Counter(map(id, equations))
     if objective.rewritable:
         product = objective.product if objective.second_order else None
-        for traced in filter(None, (objective.function, product)):
+        for traced in filter(None, (objective.function, objective.linear, product)):
             out_of_reach.subtract(map(id, inlined(traced.jaxpr)))
     rewritten = [e for e in equations if not out_of_reach[id(e)] and _has_rewriting(e)]
     rest = [e for e in equations if out_of_reach[id(e)] or not _has_rewriting(e)]
@@ -86,7 +86,9 @@ def most_lanes(objective: Objective) -> int:
 
     n, reducing = objective.layout.size, ("reduce", "arg", "dot")
     rigid = max(n, _largest([e for e in rest if e.primitive.name.startswith(reducing)]))
-    largest = max(n * n if settings.memory == "dense" else n, _largest(equations))
+    if objective.linear:  # The method sums over its columns.
+        rigid = max(rigid, n * n)
+    largest = max(n * n if settings.has_matrix else n, _largest(equations))
     if largest > MOST_ELEMENTS:
         return 0
     lanes = min((LIBRARY_SIZE - 1) // rigid, MOST_IN_LANES // largest)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import vectors
+from ..box import Box
 from ..run import Covariance, Question, Task
 from ..status import Detail
 from ..vectors import Vector, where
@@ -37,10 +38,8 @@ class _Round(NamedTuple):
 def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Covariance:
     """For the `wanted` runs. Trailing axes may hold many."""
     point, box = question.point, task.box
-    exact, verified = (
-        wanted & (task.differentiate is not None),
-        question.status & Detail.VERIFIED > 0,
-    )
+    exact = wanted & (task.differentiate is not None)
+    verified = question.status & Detail.VERIFIED > 0
     end = sites.make_site(point, question.evidence.start, question.scale, point.value, exact, task)
     end = factors.sized(end, task.settings)._replace(active=box and boxes.touching(box, point.x))
     end = sites.checked(end, task)
@@ -57,31 +56,39 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
 
     count = xp.full(wanted, wanted.shape, 0, np.int32)
     first = _Round(point.x, point.grad, end.sizes, end.exact, count, wanted, blank)
-    found = control.while_any(lambda state: state.again, round_, first).found
-    if box is None:
-        return found
-    active, lower, upper = (vectors.flatten(v, wanted.ndim) for v in (end.active or (), *box))
-    deviations = where(active & wanted, np.nan, found.deviations)
-    deviations = where((lower == upper) & wanted, 0, deviations)
-    return found._replace(deviations=deviations, correlation=_marked(found.correlation, deviations))
+    return control.while_any(lambda state: state.again, round_, first).found
+
+
+def from_roots(roots: Array, units: Array, open_: Array, known: Array) -> Covariance:
+    """H⁻¹ = rootsᵀroots, for the variables x / `units`. The data leave some `open_`."""
+    lengths = xp.sqrt(xp.combine(xp.full_like(units, 1), roots * roots))
+    deviations = where(known, where(open_, np.inf, units * lengths), np.nan)
+    root = roots * where(lengths > 0, 1 / lengths, 0)[None]
+    return Covariance(deviations, root, known | vectors.TRUE, root)
+
+
+def completed(found: Covariance, x: Vector, box: Box | None) -> Covariance:
+    """With the correlation, and with no error for a variable on a bound."""
+    deviations, lanes = found.deviations, found.measured.ndim
+    if box is not None:
+        active, lower, upper = (vectors.flatten(v, lanes) for v in (boxes.touching(box, x), *box))
+        deviations = where(lower == upper, 0, where(active, np.nan, deviations))
+    marks, ones = 0 * deviations, xp.diagonal(xp.full_like(deviations, 1))
+    correlation = where(ones > 0, ones, xp.gram(found.root) + xp.outer(marks, marks))
+    return found._replace(deviations=deviations, correlation=correlation)
 
 
 def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) -> _Round:
     """The covariance that this factorization gives, and where to measure if that is in doubt."""
-    lanes, pivots, known = (
-        site.value.ndim,
-        factor.pivots,
-        factors.rank(factor, site, old.again, task),
-    )
+    lanes, pivots = site.value.ndim, factor.pivots
+    known = factors.rank(factor, site, old.again, task)
     # Where the verdict has found nothing lower, a concave direction is one that f hardly feels.
     concave = vectors.max_norm((where(known.real & (pivots < 0), pivots, 0),), lanes) > 0
     known = known._replace(real=known.real & (pivots > 0))
     roots = where(known.real, xp.rsqrt(pivots), 0)[:, None] * factor.directions
-    lengths = xp.sqrt(xp.combine(xp.full_like(pivots, 1), roots * roots))
-    deviations = where(factors.entangled(factor, known), np.inf, factors.units(site) * lengths)
+    open_ = factors.entangled(factor.directions, pivots, known.real, known.doubt)
     finite = xp.isfinite(vectors.dot((pivots,), (xp.full_like(pivots, 0),), lanes))
-    deviations = where(finite & (verified | ~concave) & ~known.blurred, deviations, np.nan)
-    correlation = xp.gram(roots * where(lengths > 0, 1 / lengths, 0)[None])
+    sound = finite & (verified | ~concave) & ~known.blurred
 
     # Newton's step removes the gradient, and with it the doubt about a pivot above rounding.
     doubtful = ~known.real & (abs(pivots) > sites.curvature_noise(task.settings) * factor.lengths)
@@ -91,7 +98,7 @@ def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) 
     peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(site.sizes, lanes),)]
     doubt, growth = vectors.measure(peaks=peaks, lane_axes=lanes)
     again = ((doubt > 0) | (growth > 10) | site.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
-    found = Covariance(deviations, _marked(correlation, deviations), again | vectors.TRUE)
+    found = from_roots(roots, factors.units(site), open_, sound)
     x, sizes = boxes.walk(task.box, site.x, move), vectors.unflatten(longer, site.x)
     return _Round(x, site.grad, sizes, site.exact & finite, old.count + 1, again, found)
 
@@ -102,10 +109,3 @@ def _for_differences(factor: Factor, site: Site, stiffness: Array, finite: Array
     least = LEAST_SIZE * factors.units(site) * xp.sqrt(height / factor.diagonal)
     least = where(factor.diagonal > 0, least, 1)
     return where(finite & ~site.exact, xp.maximum(sizes, least), sizes)
-
-
-def _marked(correlation: Array, deviations: Array) -> Array:
-    """NaN for a variable whose deviation is not finite, and 1 on the diagonal."""
-    marks = 0 * deviations
-    ones = xp.diagonal(xp.full_like(deviations, 1))
-    return where(ones > 0, ones, correlation + xp.outer(marks, marks))

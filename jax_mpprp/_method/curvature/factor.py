@@ -206,6 +206,9 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     scale = xp.maximum(_flat(site.sizes, site), where(natural < np.inf, natural, 0))
     scale = vectors.magnitudes(vectors.unflatten(scale, site.x))
 
+    # A variable that rests at 0 has no reach, and would hide the way down from a saddle.
+    reach = blockwise(lambda own, natural: xp.maximum(own, natural / 10), site.reach, scale)
+
     def inverse() -> Array:
         # A flat direction gets the curvature of its variables, lest rounding drive the steps.
         assumed = where(flat, factor.lengths, firm * excess)
@@ -219,22 +222,20 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
         resolved=~(xp.some(valley) | known.blurred),
         flat=combined(where(unseen, way, 0), factor, site),
         concavity=vectors.max_norm((concavity,), lanes),
-        concave=sites.lengthened(combined(weights, factor, site), site),
+        concave=sites.lengthened(combined(weights, factor, site), site._replace(reach=reach)),
         jacobi=vectors.magnitudes(vectors.unflatten(jacobi, site.x)),
         stiffness=known.stiffness,
-        entangled=entangled(factor, known),
+        entangled=entangled(factor.directions, factor.pivots, real, known.doubt),
         scale=scale,
         inverse=inverse,
     ), known.evaluations
 
 
-def entangled(factor: Factor, known: Rank) -> Array:
-    """Whether a direction without a real pivot, whatever that is, would outweigh all the others."""
-    bends = where(
-        known.real, abs(factor.pivots), xp.maximum(known.doubt, np.finfo(known.doubt.dtype).tiny)
-    )
-    variances = (factor.directions * xp.rsqrt(bends)[:, None]) ** 2
-    return xp.combine(where(known.real, -1, xp.full_like(bends, 1)), variances) > 0
+def entangled(directions: Array, pivots: Array, real: Array, doubt: Array) -> Array:
+    """For each variable, whether the directions without a real pivot would outweigh the others."""
+    bends = where(real, abs(pivots), xp.maximum(doubt, np.finfo(doubt.dtype).tiny))
+    variances = (directions * xp.rsqrt(bends)[:, None]) ** 2
+    return xp.combine(where(real, -1, xp.full_like(bends, 1)), variances) > 0
 
 
 def combined(weights: Array, factor: Factor, site: Site) -> Vector:

@@ -16,8 +16,6 @@ from .lbfgs import LBFGS, Pair, conjugated
 GROWTH, CAUTIOUS_GROWTH = 1000, 20
 # Where the last step met no positive curvature, the next is this many times as long.
 BLIND_GROWTH = 3
-# The last direction has a part in the next while |hᵀy| is below this share of gᵀh.
-CONJUGATE = 0.25
 
 
 class Seen(NamedTuple):
@@ -67,7 +65,8 @@ def turn(seen: Seen, task: Task, heading: Heading) -> Heading:
     h = boxes.without(active, vectors.scale(where(blind, 1 / point.grad_norm, 1), h))
     last = xp.select(curved, pair, heading.last)
     last = last._replace(inverse_sy=where(seen.turns & ~curved, 0, last.inverse_sy))
-    d, descent = _direction(heading, point.x, g, h, y, curved, task)
+    previous = heading.direction, heading.descent
+    d, descent = direction.in_a_metric(previous, point.x, g, h, y, curved, task)
     length = vectors.max_norm(d, move.ndim)
 
     # The metric's own step, within reach of the last. Without a metric, a share of x.
@@ -83,23 +82,3 @@ def turn(seen: Seen, task: Task, heading: Heading) -> Heading:
     step = where((metric.stored > 0) & (curved | ~learns), xp.minimum(step, 1), step)
     d, descent = xp.select(seen.turns, (d, descent), (heading.direction, heading.descent))
     return Heading(metric, last, d, descent, step, length, curved)
-
-
-def _direction(
-    heading: Heading, x: Vector, g: Vector, h: Vector, y: Vector, curved: Array, task: Task
-) -> tuple[Vector, Array]:
-    """Direction (2.5) and its descent −gᵀd."""
-    box, lanes, last = task.box, curved.ndim, heading.direction
-    if box is not None:
-        last = boxes.without(tuple(b == 0 for b in g), last)
-    gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
-    products = direction.scale_free_products(gh, heading.descent, hy, gd)
-    theta = direction.theta(products, task.tuning.t)
-    # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
-    conjugate = xp.once(curved & (theta > 0) & (theta < np.inf) & (abs(hy) < CONJUGATE * gh))
-    d = xp.select(conjugate, direction.project(h, last, theta, products), vectors.scale(-1, h))
-    if box is None:
-        return d, gh
-    # What points out of the box would climb, so without it the descent is steeper.
-    d = boxes.without(boxes.blocked(box, x, d), d)
-    return d, -vectors.dot(g, d, lanes)

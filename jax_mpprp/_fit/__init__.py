@@ -1,0 +1,1 @@
+"""Fitting a model to data: reading both, and handing them to one run or a batch."""

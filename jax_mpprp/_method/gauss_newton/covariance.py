@@ -1,0 +1,35 @@
+"""The errors of a fit, from the factor of its Jacobian."""
+
+import numpy as np
+
+from ..._backend import Array, xp
+from .. import box as boxes
+from .. import vectors
+from ..curvature import covariance, factor
+from ..run import Covariance, Question, Task
+from ..vectors import where
+from . import qr
+
+
+def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Covariance:
+    """(JᵀJ)⁻¹ of the variables that are on no bound. It takes one evaluation."""
+    assert task.linearize is not None
+    x, lanes, settings = question.point.x, wanted.ndim, task.settings
+    linear = task.linearize(x)[2]
+    root = qr.triangular(linear.columns)
+    if task.box is not None:
+        root = where(vectors.flatten(boxes.touching(task.box, x), lanes)[:, None], 0, root)
+    eps = max(settings.x_eps, settings.value_eps)
+    solved = qr.conjugate(root, xp.full_like(question.point.value, 0), eps)
+    roots = solved.weights[:, None] * solved.directions
+    open_ = factor.entangled(solved.directions, solved.pivots, solved.real, solved.doubt)
+    found = covariance.from_roots(roots, 1 / linear.units, open_, wanted)
+    if linear.moments is None:
+        return found
+    # Huber's correction for a robust loss. What is left for the degrees of freedom comes later.
+    count, scatter, bend, bend_squared, weight = linear.moments
+    spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)
+    free = vectors.dot((solved.real.astype(root.dtype),), (xp.full_like(root[0], 1),), lanes)
+    inflation = (1 + free / count * spread) * xp.sqrt(where(bend > 0, weight / bend, np.nan))
+    deviations = where(found.deviations < np.inf, inflation * found.deviations, found.deviations)
+    return found._replace(deviations=deviations, scatter=scatter * count / bend)

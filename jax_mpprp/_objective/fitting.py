@@ -1,0 +1,197 @@
+"""From a model and its data to the loss of a fit, its gradient and its Jacobian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jax.interpreters import partial_eval
+
+from .._backend.hints import bind
+from .._method.run import Leaf, Linear, PyTree, Settings
+from . import tracing
+from .inputs import Skeleton
+from .limits import check_bytes
+from .losses import LOSSES
+from .tracing import Traced
+
+Function = Callable[..., Any]
+
+# Beyond this many variables, or entries of the Jacobian, a fit runs in the learned metric.
+MOST_VARIABLES, MOST_ENTRIES = 100, 2**25
+
+ORDER = (
+    "Unlike curve_fit, the call is fit(model, p0, x, y), and the model is model(params, x), with "
+    "all its parameters in the first argument."
+)
+
+
+def predicting(model: Function, x: Skeleton, args: Skeleton, has_aux: bool) -> Function:
+    """(variables, data in x, data in args) -> the prediction, and (y, σ, aux)."""
+
+    def call(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> PyTree:
+        (inputs, y, sigma, *_), params = args.fill(data=data), x.fill(variables, fixed)
+        floats = jax.tree.map(_as_float, inputs)
+        try:  # The cube of a year overflows as an integer, but an index must stay one.
+            output = model(params, floats)
+        except (TypeError, IndexError):
+            output = model(params, inputs)
+        prediction, aux = (
+            tracing.pair(output, "has_aux=True", "(prediction, aux)") if has_aux else (output, None)
+        )
+        if not isinstance(prediction, int | float) and not hasattr(prediction, "dtype"):
+            raise TypeError(
+                f"model must return one array shaped like y, got {type(prediction).__name__}. "
+                "Join several columns with jnp.stack(columns, axis=-1)."
+            )
+        prediction, y = jnp.asarray(prediction), jnp.asarray(y)
+        if prediction.shape not in (y.shape, ()):
+            cause = (
+                "Reshape one of them: broadcasting would pair each prediction with other points."
+            )
+            raise ValueError(
+                f"model returns the shape {prediction.shape}, but y has {y.shape}. "
+                + (cause if prediction.size == y.size else ORDER)
+            )
+        if not jnp.issubdtype(prediction.dtype, jnp.floating):
+            raise TypeError(
+                f"model must return real floats, got {prediction.dtype}. Fit complex data as two "
+                "columns, of the real and the imaginary parts."
+            )
+        return jnp.broadcast_to(prediction, y.shape), (y, sigma, aux)
+
+    return call
+
+
+def _as_float(leaf: Leaf) -> Leaf:
+    whole = isinstance(leaf, jax.Array) and leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
+    return leaf.astype(float) if whole else leaf
+
+
+def differentiated(call: Function, settings: Settings) -> Function:
+    """The same inputs -> (the loss, its gradient, a `Linear` or None)."""
+
+    def evaluate(variables: list[Leaf], *others: list[Leaf]) -> tuple[Leaf, list[Leaf], PyTree]:
+        def predict(variables: list[Leaf]) -> PyTree:
+            prediction, data = call(variables, *others)
+            return prediction.ravel(), data
+
+        forward = _forward(predict, variables) if settings.forward or settings.errors else None
+        prediction, (y, sigma, aux) = forward[:2] if forward else predict(variables)
+        dtype, seen = jnp.result_type(prediction, y, np.float32), ~jnp.isnan(y).ravel()
+
+        def masked(array: Leaf, otherwise: float = 0) -> Leaf:
+            return jnp.where(seen, array, otherwise).astype(dtype)
+
+        precision = masked(1 if sigma is None else 1 / jnp.broadcast_to(sigma, y.shape).ravel())
+        y, mean = masked(y.ravel()), masked(prediction)
+        terms = LOSSES[settings.loss]((mean - y) * precision, y, mean)
+        value, slopes = jnp.sum(terms.loss), 2 * terms.pull * precision
+        rows = None if forward is None else masked(forward[2])
+        if rows is not None and settings.forward:
+            gradient = _split(jnp.sum(rows * slopes[None], axis=1), variables)
+        else:
+            pull = _guarded(jax.vjp(predict, variables, has_aux=True)[1])
+            gradient = pull(slopes.astype(prediction.dtype))[0]
+            if rows is None and settings.errors:
+                rows = masked(_by_rows(pull, prediction))
+        if rows is None:
+            return value, gradient, Linear(None, None, None, aux=aux)  # pyright: ignore
+
+        # An infinite slope belongs to a variable on its bound, or the gradient refuses the point.
+        columns = (
+            jnp.where(jnp.isinf(rows), 0, rows) * (jnp.sqrt(2 * terms.weight) * precision)[None]
+        )
+        units = jnp.max(abs(columns), axis=1)
+        units = jnp.where(units > 0, units, 1)
+        moments = None
+        if terms.bend is not None:
+            parts = 1, terms.pull**2, terms.bend, terms.bend**2, terms.weight
+            moments = tuple(jnp.sum(masked(part)) for part in parts)
+        return (
+            value,
+            gradient,
+            Linear(columns * (1 / units)[:, None], units, moments, None if forward else (), aux),
+        )
+
+    return evaluate
+
+
+def without_jacobian(whole: Traced) -> Traced:
+    value, gradient, linear = whole.outputs
+    plain = whole._replace(outputs=(value, gradient, linear.aux))
+    if whole.live is not None:
+        return plain._replace(live=lambda *a: ((found := whole((), *a))[0], found[1], found[2].aux))
+    begin, count = 1 + len(gradient), len(jax.tree.leaves(linear[:-1]))
+    kept = [not begin <= i < begin + count for i in range(len(whole.jaxpr.outvars))]
+    return plain._replace(jaxpr=partial_eval.dce_jaxpr(whole.jaxpr, kept, instantiate=True)[0])
+
+
+def steers(whole: Traced, settings: Settings) -> bool:
+    """Whether the Jacobian is cheap enough for each pass."""
+    columns = (linear := whole.outputs[2]).columns
+    if columns is None or not settings.forward or columns.size > MOST_ENTRIES:
+        return False
+    return len(columns) <= MOST_VARIABLES and linear.costly is None
+
+
+def _by_rows(pull: Function, like: Leaf) -> Leaf:
+    """The Jacobian in reverse mode, which takes a pass for each point."""
+    units = jax.lax.map(
+        lambda i: pull((jnp.arange(like.size) == i).astype(like.dtype))[0], jnp.arange(like.size)
+    )
+    return jnp.concatenate([leaf.reshape(like.size, -1) for leaf in units], axis=1).T
+
+
+def _forward(predict: Function, variables: list[Leaf]) -> tuple[Leaf, PyTree, Leaf] | None:
+    """The prediction, the data, and a row of slopes for each variable. None if JAX cannot."""
+    n = sum(leaf.size for leaf in variables)
+    try:
+        prediction, push, data = jax.linearize(predict, variables, has_aux=True)
+        size = n * prediction.size * prediction.dtype.itemsize
+        rows = jax.vmap(_guarded(push))(_split(jnp.eye(n), variables))
+    except (TypeError, NotImplementedError):  # A `custom_vjp`, as diffrax has by default.
+        return None
+    check_bytes(f"The Jacobian of {n:,} variables", size, "Pass errors=None.")
+    return prediction, data, rows
+
+
+def _split(flat: Leaf, like: list[Leaf]) -> list[Leaf]:
+    """Along its last axis."""
+    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in like])[:-1], axis=-1)
+    pairs = zip(parts, like, strict=True)
+    return [part.reshape(flat.shape[:-1] + a.shape).astype(a.dtype) for part, a in pairs]
+
+
+def _guarded(linear: Function) -> Function:
+    """A derivative in which 0·∞ is 0. That is its limit wherever the model stays finite."""
+
+    def call(tangents: PyTree) -> PyTree:
+        closed, outputs = jax.make_jaxpr(linear, return_shape=True)(tangents)
+        flat = _run(closed.jaxpr, [*closed.consts, *jax.tree.leaves(tangents)])
+        return jax.tree.structure(outputs).unflatten(flat)
+
+    return linear if tracing.is_live() else call
+
+
+def _run(jaxpr: Jaxpr, inputs: list[Leaf]) -> list[Leaf]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Any) -> list[Leaf]:
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, read(equation.invars)
+        if name == "jit":
+            inner = equation.params["jaxpr"]
+            outputs = _run(getattr(inner, "jaxpr", inner), [*inner.consts, *operands])
+        else:
+            outputs = jax.tree.leaves(bind(equation, *operands))
+        if name in ("mul", "div"):
+            outputs = [
+                jax.lax.select(outputs[0] != outputs[0], jnp.zeros_like(outputs[0]), outputs[0])
+            ]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)

@@ -1,0 +1,62 @@
+"""Quantities that are derived from a solution, with their errors."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from .._method.run import Leaf, PyTree
+from .._objective.inputs import ARRAYS
+
+# Runs are derived in parts of this many, to bound the memory of their Jacobians.
+RUNS_AT_ONCE = 1024
+
+
+def derive(
+    fn: Callable[[PyTree], PyTree], x: PyTree, stderr: PyTree, root: Leaf, covariance: Leaf
+) -> tuple[PyTree, PyTree]:
+    """By linear propagation. `root` is that of the correlation, or NaN where none was stored."""
+    leaves, tree = jax.tree.flatten(x)
+    errors, batch = tree.flatten_up_to(stderr), covariance.shape[:-2]
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, ARRAYS)}
+    deviations = {i: error for i, error in enumerate(errors) if error is not None}
+
+    def of_one(run: PyTree) -> tuple[PyTree, PyTree]:
+        own, deviations, root, covariance = run
+        flat, unravel = ravel_pytree({i: own[i] for i in deviations})
+        sizes = ravel_pytree(deviations)[0]
+
+        def call(flat: Leaf) -> PyTree:
+            given = own | unravel(flat)
+            value = fn(tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+            return (jax.tree.map(jnp.asarray, value),) * 2
+
+        known = jnp.where(jnp.isfinite(sizes), sizes, 0)
+
+        def error(slopes: Leaf) -> Leaf:
+            spread = jnp.where(known > 0, slopes * known[(None,) * (slopes.ndim - 1)], 0)
+            unit = jnp.max(abs(spread), axis=-1, keepdims=True)
+            spread /= jnp.where(unit > 0, unit, 1)
+            correlation = jnp.nan_to_num(covariance / known[:, None] / known[None])
+            by_root = jnp.sum(jnp.matmul(spread, root.T, precision="highest") ** 2, axis=-1)
+            plain = jnp.sum(jnp.matmul(spread, correlation, precision="highest") * spread, axis=-1)
+            found = unit[..., 0] * jnp.sqrt(jnp.where(jnp.isnan(by_root), plain, by_root))
+            # Two variables that the data leave open may or may not cancel.
+            open_ = jnp.sum((slopes != 0) & jnp.isinf(sizes)[(None,) * (slopes.ndim - 1)], axis=-1)
+            found = jnp.where(open_ > 1, jnp.nan, jnp.where(open_ > 0, jnp.inf, found))
+            return jnp.where(jnp.any(jnp.isnan(sizes)) & ~jnp.any(sizes > 0), jnp.nan, found)
+
+        slopes, value = jax.jacfwd(call, has_aux=True)(flat)
+        return value, jax.tree.map(error, slopes)
+
+    @jax.jit
+    def of_all(runs: PyTree) -> tuple[PyTree, PyTree]:
+        if not batch:
+            return of_one(runs)
+        rows = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(batch) :]), runs)
+        count = len(rows[-1])
+        found = jax.lax.map(of_one, rows, batch_size=min(count, RUNS_AT_ONCE))
+        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
+
+    return of_all((arrays, deviations, root, covariance))
