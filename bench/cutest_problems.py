@@ -21,9 +21,10 @@ def module(name):
     if "sif2jax" not in sys.modules:
         # Bare parent packages skip their imports of all other problems, which take minutes.
         root = pathlib.Path(importlib.util.find_spec("sif2jax").origin).parent
-        for package, path in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
+        for parts in [(), ("cutest",), ("cutest", "_constrained_minimisation")]:
+            package = ".".join(["sif2jax", *parts])
             sys.modules[package] = types.ModuleType(package)
-            sys.modules[package].__path__ = [str(path)]
+            sys.modules[package].__path__ = [str(root.joinpath(*parts))]
     return importlib.import_module(f"sif2jax.cutest.{name}")
 
 

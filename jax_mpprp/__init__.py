@@ -13,6 +13,7 @@ from ._batch.sampling import sample_starts
 from ._batch.saving import load, save
 from ._fit.fit import fit
 from ._method.status import Status
+from ._objective.constraints import Constraint
 from ._objective.each import each
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
@@ -22,6 +23,7 @@ from ._stored import format1 as _format1
 _format1.install()
 
 __all__ = [
+    "Constraint",
     "History",
     "Interrupted",
     "Minima",

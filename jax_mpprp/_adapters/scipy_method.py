@@ -16,12 +16,13 @@ from .._objective.objective import Function
 from .._solver.minimize import minimize
 from .._solver.options import Options
 from .._solver.result import Result
+from . import scipy_constraints
 from .signatures import parameters_of
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_KNOWN = {*Options.__annotations__, "time_limit", "progress", "engine"}
+_KNOWN = {*Options.__annotations__, "time_limit", "progress", "engine"} - {"constraints"}
 _SYNONYMS = {"maxfun": "maxfev", "maxcor": "memory"}
 
 
@@ -44,8 +45,8 @@ def scipy_method(
 
     `tol` sets `gtol`, and `options` takes those of `minimize`. Without `jac`, autodiff gives the
     gradient. A callback, of either form, is called after each iteration and may raise
-    StopIteration. `bounds` are pairs or a `Bounds`, and constraints are refused. As with
-    SciPy's own methods, a Hessian or an unknown option gets a warning.
+    StopIteration. `bounds` and `constraints` take SciPy's forms. As with SciPy's own methods, a
+    Hessian or an unknown option gets a warning.
 
     Examples:
         >>> from scipy.optimize import minimize
@@ -55,10 +56,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning  # Slow to import, and few programs need it.
 
-    if constraints:
-        raise ValueError(
-            'mp.scipy_method takes bounds, but cannot honour constraints. Use method="SLSQP".'
-        )
     if hess is not None or hessp is not None:
         warnings.warn("mp.scipy_method does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     options = {_SYNONYMS.get(name, name): value for name, value in options.items()}
@@ -69,7 +66,7 @@ def scipy_method(
     limits = _limits(bounds)
     if limits and any(options.get(name) is not None for name in limits):
         raise ValueError("Pass either bounds, or the options lower and upper, but not both.")
-    options |= limits
+    options |= limits | {"constraints": scipy_constraints.converted(constraints)}
     for name in ("maxiter", "maxfev"):  # In SciPy a huge number stands for no limit.
         if isinstance(options.get(name), Real):
             options[name] = min(options[name], MAX_BUDGET)
@@ -120,6 +117,11 @@ def _converted(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # Slow to import, and few programs need it.
 
     extras = {name: jax.device_get(getattr(result, name)) for name in ("aux", "history")}
+    if result.violation is not None:
+        extras |= {
+            "maxcv": float(result.violation),
+            "multipliers": jax.device_get(result.multipliers),
+        }
     stopped = int(result.status) == Status.STOPPED  # Its code here was released as INTERRUPTED.
     return OptimizeResult(
         x=np.array(result.x, float),

@@ -33,8 +33,12 @@ class Evaluator:
         self._call, self._data = call, jax.tree.map(devices.to_host, call.data)
         self._objective, self._tolerance = objective, objective.settings.value_eps**ROUNDING
 
+        def of_one(x: Vector, data: Data) -> PyTree:
+            value, grad, aux = objective.evaluate((*x, *objective.plain_weights()), data)
+            return value, grad, aux.aux if objective.settings.constraints else aux
+
         def evaluate(x: Vector, jobs: Job, data: Data) -> PyTree:
-            return jax.lax.map(lambda a: objective.evaluate(a[0], job_data(data, a[1])), (x, jobs))
+            return jax.lax.map(lambda a: of_one(a[0], job_data(data, a[1])), (x, jobs))
 
         self._evaluate = jax.jit(switches.solver_code(objective)(evaluate))
 

@@ -22,6 +22,7 @@ from .rows import Problems
 # Raise this when the way that an objective is traced changes.
 TRACING = 1
 OBJECTIVE = "the objective, or the data that it closes over"
+_ARRAYS = ("lower", "upper", "constraints")  # These have digests.
 
 
 class Call(NamedTuple):
@@ -40,13 +41,16 @@ def describe(call: Call) -> dict[str, Any]:
     """What a later call must share with this one, as plain data."""
     batch, data, x = call.batch, call.data, call.problems.x
     names = [jax.tree_util.keystr(path) for path, _ in _places(call)]
+    end = len(batch.fixed) - 2 * call.settings.constraints
+    starts = [*batch.starts, *batch.fixed[:end]]
     return {
         "shape": list(call.problems.shape),
         "options": _options(call),
         "digests": {
-            "starts": _digest([*batch.starts, *batch.fixed], names, [a.shape for a in x.variables]),
+            "starts": _digest(starts, names, [a.shape for a in x.variables]),
             "data in args": _digest([*data.args, *batch.rows]),
             "bounds": _digest(jax.tree.leaves((data.box, batch.box))),
+            "limits of the constraints": _digest(batch.fixed[end:]),
             "observations": _digest(jax.tree.leaves(batch.observations)),
         },
         # A trace changes with JAX, and can be compared only with one of the same version.
@@ -99,11 +103,12 @@ def _places(call: Call) -> list[tuple[PyTree, int]]:
 def _options(call: Call) -> dict[str, Any]:
     settings, objective = call.settings, call.entry.objective
     same = ("method", "has_aux", "value_and_grad", "memory", "history", "history_x", "errors")
-    numbers = {name: v for name, v in call.numbers.items() if name not in ("lower", "upper")}
+    numbers = {name: v for name, v in call.numbers.items() if name not in _ARRAYS}
     return {
         **{name: getattr(settings, name) for name in same},
         **{name: np.asarray(value).tolist() for name, value in numbers.items()},
         "loss": settings.loss,
+        "constraints": settings.constraints,
         "intervals": settings.intervals and [*settings.intervals],
         "norm": "inf" if settings.max_norm else 2,
         "autodiff": "forward" if settings.forward else "reverse",

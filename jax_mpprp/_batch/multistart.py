@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._method.run import PyTree
+from .._objective.constraints import as_list
 from .._objective.each import keys_of
 from .._objective.explaining import explaining_marks
 from .._objective.inputs import Split, as_tuple, split_start
@@ -128,7 +129,7 @@ def minimize_each(
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
     scaling, keys = (
         parse_errors(errors, observations, intervals, problems.shape),
-        keys_of(x0=x0, args=args),
+        keys_of(x0=x0, args=args, constraints=options.get("constraints")),
     )
     with explaining_marks(x0, as_tuple(args)):
         return with_keys(run_batch(fun, problems, how, scaling, options), keys, problems.shape)
@@ -181,5 +182,6 @@ def _may_be_marked(observations: PyTree, options: Mapping[str, Any]) -> dict[str
     return {
         "lower": options.get("lower"),
         "upper": options.get("upper"),
+        "constraints": as_list(options.get("constraints")),
         "observations": observations,
     }

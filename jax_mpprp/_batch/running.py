@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from .._engine import devices, plan
 from .._engine.batch import Batch
-from .._engine.cache import get_entry
+from .._engine.cache import constrained, get_entry
 from .._method.run import Leaf, PyTree, Run
 from .._objective.data import owned
 from .._objective.each import marks
@@ -51,6 +51,7 @@ def run_batch(
     """With a `loss`, `fun` is a model, and the arguments are its x, y and σ."""
     (settings, numbers), how = parse(options, many_t=True), _checked(how)
     settings, x, args = with_errors(settings, errors, loss), problems.x, problems.args
+    fun, x = constrained(fun, x, numbers["constraints"], problems.shape)
     shared, own = args.data[: problems.shared], args.data[problems.shared :]
     shape, mesh = (*problems.shape, *np.shape(numbers["t"])), how.mesh
 

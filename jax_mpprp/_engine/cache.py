@@ -16,6 +16,7 @@ import numpy as np
 from .._method.box import Box
 from .._method.run import Leaf, PyTree, Settings
 from .._objective import snapshot
+from .._objective.constraints import Constraint, limits
 from .._objective.data import owned
 from .._objective.fingerprint import fingerprint, lift
 from .._objective.inputs import Split, Static, is_key, is_traced
@@ -81,13 +82,23 @@ _traces: Recent[_Trace] = Recent()  # Of functions that stay alive.
 
 
 class Joined:
-    """A value function and its gradient as one function, known to the cache by its parts."""
+    """A function with its gradient, or with its constraints, known to the cache by its parts."""
 
     def __init__(self, *parts: Function) -> None:
         self.parts = parts
 
     def __call__(self, *args: PyTree) -> tuple[PyTree, ...]:
         return tuple(part(*args) for part in self.parts)
+
+
+def constrained(
+    fun: Function, x: Split, constraints: list[Constraint], batch: tuple[int, ...] | None = None
+) -> tuple[Function, Split]:
+    """The constraints' functions join `fun`, and their limits the data in x."""
+    if not constraints:
+        return fun, x
+    functions = Joined(fun, *(constraint.fun for constraint in constraints))
+    return functions, x._replace(data=[*x.data, *limits(constraints, batch)])
 
 
 def get_entry(
@@ -109,8 +120,8 @@ def get_entry(
     if known and look and known.snapshot.holds_for(look):
         return known.entry
 
-    if not callable(fun):
-        raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
+    if not callable(given := fun.parts[0] if isinstance(fun, Joined) else fun):
+        raise TypeError(f"fun must be a function fun(x, *args), got {type(given).__name__}.")
     sample = (*x.variables, *x.data, *args.data) if live else ()
     sample = [a[0] if row else a for a, row in zip(sample, rows, strict=False)] if rows else sample
     with pacing.compiling():

@@ -68,8 +68,12 @@ class Functions:
 
     def _submit(self, name: str, data: Data, own: _Own | None) -> None:
         lanes = (self.width,) * (self.width > 1)
-        like = tuple(np.zeros(lanes + b.shape, b.dtype) for b in self.objective.layout.zeros())
-        vectors = [like] * (1 if name in ("evaluate", "linearize") else 2)
+        layout = self.objective.layout
+        point = (*layout.zeros(), *self.objective.plain_weights() * (name != "preconditioned"))
+        like = tuple(np.zeros(lanes + block.shape, block.dtype) for block in point)
+        vectors = [like, like[: len(layout.zeros())]][
+            : 1 if name in ("evaluate", "linearize") else 2
+        ]
         helper = concurrent.futures.ThreadPoolExecutor(1, "jax_mpprp")
         function = getattr(self.objective, name)
         self._pending[name] = helper.submit(self._lower(function, data, own, *vectors))
@@ -163,7 +167,8 @@ class Functions:
 
         evaluate, product = on_host("evaluate"), on_host("differentiate")
         if self._joined:
-            evaluate, product = (on_host("evaluate_with_product", a) for a in (_value, _product))
+            value = functools.partial(_value, slice(-1 if objective.settings.constraints else None))
+            evaluate, product = (on_host("evaluate_with_product", a) for a in (value, _product))
         elif self._lazy:
             evaluate = on_host("linearize", _without_jacobian)
         precondition = objective.precondition and on_host("preconditioned")
@@ -211,8 +216,8 @@ def as_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
-def _value(both: Function, data: Data, own: _Own | None, x: Vector) -> PyTree:
-    return both(data, own, x, x)[0]
+def _value(blocks: slice, both: Function, data: Data, own: _Own | None, x: Vector) -> PyTree:
+    return both(data, own, x, x[blocks])[0]
 
 
 def _product(both: Function, *inputs: PyTree) -> tuple[Vector, Vector]:

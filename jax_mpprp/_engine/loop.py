@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from .._backend import Array, control, xp
-from .._method import vectors
+from .._method import lagrangian, vectors
 from .._method.box import project
 from .._method.curvature import covariance
 from .._method.gauss_newton import covariance as of_a_fit
+from .._method.quasi_newton.method import QuasiNewtonState
 from .._method.run import (
     Covariance,
     Interval,
@@ -46,6 +47,8 @@ def start(objective: Objective, x: Vector) -> Run:
     aux = jax.tree.map(lambda spec: xp.full(x[0], spec.shape, 0, spec.dtype), objective.aux)
     settings = objective.settings
     run = objective.method.start(x, aux, settings)._replace(named=vectors.NONE)
+    if settings.constraints:
+        run = lagrangian.begin(run)
     if settings.has_ftol:
         run = run._replace(mark=(run.point.value, run.nit))
     if settings.errors:
@@ -68,15 +71,20 @@ def starts_in(run: Run) -> list[Vector]:
 
 
 def advance(objective: Objective, run: Run, task: Task) -> Run:
-    task = task.only_where(lambda: (active(run, task.tuning), project(task.box, run.point.x)))
-    new = objective.method.advance(run, task)
-    if run.mark is not None:
-        new = _apply_ftol(new, run.mark, run.nfev == 0, task.tuning.ftol)
-    doubts = objective.method.doubts(task.settings)
-    status = first_status(
-        *((new.status == int(s), s | Detail.DUE) for s in doubts), default=new.status
+    task = lagrangian.task_of(run, task).only_where(
+        lambda tuning=task.tuning: (active(run, tuning), project(task.box, run.point.x))
     )
-    return _recorded(new._replace(status=status), (new.nit > run.nit) | (run.nfev == 0))
+    old = lagrangian.inside(run)
+    new = objective.method.advance(old, task)
+    if run.mark is not None:
+        new = _apply_ftol(new, run.mark, old.nfev == 0, task.tuning.ftol)
+    if run.rounds:
+        new = lagrangian.after_pass(lagrangian.outside(new))
+    else:
+        doubts = objective.method.doubts(task.settings)
+        cases = [(new.status == int(s), s | Detail.DUE) for s in doubts]
+        new = new._replace(status=first_status(*cases, default=new.status))
+    return _recorded(new, (new.nit > run.nit) | (run.nfev == 0))
 
 
 def _recorded(run: Run, iterated: Array) -> Run:
@@ -118,11 +126,38 @@ def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run
     """Passes the verdict in at `most` so many evaluations. A lane with none comes back garbled."""
     budget = task.tuning.maxfev - run.nfev
     budget = budget if most is None else xp.minimum(budget, most)
+    return (_end_round if run.rounds else _judged)(objective, run, task, budget)
+
+
+def _judged(objective: Objective, run: Run, task: Task, budget: Array) -> Run:
+    task, run = lagrangian.task_of(run, task), lagrangian.inside(run)
     verdict, evaluations = judge(objective.method.question(run), budget, task)
-    run = objective.method.conclude(run, verdict, task)
+    run = lagrangian.outside(objective.method.conclude(run, verdict, task))
     nit, step = run.nit + verdict.stepped, where(verdict.stepped, 1, run.step)
     run = run._replace(point=verdict.point, nit=nit, nfev=run.nfev + evaluations, step=step)
     return _recorded(run._replace(named=verdict.named), verdict.stepped)
+
+
+def _end_round(objective: Objective, run: Run, task: Task, budget: Array) -> Run:
+    """Of the augmented Lagrangian. A verdict may send the round on, or leave it due."""
+    settings, room = task.settings, where(budget > 0, task.tuning.maxfev - run.nfev, 0)
+    found = lagrangian.survey(run, lagrangian.task_of(run, task), room)
+    run, over = run._replace(nfev=run.nfev + found.evaluations), room > found.evaluations
+    if objective.method.doubts(settings):
+        due = lagrangian.needs_verdict(run, found, settings) & over
+        budget = where(due, xp.minimum(budget, room - found.evaluations), 0)
+        run = control.cond_any(due, lambda run: _judged(objective, run, task, budget), run)
+        over &= ~due | (run.status & Detail.DUE == 0) & (run.status != _RUNNING)
+
+    def next_round(run: Run) -> Run:
+        ended = succeeded(run.status & ~Detail.DUE, settings)
+        new, smooth = lagrangian.conclude(run, found, ended, settings)
+        state = restarted(objective, run.state.evidence.start, run.nit).state
+        if isinstance(state, QuasiNewtonState):
+            state = state._replace(metric=run.state.metric.forget(~smooth), scale=run.state.scale)
+        return new._replace(state=xp.select(new.status == _RUNNING, state, run.state))
+
+    return control.cond_any(over, next_round, run)
 
 
 def succeeded(code: Leaf, settings: Settings) -> Leaf:
@@ -151,9 +186,11 @@ def with_covariance(
     wanted = awaits_covariance(run, task.settings) & wanted
     question = objective.method.question(run)
     source = of_a_fit if task.settings.loss else covariance
-    found = covariance.completed(
-        source.measure(question, run.covariance, wanted, task), run.point.x, task.box
-    )
+    found, open_ = source.measure(question, run.covariance, wanted, lagrangian.task_of(run, task))
+    if run.rounds:
+        found, rank = lagrangian.restricted(found, run, wanted, task)
+        run = run._replace(rounds=run.rounds._replace(held=where(wanted, rank, run.rounds.held)))
+    found = covariance.completed(found, open_, run.point.x, task.box)
     return run._replace(covariance=xp.select(wanted, found, run.covariance))
 
 
@@ -179,7 +216,7 @@ def iterate(objective: Objective, run: Run, task: Task, most: Slice | None = Non
         )
         return new, active(new, limits) | awaits_verdict(new, tuning) & (new.status != run.status)
 
-    if not objective.method.doubts(task.settings):
+    if not objective.judged:
         return passes(run)
     return xp.while_loop(lambda state: state[1], passes_and_verdict, (run, vectors.TRUE))[0]
 
@@ -199,7 +236,7 @@ def outcome(run: Run, tuning: Tuning) -> Run[None]:
 
 
 def reported(run: Run) -> Run[None]:
-    return run._replace(step=None, state=None, mark=None)
+    return lagrangian.reported(run)._replace(step=None, state=None, mark=None)
 
 
 def restarted(objective: Objective, x: Vector, like: Array) -> Run:
@@ -240,4 +277,5 @@ def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) 
 
 
 def _row(run: Run, with_x: bool) -> Record:
-    return Record(run.point.value, run.point.grad_norm, run.step, run.point.x if with_x else None)
+    x = run.point.x if with_x else None
+    return Record(lagrangian.value_of(run), run.point.grad_norm, run.step, x)

@@ -241,9 +241,8 @@ class Pool:
         task = task._replace(box=box, precondition=mapped("precondition"))
         if not (self.plan.on_cpu and objective.rewritable):
             return task._replace(**{name: mapped(name) for name in task.functions})
-        marks = [False] * len(shared.closure) + [True] * (
-            len(objective.layout.leaves) + len(job.fixed)
-        )
+        own = len(objective.layout.leaves) + len(job.fixed) + len(objective.plain_weights())
+        marks = [False] * len(shared.closure) + [True] * own
         form = rewrite.form(objective, self.plan.lanes, marks + [False] * len(shared.args))
         wide = objective.task(job_data(shared, job), task.tuning, form, lane_axes=1)
         return task._replace(**wide.functions)

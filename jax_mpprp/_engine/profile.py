@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, control, xp
-from .._method import vectors
+from .._method import lagrangian, vectors
 from .._method.box import Box, touching
 from .._method.run import Interval, Run, Task
 from .._method.status import STATUS_BITS, Detail, Status
@@ -46,6 +46,7 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     interval, found, point, lanes = run.interval, run.covariance, run.point, run.nit.ndim
     assert interval is not None and found is not None
     best, eps = vectors.flatten(point.x, lanes), task.settings.x_eps
+    value = lagrangian.value_of(run)
     wanted = wanted & loop.awaits_interval(run, task.settings)
     own = xp.iota(best.shape, 0) == interval.searches // 2
     sign = where(interval.searches % 2 == 0, xp.full_like(point.value, -1), 1)
@@ -63,7 +64,7 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     room, target = sign * (bound - centre), xp.sqrt(rise)
     pressure = where(xp.isnan(deviation), abs(of_own(vectors.flatten(point.grad, lanes))), 0)
     guess = where(pressure > 0, rise / pressure, where(centre == 0, 1, abs(centre)))
-    guess = where(deviation < np.inf, xp.sqrt(2 * rise) * deviation, guess)
+    guess = where((deviation > 0) & (deviation < np.inf), xp.sqrt(2 * rise) * deviation, guess)
     noise = 16 * task.settings.value_eps * abs(point.value)
 
     def trial(old: _Search) -> _Search:
@@ -74,12 +75,14 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
         end = loop.solve_anew(
             objective, as_vector(where(going, start, best)), task._replace(box=held), going
         )
-        x, risen = vectors.flatten(end.point.x, lanes), end.point.value - point.value
+        x, risen = vectors.flatten(end.point.x, lanes), lagrangian.value_of(end) - value
         root, status = xp.sqrt(xp.maximum(risen, 0)), end.status & STATUS_BITS
         slope = sign * of_own(vectors.flatten(end.point.grad, lanes)) / (2 * root)
 
         # A fit that has not ended at a minimum can still show that the profile is no higher.
         invalid = (status == Status.NONFINITE) | (end.status & Detail.EDGE > 0)
+        if end.rounds:
+            invalid |= xp.some(end.point.aux.violation > end.rounds.allowed)
         limit = end.status & (Detail.RUNAWAY | Detail.FLAT) > 0
         ended = loop.succeeded(end.status, task.settings) | limit
         inside, lower = ~invalid & (risen < rise), ~invalid & (risen < -NEAR * rise - noise)
@@ -145,7 +148,7 @@ def _finite(array: Array) -> Array:
 def _rise(run: Run, task: Task) -> Array:
     """Wilks's rise; or that of an F-test, as in R's `confint`, where the scatter is estimated."""
     assert task.settings.intervals is not None and run.covariance is not None
-    (level, kind), value, lanes = task.settings.intervals, run.point.value, run.nit.ndim
+    (level, kind), value, lanes = task.settings.intervals, lagrangian.value_of(run), run.nit.ndim
     coefficients = _log_quantile(level)
     if kind != "squares":
         return xp.full_like(value, np.exp(2 * coefficients[0]) / (1 + (kind == "nll")))
@@ -156,6 +159,7 @@ def _rise(run: Run, task: Task) -> Array:
             for held, ones in zip(touching(task.box, run.point.x), free, strict=True)
         )
     dof = task.tuning.observations - vectors.dot(free, free, lanes)
+    dof = dof + run.rounds.held.astype(dof.dtype) if run.rounds else dof
     log = functools.reduce(lambda total, c: total / dof + c, coefficients[::-1])
     scatter = value if run.covariance.scatter is None else run.covariance.scatter
     return where(dof >= 1, xp.exp(2 * log) * scatter / dof, np.nan)

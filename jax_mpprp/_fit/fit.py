@@ -11,6 +11,7 @@ from .._batch.feeding import Execution
 from .._batch.running import run_batch
 from .._method.run import PyTree
 from .._objective import fitting
+from .._objective.constraints import as_list
 from .._objective.each import as_rows, batch_shape, is_each, keys_of, marks
 from .._objective.labels import check_alignment
 from .._objective.losses import LOSSES, ROBUST
@@ -76,12 +77,13 @@ def fit(
     trees = {"p0": p0, "x": points.as_inputs(x), "y": points.as_floats(y, "y")}
     trees |= {"sigma": sigma if sigma is None else points.as_floats(sigma, "sigma")}
     trees |= {name: options.pop(name, None) for name in ("lower", "upper")}
+    trees["constraints"] = as_list(options.pop("constraints", None))
     size = sum(np.prod(_own_shape(leaf)) for leaf in jax.tree.leaves(p0, is_each))
     options.setdefault("autodiff", "forward" if size <= fitting.MOST_VARIABLES else "reverse")
 
     def run(trees: Trees, options: Trees) -> Result:
         data = points.checked(trees["x"], trees["y"], trees["sigma"], loss)
-        bounds = {name: trees[name] for name in ("lower", "upper")}
+        bounds = {name: trees[name] for name in ("lower", "upper", "constraints")}
         if not any(marks(**trees)):
             _refuse_for(options, ("mesh", "threads", "checkpoint"), "a batch, marked with mp.each")
             errors = Errors(kind, data.count, level)

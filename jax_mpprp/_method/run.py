@@ -62,6 +62,7 @@ class Settings(NamedTuple):
     history: int
     history_x: bool
     memory: int | Literal["auto", "dense", "jacobian"]  # Secant pairs, or another metric.
+    constraints: int = 0  # How many the user has given.
     loss: str = ""  # Of a fit, whose function is the model.
     errors: bool = False  # A run that succeeds measures its `Covariance`.
     intervals: tuple[float, str] | None = None  # Their level, and what kind of function f is.
@@ -179,6 +180,16 @@ class Interval(NamedTuple):
     searches: Array
 
 
+class Duals(NamedTuple):
+    """What a run reports of its constraints."""
+
+    multipliers: Array
+    penalties: Array
+    violation: Array  # The largest...
+    violated: Array  # ...and whether any counts.
+    held: Array  # How many directions they take from x.
+
+
 class Run(NamedTuple, Generic[MethodState]):
     """The best point so far, the counts, and what the method needs to go on."""
 
@@ -193,6 +204,8 @@ class Run(NamedTuple, Generic[MethodState]):
     covariance: Covariance | None = None
     named: Array | None = None  # The code of the variables that the status speaks of.
     interval: Interval | None = None
+    rounds: Any = None  # With constraints, the `Rounds` of the augmented Lagrangian...
+    duals: Duals | None = None  # ...in whose place an outcome has these.
 
 
 class Evidence(NamedTuple):

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     SMALL_DECREASE = 10
     TIME_LIMIT = 11
     STOPPED = 12
+    INFEASIBLE = 13
 
     @property
     def message(self) -> str:
@@ -57,6 +58,7 @@ class Detail:
     ENTANGLED = 1 << 22  # ...or cannot tell some apart.
     LOWER = 1 << 23  # A profile has found a lower point.
     FEW = 1 << 24  # A fit has fewer points than variables.
+    VIOLATED = 1 << 25  # x does not meet the constraints.
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -133,6 +135,11 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     Status.STALLED | Detail.FEW: (
         "There are too few points: fewer of them count than there are free variables.",
     ),
+    Status.INFEASIBLE: (
+        "The violation has a local minimum above 0 in {names}. The constraints and bounds "
+        "contradict each other, or can be met only from another start. x has the least violation "
+        "that was found.",
+    ),
     Status.RUNNING: ("The run has not ended. Continue it with Solver.step or Solver.run.",),
 }
 
@@ -142,13 +149,16 @@ def split_code(code: Any) -> tuple[Any, Any]:
     return code & STATUS_BITS, code & ~STATUS_BITS
 
 
-def explain(code: int, names: str = "some variables") -> str:
+def explain(code: int, names: str = "") -> str:
     """The message for a status with its details. It leaves out advice that is already taken."""
     taken = {_FLOAT64: code & Detail.DOUBLE, _PAIRS: code & Detail.METRIC}
-    finding = code & ~(
-        Detail.DOUBLE | Detail.METRIC | Detail.IDLE | Detail.ENTANGLED | Detail.LOWER
-    )
+    remarks = Detail.IDLE | Detail.ENTANGLED | Detail.LOWER | Detail.VIOLATED
+    finding = code & ~(Detail.DOUBLE | Detail.METRIC | remarks)
     text, *remedies = _MESSAGES.get(finding, _MESSAGES[code & STATUS_BITS])
+    if code & STATUS_BITS == Status.INFEASIBLE:
+        return text.format(names=names or "some constraints")
+    names = names or "some variables"
+    text += " x does not meet the constraints." * bool(code & Detail.VIOLATED)
     if code & (Detail.IDLE | Detail.ENTANGLED):
         text = text.replace(", in every variable", "")
     if code & Detail.IDLE:

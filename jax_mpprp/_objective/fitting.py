@@ -101,22 +101,22 @@ def differentiated(call: Function, settings: Settings) -> Function:
             return value, gradient, Linear(None, None, None, aux=aux)  # pyright: ignore
 
         # An infinite slope belongs to a variable on its bound, or the gradient refuses the point.
-        columns = (
-            jnp.where(jnp.isinf(rows), 0, rows) * (jnp.sqrt(2 * terms.weight) * precision)[None]
-        )
-        units = jnp.max(abs(columns), axis=1)
-        units = jnp.where(units > 0, units, 1)
+        weights = jnp.sqrt(2 * terms.weight) * precision
+        columns = normalized(jnp.where(jnp.isinf(rows), 0, rows) * weights[None])
         moments = None
         if terms.bend is not None:
             parts = 1, terms.pull**2, terms.bend, terms.bend**2, terms.weight
             moments = tuple(jnp.sum(masked(part)) for part in parts)
-        return (
-            value,
-            gradient,
-            Linear(columns * (1 / units)[:, None], units, moments, None if forward else (), aux),
-        )
+        return value, gradient, Linear(*columns, moments, None if forward else (), aux)
 
     return evaluate
+
+
+def normalized(columns: Leaf) -> tuple[Leaf, Leaf]:
+    """The first two fields of a `Linear`."""
+    units = jnp.max(abs(columns), axis=1)
+    units = jnp.where(units > 0, units, 1)
+    return columns * (1 / units)[:, None], units
 
 
 def without_jacobian(whole: Traced) -> Traced:

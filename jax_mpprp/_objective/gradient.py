@@ -57,11 +57,16 @@ def _differentiated(call: Callable[..., PyTree], settings: Settings) -> Callable
         return fitting.differentiated(call, settings)
 
     def evaluate(variables: list[Leaf], *others: list[Leaf]) -> tuple[PyTree, PyTree, PyTree]:
-        differentiate = _forward_value_and_grad if settings.forward else jax.value_and_grad
-        (value, aux), gradient = differentiate(lambda v: call(v, *others), has_aux=True)(variables)
-        return value, gradient, aux
+        return with_gradient(lambda v: call(v, *others), settings.forward, variables)
 
     return evaluate
+
+
+def with_gradient(function: Callable[..., PyTree], forward: bool, variables: list[Leaf]) -> PyTree:
+    """(value, gradient, aux) of a function that returns (value, aux)."""
+    differentiate = _forward_value_and_grad if forward else jax.value_and_grad
+    (value, aux), gradient = differentiate(function, has_aux=True)(variables)
+    return value, gradient, aux
 
 
 def _forward_value_and_grad(

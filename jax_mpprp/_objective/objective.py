@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._backend import on_jax, xp
 from .._method.box import Box
 from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, fitting, frames, gradient, provenance, second_order, tracing
+from . import cost, fitting, frames, gradient, penalty, provenance, second_order, tracing
 from .bounds import make_box
 from .data import is_frame
 from .explaining import explaining
@@ -71,7 +72,7 @@ class Objective:
         )
         self.method = choose_method(self.settings)
         names = {equation.primitive.name for equation in self.equations(products=False)}
-        self._other_inputs = len(signature.fixed) + len(signature.data)
+        self._other_inputs = len(signature.fixed) + len(signature.data) + bool(settings.constraints)
         # Only a callback can raise at run time.
         self.may_raise = bool(function.live) or any(name.endswith("_callback") for name in names)
         self.open_ended = self.may_raise or "while" in names
@@ -129,13 +130,13 @@ class Objective:
 
     @property
     def judged(self) -> bool:
-        """Whether a run may need a verdict."""
-        return bool(self.method.doubts(self.settings))
+        """Whether a run may need a verdict, or another round."""
+        return bool(self.method.doubts(self.settings) or self.settings.constraints)
 
     @property
     def second_order(self) -> bool:
         """Whether a run may need products with the Hessian."""
-        return self.judged or self.settings.errors and not self._is_fit
+        return bool(self.method.doubts(self.settings)) or self.settings.errors and not self._is_fit
 
     @functools.cached_property
     def batchable(self) -> bool:
@@ -187,9 +188,20 @@ class Objective:
         self, x: Vector, data: Data, function: Function | None = None, lane_axes: int = 0
     ) -> tuple[jax.Array, Vector, PyTree]:
         """`function` is a rewritten form of the traced one, which may keep lanes on a last axis."""
-        variables = self.layout.unpack(xp.vary(x), lane_axes)
-        outputs = (function or self.function)(data.closure, variables, data.fixed, data.args)
-        return self._point(outputs, lane_axes)
+        inputs = self._inputs(xp.vary(x), data, lane_axes)
+        return self._point((function or self.function)(*inputs), lane_axes)
+
+    def _inputs(self, x: Vector, data: Data, lane_axes: int) -> tuple[PyTree, ...]:
+        """With constraints, the last block of x holds their weights."""
+        end = len(x) - bool(self.settings.constraints)
+        variables = self.layout.unpack(x[:end], lane_axes)
+        return data.closure, variables, [*data.fixed, *x[end:]], data.args
+
+    def plain_weights(self) -> Vector:
+        """What follows x for the user's function alone."""
+        if not self.settings.constraints:
+            return ()
+        return (np.eye(1, 1 + 2 * self.aux.gap.size, dtype=self.layout.dtype)[0],)  # pyright: ignore
 
     def linearize(
         self, x: Vector, data: Data, linear: Function | None = None, lane_axes: int = 0
@@ -199,10 +211,7 @@ class Objective:
     def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
         """What `evaluate` gives, and H·v."""
         assert self.whole_product is not None
-        x_leaves, v_leaves = self.layout.unpack(x), self.layout.unpack(v)
-        outputs, change = self.whole_product(
-            data.closure, x_leaves, data.fixed, data.args, v_leaves
-        )
+        outputs, change = self.whole_product(*self._inputs(x, data, 0), self.layout.unpack(v))
         return self._point(outputs, 0), self._ascent(change, 0)
 
     def _point(self, outputs: PyTree, lane_axes: int) -> tuple[jax.Array, Vector, PyTree]:
@@ -214,10 +223,10 @@ class Objective:
         self, x: Vector, v: Vector, data: Data, product: Function | None = None, lane_axes: int = 0
     ) -> tuple[Vector, Vector]:
         """The gradient and H·v, by some form of `self.product`."""
-        x_leaves, v_leaves = (self.layout.unpack(xp.vary(u), lane_axes) for u in (x, v))
         product = product or self.product
         assert product is not None
-        grad, change = product(data.closure, x_leaves, data.fixed, data.args, v_leaves)
+        inputs = self._inputs(xp.vary(x), data, lane_axes)
+        grad, change = product(*inputs, self.layout.unpack(xp.vary(v), lane_axes))
         return self._ascent(grad, lane_axes), self._ascent(change, lane_axes)
 
     def preconditioned(self, x: Vector, g: Vector, data: Data) -> Vector:
@@ -293,6 +302,9 @@ def trace_objective(
         specs = [[next(arrays) for _ in group] for group in specs]
 
     def attempt(args: Skeleton) -> tuple[Traced, list[Leaf]]:
+        if signature.settings.constraints:
+            joined, parts = not signature.sharded, fun.parts  # pyright: ignore
+            return penalty.trace(parts, x, args, signature.settings, joined, *specs)
         return gradient.trace(fun, x, args, signature.settings, *specs)
 
     def apply(at: list[Leaf], fixed: list[Leaf], g: list[Leaf]) -> list[Leaf]:

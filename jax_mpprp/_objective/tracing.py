@@ -20,6 +20,7 @@ class Traced(NamedTuple):
     outputs: PyTree  # Shapes and dtypes.
     live: Callable[..., PyTree] | None = None  # Under `jax.disable_jit`, the function itself.
     own_slopes: bool = False  # Not JAX alone has made its gradient.
+    constraints: tuple[tuple[int, ...], ...] = ()  # Their shapes.
 
     def __call__(self, closure: Sequence[Leaf], *args: PyTree) -> PyTree:
         if self.live is not None:

@@ -2,6 +2,7 @@
 
 At a minimum ∇f(x, p) = 0, so H·dx = −∂ₚ∇f·dp and df = ∂ₚf·dp. Where that does not hold, the
 derivative is NaN. A variable on a bound moves with it, and the equations are those of the others.
+With constraints, f is the augmented Lagrangian, and the active ones' gaps stay 0.
 """
 
 import functools
@@ -19,7 +20,7 @@ from .._method.curvature.site import Site, checked, make_site
 from .._method.run import Leaf, Point, PyTree, Run, Task
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
-from .inverse import inverse
+from .inverse import by_schur_complement, inverse
 
 
 def detach(tree: PyTree) -> PyTree:
@@ -30,20 +31,27 @@ def detach(tree: PyTree) -> PyTree:
 def attach(objective: Objective, outcome: Run[None], start: Vector, data: Data) -> Run[None]:
     """Makes the point of one run a differentiable function of `data`. Computes nothing itself."""
     point, ok = outcome.point, succeeded(outcome.status, objective.settings)
-    x, value, aux = _solution(objective, (point.x, point.value, point.aux), ok, start, data)
-    return outcome._replace(point=point._replace(x=x, value=value, aux=aux))
+    duals = outcome.duals
+    found = point.x, point.value, point.aux, duals and duals.multipliers
+    x, value, aux, multipliers = _solution(
+        objective, found, (ok, duals and duals.penalties), start, data
+    )
+    duals = duals and duals._replace(multipliers=multipliers)
+    return outcome._replace(point=point._replace(x=x, value=value, aux=aux), duals=duals)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(objective: Objective, found: PyTree, ok: Array, start: Vector, data: Data) -> PyTree:
+def _solution(
+    objective: Objective, found: PyTree, end: PyTree, start: Vector, data: Data
+) -> PyTree:
     return found
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    _, ok, start, data = primals
+    _, (ok, penalties), start, data = primals
     found = _solution(objective, *primals)  # Through the rule again, for higher derivatives.
-    x = found[0]
+    x, multipliers = found[0], found[3]
     leaves, treedef = jax.tree.flatten(data)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[3])) if _is_nonzero(t)}
     p = {i: leaves[i] for i in moving}
@@ -53,8 +61,13 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
     def with_leaves(p: dict[int, Leaf]) -> Data:
         return treedef.unflatten(p.get(i, v) for i, v in enumerate(leaves))
 
-    def evaluate(x: Vector, p: dict[int, Leaf]) -> tuple[Array, Vector, PyTree]:
-        return objective.evaluate(x, with_leaves(p))
+    def weights(multipliers: Array | None) -> Vector:
+        if multipliers is None:
+            return ()
+        return (jnp.concatenate([jnp.ones_like(penalties[:1]), multipliers, penalties]),)
+
+    def evaluate(x: Vector, p: dict[int, Leaf], duals: Leaf = multipliers) -> PyTree:
+        return objective.evaluate((*x, *weights(duals)), with_leaves(p))
 
     box, active, dx = with_leaves(p).box, None, vectors.zeros_like(x)
     if box is not None:
@@ -64,13 +77,27 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
         dx = jax.tree.map(
             lambda a, g, dl, du: jnp.where(a, jnp.where(g >= 0, dl, du), 0), active, grad, *moves
         )
-        (_, grad, _), (dvalue, dgrad, _) = jax.jvp(evaluate, (x, p), (dx, dp))
+        (_, grad, aux), (dvalue, dgrad, daux) = jax.jvp(evaluate, (x, p), (dx, dp))
     else:
-        (_, grad, _), (dvalue, dgrad, _) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
-    site, task = _site(objective, *detach((Point(x, found[1], grad, found[1], None), start, data)))
-    free = _solve_hessian(lambda x: evaluate(x, p)[1], x, dgrad, site, ok, task)
+        (_, grad, aux), (dvalue, dgrad, daux) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
+    point = Point(x, found[1], grad, found[1], None)
+    site, task = _site(objective, *detach((point, start, data, weights(multipliers))))
+    solve, dmultipliers = _hessian_solver(site, ok, task), None
+    if multipliers is None:
+        free = _solve_hessian(lambda x: evaluate(x, p)[1], x, dgrad, site, solve)
+    else:
+
+        def conditions(x: Vector, multipliers: Array) -> tuple[Vector, Array]:
+            _, grad, measured = evaluate(x, p, multipliers)
+            return grad, jnp.where(aux.active, measured.gap, multipliers)
+
+        right_side = dgrad, jnp.where(aux.active, daux.gap, 0)
+        stiff = jnp.where(aux.active & ok, penalties, 0)
+        free, change = _solve_kkt(conditions, (x, multipliers), right_side, stiff, site, solve)
+        dmultipliers = -change
     dx = vectors.subtract(dx, free)
     daux = jax.jvp(lambda x, p: evaluate(x, p)[2], (x, p), (dx, dp))[1]
+    daux = daux if multipliers is None else daux.aux
 
     # Where a run failed, its end depends on everything, the start included.
     total = _generic_total(tangents[2:], dvalue.dtype)
@@ -81,7 +108,7 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
         spread = jnp.broadcast_to(total.astype(tangent.dtype), tangent.shape)
         return jnp.where(ok, tangent, _poison(jnp.where(ok, 0, spread)))
 
-    return found, jax.tree.map(flag, (dx, dvalue, daux))
+    return found, jax.tree.map(flag, (dx, dvalue, daux, dmultipliers))
 
 
 @jax.custom_jvp
@@ -96,13 +123,27 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return array, _poison(jnp.broadcast_to(_generic_total(tangents[0], array.dtype), array.shape))
 
 
+def _hessian_solver(site: Site, ok: Array, task: Task) -> Callable[[Vector], Vector]:
+    """b -> H⁻¹b in the free variables. It has no derivative."""
+    # Where H disagrees with the gradient, so may the right side, and there is no derivative.
+    sound, apply = checked(site, task).exact, inverse(site, task)
+
+    def solve(b: Vector) -> Vector:
+        b = boxes.without(site.active, b)
+        wanted = ok & (vectors.max_norm(b) != 0)
+        solution = apply(vectors.only_if(wanted, *b))
+        solution = tuple(vectors.where(sound, block, jnp.nan) for block in solution)
+        return vectors.only_if(wanted, *solution)
+
+    return solve
+
+
 def _solve_hessian(
     gradient: Callable[[Vector], Vector],
     x: Vector,
     right_side: Vector,
     site: Site,
-    ok: Array,
-    task: Task,
+    solve: Callable[[Vector], Vector],
 ) -> Vector:
     """H⁻¹·right_side. `gradient` and `x` carry the higher derivatives, and `site` none."""
     free = functools.partial(boxes.without, site.active)
@@ -110,26 +151,42 @@ def _solve_hessian(
     def hessian(v: Vector) -> Vector:
         return vectors.as_real(free(jax.jvp(gradient, (x,), (free(vectors.from_real(v, x)),))[1]))
 
-    # Where H disagrees with the gradient, so may the right side, and there is no derivative.
-    sound = checked(site, task).exact
-    apply = inverse(site, task)
-
-    def solve(_: object, b: Vector) -> Vector:
-        b = free(vectors.from_real(b, site.x))
-        wanted = ok & (vectors.max_norm(b) != 0)
-        solution = apply(vectors.only_if(wanted, *b))
-        solution = tuple(vectors.where(sound, block, jnp.nan) for block in solution)
-        return vectors.as_real(vectors.only_if(wanted, *solution))
+    def on_reals(_: object, b: Vector) -> Vector:
+        return vectors.as_real(solve(vectors.from_real(b, site.x)))
 
     b = vectors.as_real(free(right_side))
-    return vectors.from_real(lax.custom_linear_solve(hessian, b, solve, symmetric=True), x)
+    return vectors.from_real(lax.custom_linear_solve(hessian, b, on_reals, symmetric=True), x)
 
 
-def _site(objective: Objective, point: Point, start: Vector, data: Data) -> tuple[Site, Task]:
+def _solve_kkt(
+    conditions: Callable[[Vector, Array], tuple[Vector, Array]],
+    at: tuple[Vector, Array],
+    right_side: tuple[Vector, Array],
+    penalties: Array,
+    site: Site,
+    solve: Callable[[Vector], Vector],
+) -> tuple[Vector, Array]:
+    """The same for x and the multipliers. `penalties` are 0 where a constraint does not act."""
+
+    def free(pair: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        return boxes.without(site.active, pair[0]), pair[1]
+
+    def product(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        return free(jax.jvp(conditions, at, free(v))[1])
+
+    inverted = functools.partial(by_schur_complement, solve=solve, penalties=detach(penalties))
+    return lax.custom_linear_solve(product, free(right_side), inverted, symmetric=True)
+
+
+def _site(
+    objective: Objective, point: Point, start: Vector, data: Data, weights: Vector
+) -> tuple[Site, Task]:
+    task = objective.task(data, None).at(lambda x: (*x, *weights))  # pyright: ignore[reportArgumentType]
+
     def differentiate(x: Vector, v: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(lambda x: objective.evaluate(x, data)[1], (x,), (v,))
+        return jax.jvp(lambda x: evaluate(x)[1], (x,), (v,))
 
-    task = objective.task(data, None)._replace(differentiate=differentiate)  # pyright: ignore[reportArgumentType]
+    evaluate, task = task.evaluate, task._replace(differentiate=differentiate)
     return make_site(point, start, None, point.value, True, task), task
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from .._engine import devices, pacing, switches
-from .._method.status import Status, split_code
-from .result import AnyResult, Result
+from .._method.status import Detail, Status, split_code
+from .result import AnyResult, Result, details
 
 Arguments = ParamSpec("Arguments")
 
@@ -69,6 +69,7 @@ def conclude(
     """Returns or raises the result of one run."""
     if cut_short is not None and not ended:
         status, detail = split_code(np.int32(cut_short))
+        detail = detail | details(result) & Detail.VIOLATED
         fields = {"status": status, "_detail": detail, "success": np.False_}
         result = dataclasses.replace(result, **jax.device_put(fields, devices.home(result.fun)))
     if error is not None:

@@ -90,7 +90,12 @@ def parse_errors(
 
 
 def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool) -> Result:
-    """Fills in a result from `unpack`, whose `covariance` still holds a `Covariance`."""
+    """Fills in a result from `unpack`, whose `covariance` still holds a `Covariance`.
+
+    Its `dof` is how many directions the constraints hold.
+    """
+    constrained = 0 if result.dof is None else result.dof
+    result = result if result.dof is None else dataclasses.replace(result, dof=None)
     if errors is None:
         return result
     traced, batch = is_traced((result, errors.observations)), result.fun.shape
@@ -105,7 +110,8 @@ def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool
         if count.ndim:  # It has no axis for t.
             count = xp.repeat(count, math.prod(batch) // len(count)).reshape(batch)
         held = sum(leaf.reshape(*batch, -1).sum(axis=-1, dtype=np.int32) for leaf in at_bound)
-        dof = xp.broadcast_to(count - sum(sizes) + held, batch)
+        free = xp.maximum(sum(sizes) - held - xp.asarray(constrained), 0)
+        dof = xp.broadcast_to(count - free, batch)
         result = dataclasses.replace(
             result, dof=dof.astype(np.int32) if count.dtype.kind in "iu" else dof
         )

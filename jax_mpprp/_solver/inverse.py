@@ -40,6 +40,35 @@ def inverse(site: Site, task: Task) -> Callable[[Vector], Vector]:
     return lambda b: vectors.scale(where(regular, jnp.ones_like(size), jnp.nan), solve(b))
 
 
+def by_schur_complement(
+    product: Callable[[tuple[Vector, Array]], tuple[Vector, Array]],
+    right_side: tuple[Vector, Array],
+    solve: Callable[[Vector], Vector],
+    penalties: Array,
+) -> tuple[Vector, Array]:
+    """Solves H·u + Aᵀv = b and A·u = c, given the `product` with that matrix, and H⁻¹.
+
+    H holds the penalties μ, which makes A·H⁻¹Aᵀ nearly 1/μ: a few conjugate gradients suffice.
+    """
+    (b, c), root, eps = right_side, jnp.sqrt(penalties), jnp.finfo(penalties.dtype).eps
+
+    def across(u: Vector) -> Array:
+        return root * product((u, jnp.zeros_like(c)))[1]
+
+    def back(v: Array) -> Vector:
+        return solve(product((vectors.zeros_like(b), root * v))[0])
+
+    u = solve(b)
+    terms = across(u), root * c
+    size = jnp.linalg.norm(terms[0]) + jnp.linalg.norm(terms[1])
+    target = (terms[0] - terms[1]) * where(size > 0, 1 / size, 0)
+    v = cg(lambda v: across(back(v)), target, tol=0, atol=eps**0.7, maxiter=20 + 2 * len(c))[0]
+    # Redundant constraints that move apart leave no solution.
+    move = back(v)
+    size = where(jnp.linalg.norm(across(move) - target) <= eps**0.4, size, jnp.nan)
+    return vectors.add(u, -size, move), where(penalties > 0, size * root * v, c)
+
+
 def _by_factor(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
     """The Jacobi scaling, 0 where there is none; and b -> H⁻¹b."""
     whole, units = factor.whole(site, task), factor.units(site)

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import jax
 
 from .._engine import devices
-from .._engine.cache import get_entry
+from .._engine.cache import constrained, get_entry
 from .._method.run import PyTree
 from .._objective.data import owned
 from .._objective.inputs import as_tuple, is_traced, split_data, split_start
@@ -65,8 +65,8 @@ def minimize(
         intervals: With `errors`, a level such as 0.95. Asks for each variable's profile `interval`.
         engine: `"numpy"` compiles only `fun`, and answers soonest. `"kernel"` and `"lanes"` compile
             the solver too, and are fastest from then on. `"auto"` changes over when that pays.
-        **options: `gtol`, `ftol`, `lower`, `upper`, `maxiter`, `maxfev`, `has_aux`, `autodiff`,
-            `memory`, `history` and more. See docs/reference.md.
+        **options: `gtol`, `ftol`, `lower`, `upper`, `constraints`, `maxiter`, `maxfev`, `has_aux`,
+            `autodiff`, `memory`, `history` and more. See docs/reference.md.
 
     Returns:
         A `Result`.
@@ -103,6 +103,7 @@ def run_one(
     settings = with_errors(settings, scaling, loss)
     x, arguments = split_start(x0, "x0"), split_data(args)
     x = x._replace(variables=owned(x.variables))
+    fun, x = constrained(fun, x, numbers["constraints"])
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     objective = entry.objective
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
@@ -111,7 +112,7 @@ def run_one(
         tuning = tuning._replace(observations=count)
 
     def restored(result: Result) -> Result:
-        if scaling:
+        if scaling or settings.constraints:
             device = devices.home(result.fun)
             result = complete(result, scaling, (x.variables, data), bool(loss))
             result = result if is_traced(result) else jax.device_put(result, device)

@@ -4,7 +4,7 @@ import difflib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, TypedDict
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from .._engine import pacing
 from .._method.run import PyTree, Settings
+from .._objective.constraints import Constraint, as_list
 from .._objective.inputs import is_traced
 from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
 from .._objective.settings import Numbers
@@ -37,6 +38,7 @@ class Options(TypedDict, total=False):
     ftol: Number
     lower: PyTree
     upper: PyTree
+    constraints: Constraint | Sequence[Constraint] | None
     norm: float | str | None
     maxiter: Number
     maxfev: Number
@@ -54,8 +56,8 @@ class Options(TypedDict, total=False):
 
 _NOT_FOR = {
     "mpprp": ("eps0",),
-    "mpprp-paper": ("memory", "precondition", "lower", "upper"),
-    "mprp": ("t", "memory", "precondition", "lower", "upper"),
+    "mpprp-paper": ("memory", "precondition", "lower", "upper", "constraints"),
+    "mprp": ("t", "memory", "precondition", "lower", "upper", "constraints"),
 }
 _PLAIN = frozenset([bool, int, float, str, type(None)])
 _SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev", "bounds": "lower"}
@@ -69,6 +71,7 @@ def parse(options: Mapping[str, Any], *, many_t: bool = False) -> tuple[Settings
 
 def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
     _check_names(options)
+    constraints = options["constraints"] = as_list(options.get("constraints")) or None
     get = options.get
     method = get("method", "mpprp")
     if method not in METHODS:
@@ -106,6 +109,7 @@ def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
         memory=memory,
         history=history,
         history_x=history_x,
+        constraints=len(constraints or ()),
     )
     # In slope form, a δ of 1/2 or more rejects the minimizer of a parabola.
     delta_limit = 0.5 if method == "mpprp" else math.inf
@@ -115,6 +119,7 @@ def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
         ftol=_real("ftol", get("ftol"), 0.0, 1, closed=True),
         lower=get("lower"),
         upper=get("upper"),
+        constraints=constraints,
         delta=_real("delta", get("delta"), 1e-4, delta_limit),
         rho=_real("rho", get("rho"), 0.5, 1),
         eps0=_real("eps0", get("eps0"), None, math.inf),

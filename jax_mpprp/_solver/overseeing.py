@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._engine import host, loop, pacing
+from .._method import lagrangian
 from .._method.status import Detail, Status
 from .._objective.limits import MAX_BUDGET
 from .result import Result
@@ -82,4 +83,6 @@ def _call(callback: Callable[[Result], object], result: Result) -> End | None:
 
 def _summary(runner: Runner) -> str:
     point = runner.run.point
-    return f"fun={float(point.value):.8g}, grad_norm={float(point.grad_norm):.2g}"
+    return (
+        f"fun={float(lagrangian.value_of(runner.run)):.8g}, grad_norm={float(point.grad_norm):.2g}"
+    )

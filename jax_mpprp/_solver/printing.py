@@ -50,6 +50,13 @@ def of_a_fit(result: Any) -> dict[str, str]:
     return lines
 
 
+def of_constraints(result: Any) -> dict[str, str]:
+    if result.violation is None:
+        return {}
+    slopes = ", ".join(map(brief, result.multipliers[:MOST_LEAVES]))
+    return {"violation": f"{float(result.violation):.3g}", "multipliers": slopes}
+
+
 def _span(low: float, high: float) -> str:
     """With the digits that tell its ends apart."""
     width, size = float(high) - float(low), max(abs(low), abs(high))

@@ -1,6 +1,7 @@
 """What a minimization returns."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Self, TypeVar
@@ -75,6 +76,8 @@ class Result:
         interval: With `intervals=`, `(low, high)`, each shaped like `x`: where the profile has
             risen to that level. Infinite where it never does, or the bound if that comes first.
         dof: The points that count, less the free variables; for `fit`, or with `observations`.
+        multipliers: With constraints, an array for each: the slope of the minimum in its limit.
+        violation: With constraints, the most by which one of them misses its limit.
 
     Examples:
         >>> result = mp.minimize(lambda x: (x - 3) ** 2, 0.0)
@@ -99,6 +102,8 @@ class Result:
     at_bound: PyTree = dataclasses.field(default=None, kw_only=True)
     interval: PyTree = dataclasses.field(default=None, kw_only=True)
     dof: Any = dataclasses.field(default=None, kw_only=True)
+    multipliers: Any = dataclasses.field(default=None, kw_only=True)
+    violation: Any = dataclasses.field(default=None, kw_only=True)
     _root: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Covariance`.
     _named: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Run.named`.
 
@@ -122,7 +127,9 @@ class Result:
         return "\n".join([*lines, self._note]).strip()
 
     def _names(self, runs: np.ndarray) -> list[str]:
-        """The variables that the message of these runs speaks of, if they are known."""
+        """The variables or constraints that the message of these runs speaks of, if known."""
+        if np.any(np.asarray(self.status)[runs] == Status.INFEASIBLE):
+            return tables.unmet([np.isnan(np.asarray(a)[runs]).any(0) for a in self.multipliers])
         codes = np.unique(np.asarray(0 * self.status if self._named is None else self._named)[runs])
         return tables.named(self.jac, self.status.ndim, codes[codes > 0].tolist())
 
@@ -130,7 +137,8 @@ class Result:
         """The run of a batch with the lowest value.
 
         Of values that are equal to rounding, a success wins. A run that ended NONFINITE,
-        UNBOUNDED or INTERRUPTED is chosen only if there is no other.
+        UNBOUNDED or INTERRUPTED is chosen only if there is no other. So is one that does not meet
+        its constraints, and then by the least violation.
         """
         if self.status.ndim == 0:
             return self
@@ -145,6 +153,11 @@ class Result:
         value = jax.lax.stop_gradient(value) if xp is jnp else value
         finite = xp.isfinite(value)
         sound = finite & (status != Status.NONFINITE) & (status != Status.UNBOUNDED)
+        if self.violation is not None:
+            met = xp.ravel(xp.asarray(self._detail)) & Detail.VIOLATED == 0
+            violation = jax.lax.stop_gradient(self.violation) if xp is jnp else self.violation
+            value = xp.where((sound & met).any(), value, xp.ravel(xp.asarray(violation)))
+            sound &= met | ~(sound & met).any()
         value = xp.where(xp.where(sound.any(), sound, finite), value, xp.inf)
         lowest = value.min()
         tied = success & (
@@ -205,7 +218,8 @@ class Result:
         fields |= {"nit": self.nit, "nfev": self.nfev, "grad_norm": self.grad_norm}
         low, high = self.interval or (None, None)
         beside = {"_stderr": self.stderr, "_low": low, "_high": high, "_at_bound": self.at_bound}
-        fields |= {} if self.dof is None else {"dof": self.dof}
+        fields |= {k: v for k in ("dof", "violation") if (v := getattr(self, k)) is not None}
+        fields |= tables.of_constraints(self.multipliers or (), self.status.ndim)
         return tables.frame(np.shape(self.status), self.x, beside, fields, index)
 
     def __getitem__(self, index: Index) -> Self:
@@ -263,6 +277,7 @@ class Result:
                 "fun": f"{float(self.fun):.9g}",
                 "x": brief(self.x, self.stderr, self.at_bound),
                 **printing.of_a_fit(self),
+                **printing.of_constraints(self),
                 "grad_norm": f"{float(self.grad_norm):.3g}",
                 "nit": int(self.nit),
                 "nfev": int(self.nfev),
@@ -341,7 +356,9 @@ def unpack(objective: Objective, outcome: Run[None], box: Box | None) -> Result:
         status = status + excused * (Status.PRECISION_LIMIT - Status.STALLED)
     learns = settings.memory != 0 or settings.published
     taken = Detail.DOUBLE * settings.double_precision | Detail.METRIC * learns
-    history = None
+    history, duals = None, outcome.duals
+    if duals:
+        taken = taken | duals.violated * np.int32(Detail.VIOLATED)
     if record is not None:
         iterates = record.x and layout.unpack(record.x)
         history = History(cast(record.value, objective.value_dtype), *record[1:3], iterates)
@@ -361,7 +378,16 @@ def unpack(objective: Objective, outcome: Run[None], box: Box | None) -> Result:
         at_bound=box and layout.unpack(touching(box, point.x), dtype=bool),
         covariance=outcome.covariance,
         interval=outcome.interval,
+        dof=duals and duals.held,
+        multipliers=duals and _by_constraint(0 - duals.multipliers, objective.source.constraints),
+        violation=duals and duals.violation,
     )
+
+
+def _by_constraint(flat: Leaf, shapes: Sequence[tuple[int, ...]]) -> tuple[Leaf, ...]:
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    parts = zip(ends, shapes, strict=True)
+    return tuple(flat[..., slice(*end)].reshape(flat.shape[:-1] + shape) for end, shape in parts)
 
 
 def restore(result: Result, x: Skeleton, fixed: Sequence[Leaf], note: str = "") -> Result:

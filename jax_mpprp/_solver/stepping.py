@@ -79,6 +79,8 @@ class Solver:
         self._engine = engine
         self._functions = fun, options.get("precondition")
         self._settings, self._numbers = parse(options)
+        if self._settings.constraints:
+            raise ValueError("A Solver cannot honour constraints. Use minimize, with a callback.")
 
     def init(self, x0: PyTree, *args: PyTree) -> State:
         """Evaluates the start."""

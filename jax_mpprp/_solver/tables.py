@@ -1,7 +1,7 @@
 """The variables of a pytree as columns with names."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,8 @@ from .._method.run import Leaf, PyTree
 from .._method.verdict.findings import MOST_NAMED
 from .._objective.data import Pandas
 from .._objective.inputs import ARRAYS, is_key
+
+MOST_UNMET = 6
 
 Keys = dict[str, Any]
 """Those of a groupby as plain data: the axis of the batch, and each level's name and values."""
@@ -48,8 +50,22 @@ def named(variables: PyTree, axes: int, codes: list[int]) -> list[str]:
     names = [name for _, name, _ in columns(variables, axes)]
     if len(names) > MOST_NAMED:
         return [f"{names[-max(codes)]}, and perhaps later variables"]
-    *others, last = (name for i, name in enumerate(names) if any(code >> i & 1 for code in codes))
-    return [f"{', '.join(others)} and {last}" if others else last]
+    return _listed([name for i, name in enumerate(names) if any(code >> i & 1 for code in codes)])
+
+
+def unmet(marks: Sequence[np.ndarray]) -> list[str]:
+    """The marked entries of the constraints, in words."""
+    names = [name.replace("x", "constraints") for _, name, marked in columns(marks, 0) if marked[0]]
+    more = len(names) - MOST_UNMET
+    return _listed(names[:MOST_UNMET] + [f"{more:,} more"] * (more > 0)) if names else []
+
+
+def of_constraints(multipliers: Sequence[Leaf], axes: int) -> dict[str, np.ndarray]:
+    return {name: v for _, name, v in columns({"multipliers": multipliers}, axes)}
+
+
+def _listed(names: list[str]) -> list[str]:
+    return [f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]]
 
 
 def plain_keys(keys: Pandas, axis: int) -> Keys:

@@ -130,8 +130,8 @@ WRONG = {
     r"args\[0\] has the batch shape \(3,\), but upper has \(4,\)": lambda: mp.minimize_each(
         distance, 0.0, ROWS, upper=mp.each(np.ones(4))
     ),
-    r"x0 has the batch shape \(3, 1\), but args\[0\]": lambda: mp.minimize_each(
-        distance, mp.each(np.ones((3, 1)), 2), ROWS
+    r"x0 has the batch shape \(3, 2\), but args\[0\]": lambda: mp.minimize_each(
+        distance, mp.each(np.ones((3, 2)), 2), ROWS
     ),
     r"starts has the batch shape \(2,\), but lower": lambda: mp.multistart(
         jnp.cos, [1.0, 2], lower=ROWS
@@ -139,7 +139,9 @@ WRONG = {
     "Nothing differs": lambda: mp.minimize_each(distance, 0.0, (np.zeros(3),)),
     "holds no runs": lambda: mp.minimize_each(distance, 0.0, mp.each(np.zeros(0))),
     "2 or more axes": lambda: mp.each(np.zeros(3), 2),
-    "rows of one length": lambda: mp.each([np.zeros(3), np.zeros(2)]),
+    "rows of one length": lambda: mp.minimize_each(
+        distance, 0.0, mp.each([np.zeros(3), np.zeros(2)])
+    ),
     "args cannot take a mark": lambda: mp.multistart(distance, [1.0, 2, 3], ROWS),
     "lower cannot take a mark": lambda: mp.minimize(jnp.cos, 1.0, lower=ROWS),
     "x0 cannot take a mark": lambda: mp.minimize(jnp.cos, ROWS),

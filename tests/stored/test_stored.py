@@ -1,5 +1,6 @@
 """What earlier releases stored opens, whole, and goes on. `write.py` wrote the files."""
 
+import dataclasses
 import io
 import pathlib
 import pickle
@@ -24,6 +25,12 @@ each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.n
 
 def load(folder, name):
     return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def assert_same(new, old):
+    """In all the fields that the old one has."""
+    later = {name: None for name in ("dof", "_root") if getattr(old, name) is None}
+    jax.tree.map(np.testing.assert_array_equal, dataclasses.replace(new, **later), old)
 
 
 def assert_at_minimum(params):
@@ -93,7 +100,7 @@ def test_saved_results_and_checkpoints_open(folder, tmp_path, monkeypatch):
 
     monkeypatch.delattr("jax_mpprp._engine.stream.Stream.run")  # No run is made again.
     resumed = fits(checkpoint=shutil.copy(folder / "fits.checkpoint", tmp_path))
-    jax.tree.map(np.testing.assert_array_equal, resumed, pickled)
+    assert_same(resumed, pickled)
 
 
 @pytest.mark.parametrize("batch", write_checkpoints.BATCHES, ids=lambda batch: batch.__name__)
@@ -105,7 +112,7 @@ def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
     whole = mp.load(folder / f"{batch.__name__}.npz")
     assert len(kept[0]) == 6 and resumed.success.all()
     stored = np.unravel_index(kept[0], whole.fun.shape)
-    jax.tree.map(np.testing.assert_array_equal, resumed[stored], whole[stored])
+    assert_same(resumed[stored], whole[stored])
     chex.assert_trees_all_close(resumed.x, whole.x, rtol=1e-3)
 
 

@@ -25,6 +25,10 @@ from .site import Site
 MOST_ROUNDS = 4
 
 
+Found = tuple[Covariance, Array]
+"""A generalized inverse, and the variables that the data leave open."""
+
+
 class _Round(NamedTuple):
     x: Vector
     grad: Vector
@@ -32,10 +36,10 @@ class _Round(NamedTuple):
     exact: Array | bool
     count: Array  # pyright: ignore
     again: Array
-    found: Covariance
+    found: Found
 
 
-def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Covariance:
+def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Found:
     """For the `wanted` runs. Trailing axes may hold many."""
     point, box = question.point, task.box
     exact = wanted & (task.differentiate is not None)
@@ -55,21 +59,23 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
         return _read(factors.whole(site, guarded), site, old, verified, task)
 
     count = xp.full(wanted, wanted.shape, 0, np.int32)
-    first = _Round(point.x, point.grad, end.sizes, end.exact, count, wanted, blank)
+    first = _Round(
+        point.x, point.grad, end.sizes, end.exact, count, wanted, (blank, blank.deviations < 0)
+    )
     return control.while_any(lambda state: state.again, round_, first).found
 
 
-def from_roots(roots: Array, units: Array, open_: Array, known: Array) -> Covariance:
-    """H⁻¹ = rootsᵀroots, for the variables x / `units`. The data leave some `open_`."""
+def from_roots(roots: Array, units: Array, known: Array) -> Covariance:
+    """H⁻¹ = rootsᵀroots, for the variables x / `units`."""
     lengths = xp.sqrt(xp.combine(xp.full_like(units, 1), roots * roots))
-    deviations = where(known, where(open_, np.inf, units * lengths), np.nan)
+    deviations = where(known, units * lengths, np.nan)
     root = roots * where(lengths > 0, 1 / lengths, 0)[None]
     return Covariance(deviations, root, known | vectors.TRUE, root)
 
 
-def completed(found: Covariance, x: Vector, box: Box | None) -> Covariance:
+def completed(found: Covariance, open_: Array, x: Vector, box: Box | None) -> Covariance:
     """With the correlation, and with no error for a variable on a bound."""
-    deviations, lanes = found.deviations, found.measured.ndim
+    deviations, lanes = where(open_, np.inf, found.deviations), found.measured.ndim
     if box is not None:
         active, lower, upper = (vectors.flatten(v, lanes) for v in (boxes.touching(box, x), *box))
         deviations = where(lower == upper, 0, where(active, np.nan, deviations))
@@ -98,7 +104,7 @@ def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) 
     peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(site.sizes, lanes),)]
     doubt, growth = vectors.measure(peaks=peaks, lane_axes=lanes)
     again = ((doubt > 0) | (growth > 10) | site.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
-    found = from_roots(roots, factors.units(site), open_, sound)
+    found = from_roots(roots, factors.units(site), sound), open_ & sound
     x, sizes = boxes.walk(task.box, site.x, move), vectors.unflatten(longer, site.x)
     return _Round(x, site.grad, sizes, site.exact & finite, old.count + 1, again, found)
 

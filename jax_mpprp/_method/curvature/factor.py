@@ -207,7 +207,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     scale = vectors.magnitudes(vectors.unflatten(scale, site.x))
 
     # A variable that rests at 0 has no reach, and would hide the way down from a saddle.
-    reach = blockwise(lambda own, natural: xp.maximum(own, natural / 10), site.reach, scale)
+    reach = blockwise(lambda own, s: where(own < s / 1000, s / 10, own), site.reach, scale)
 
     def inverse() -> Array:
         # A flat direction gets the curvature of its variables, lest rounding drive the steps.

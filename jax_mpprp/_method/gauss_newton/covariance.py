@@ -11,7 +11,7 @@ from ..vectors import where
 from . import qr
 
 
-def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Covariance:
+def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> covariance.Found:
     """(JᵀJ)⁻¹ of the variables that are on no bound. It takes one evaluation."""
     assert task.linearize is not None
     x, lanes, settings = question.point.x, wanted.ndim, task.settings
@@ -23,13 +23,13 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
     solved = qr.conjugate(root, xp.full_like(question.point.value, 0), eps)
     roots = solved.weights[:, None] * solved.directions
     open_ = factor.entangled(solved.directions, solved.pivots, solved.real, solved.doubt)
-    found = covariance.from_roots(roots, 1 / linear.units, open_, wanted)
+    found = covariance.from_roots(roots, 1 / linear.units, wanted)
     if linear.moments is None:
-        return found
+        return found, open_
     # Huber's correction for a robust loss. What is left for the degrees of freedom comes later.
     count, scatter, bend, bend_squared, weight = linear.moments
     spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)
     free = vectors.dot((solved.real.astype(root.dtype),), (xp.full_like(root[0], 1),), lanes)
     inflation = (1 + free / count * spread) * xp.sqrt(where(bend > 0, weight / bend, np.nan))
-    deviations = where(found.deviations < np.inf, inflation * found.deviations, found.deviations)
-    return found._replace(deviations=deviations, scatter=scatter * count / bend)
+    deviations = inflation * found.deviations
+    return found._replace(deviations=deviations, scatter=scatter * count / bend), open_

@@ -94,7 +94,8 @@ def advance(run: QuasiNewtonRun, task: Task) -> QuasiNewtonRun:
     aim = vectors.multiply(state.scale, state.direction)
     x = boxes.walk(box, old.x, vectors.scale(state.step, aim))
     new = make_point(x, *task.evaluate(x), task)
-    state = _rescale(state, new, first, task)
+    # A later round of the augmented Lagrangian begins with a metric, which belongs to its scale.
+    state = _rescale(state, new, first & (state.metric.stored == 0) if run.rounds else first, task)
     g_old, g_new = (_gradient(point, state, task) for point in (old, new))
     s = vectors.divide(vectors.subtract(x, old.x), state.scale)
     peaks = [s, vectors.divide(x, state.scale)]

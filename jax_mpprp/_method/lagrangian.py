@@ -1,0 +1,320 @@
+"""Constraints, by the augmented Lagrangian of Powell, Hestenes and Rockafellar.
+
+Each round is a run of the method on f + Σ w²/2μ, where w = λ + μ·gap. Then λ becomes w, and the
+penalty μ grows where the gap has not fallen enough. Trailing axes may hold many runs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend import Array, control, xp
+from . import box as boxes
+from . import vectors
+from .curvature.site import ZERO_SHARE
+from .run import Covariance, Duals, Point, PyTree, Run, Settings, Task, first_status
+from .status import STATUS_BITS, Detail, Status
+from .vectors import Vector, blockwise, where
+
+# At first a gap of a constraint's whole scale costs this many times the scale of f.
+FIRST_PENALTY = 10
+# A penalty grows by this factor where its gap did not fall by that one.
+GROWTH, FALL = 10, 50
+# A round is cut short if a gap grows to this many times its scale. It is taken back, unless x has
+# grown so that the gap is below this share of the new scale.
+BLOWN, KEPT = 100, 1e-2
+# A penalty beyond eps to this power would hide the curvature of f along the constraints.
+STIFFEST = -0.6
+# A constraint is met within the first share of its scale, or the second if it gets no nearer.
+TIGHT, LOOSE = 1e-11, 1e-8
+# After so many rounds in a row that keep this share of the gap, one minimizes the violation alone.
+PATIENCE, STUCK = 2, 0.9
+MOST_ROUNDS = 60
+# The scales come from this many differences over this share of x, once x has moved by that one.
+PROBES, PROBE_SHARE, MOVED = 2, 1e-3, 0.3
+
+
+class Measured(NamedTuple):
+    """What an evaluation of the augmented Lagrangian has for its aux."""
+
+    aux: PyTree  # This and the next two are the user's function's.
+    value: Array
+    grad: Vector
+    constraints: Array
+    violation: Array
+    gap: Array  # To the limit where the constraint acts, and else its violation.
+    multipliers: Array  # w
+    active: Array
+
+
+class Rounds(NamedTuple):
+    """What a run carries from one round to the next."""
+
+    multipliers: Array  # λ
+    penalties: Array  # μ, which is 0 until the start has been measured.
+    scales: Array  # What c changes by when x changes by its own size.
+    spans: Array  # The same, but at least the gap, and never 0.
+    allowed: Array  # The violation that counts as none.
+    anchor: Point  # Where the round began.
+    height: Array  # The scale of f.
+    floor: Array  # Below this value, f counts as unbounded.
+    count: Array  # pyright: ignore
+    stuck: Array  # Rounds in a row. At `PATIENCE`, this one minimizes the violation alone.
+    nit: Array  # Before this round.
+    nfev: Array
+    held: Array  # See `Duals`.
+
+
+def begin(run: Run) -> Run:
+    zeros, zero, none = run.point.aux.gap, run.point.aux.value, vectors.NONE
+    return run._replace(rounds=Rounds(*[zeros] * 5, run.point, zero, zero, *[none] * 5))
+
+
+def reported(run: Run) -> Run:
+    """With the point of the user's function. It takes runs along leading axes."""
+    rounds, here = run.rounds, run.point.aux
+    if rounds is None:
+        return run
+    numpy = np if isinstance(here.gap, np.ndarray) else jnp
+    violated = here.violation > rounds.allowed
+    # The minimum has no slope in a limit that cannot be met.
+    multipliers = numpy.where(violated, np.nan, 0 * here.multipliers)
+    multipliers = numpy.where((rounds.stuck < PATIENCE)[..., None], here.multipliers, multipliers)
+    duals = Duals(
+        multipliers, rounds.penalties, here.violation.max(-1), violated.any(-1), rounds.held
+    )
+    point = run.point._replace(value=here.value, grad=here.grad, aux=here.aux)
+    return run._replace(point=point, rounds=None, duals=duals)
+
+
+def value_of(run: Run) -> Array:
+    """That of the user's function."""
+    return run.point.value if run.rounds is None else run.point.aux.value
+
+
+def split_weights(weights: Array) -> tuple[Array, Array, Array]:
+    """The share of f, λ and μ."""
+    count = len(weights) // 2
+    return weights[0], weights[1 : 1 + count], weights[1 + count :]
+
+
+def weighted(task: Task, share: Array, multipliers: Array, penalties: Array) -> Task:
+    """The functions of a task with constraints take these as a further block of x."""
+    weights = xp.concatenate([share[None], multipliers, penalties])
+    return task.at(lambda x: (*x, weights))
+
+
+def task_of(run: Run, task: Task) -> Task:
+    """That of the run's round."""
+    if run.rounds is None:
+        return task
+    rounds, tuning = run.rounds, task.tuning
+    restoring = rounds.stuck >= PATIENCE
+    share = where(restoring, 0, xp.full_like(run.point.value, 1))
+    penalties = where(restoring, rounds.spans**-2, rounds.penalties)
+    task = weighted(task, share, share * rounds.multipliers, penalties)
+    limits = {"gtol": share * tuning.gtol, "maxiter": tuning.maxiter - rounds.nit}
+    return task._replace(tuning=tuning._replace(maxfev=tuning.maxfev - rounds.nfev, **limits))
+
+
+def inside(run: Run) -> Run:
+    """With the counts of its round."""
+    rounds = run.rounds
+    return run._replace(nit=run.nit - rounds.nit, nfev=run.nfev - rounds.nfev) if rounds else run
+
+
+def outside(run: Run) -> Run:
+    rounds = run.rounds
+    return run._replace(nit=run.nit + rounds.nit, nfev=run.nfev + rounds.nfev) if rounds else run
+
+
+def after_pass(run: Run) -> Run:
+    """Any end of a round is only proposed. The first ends with the evaluation of the start."""
+    rounds, gap = run.rounds, abs(run.point.aux.gap)
+    cut = (rounds.count == 0) | xp.some(gap > BLOWN * rounds.spans)
+    status = first_status(
+        ((run.status == Status.NONFINITE) & (rounds.count == 0), Status.NONFINITE),
+        (run.status != Status.RUNNING, run.status | Detail.DUE),
+        (cut, Status.STALLED | Detail.DUE),
+    )
+    return run._replace(status=status)
+
+
+class Survey(NamedTuple):
+    """The scales at the end of a round."""
+
+    scales: Array
+    height: Array  # That of f.
+    evaluations: Array
+
+
+def survey(run: Run, task: Task, budget: Array) -> Survey:
+    """By differences along irregular moves, which take no Jacobian."""
+    rounds, x, here, lanes = run.rounds, run.point.x, run.point.aux, run.nit.ndim
+    first, start = rounds.count == 0, boxes.project(task.box, run.state.evidence.start)
+    sizes = blockwise(lambda x, x0: xp.maximum(abs(x), ZERO_SHARE * abs(x - x0)), x, start)
+    # At the start a variable at 0 is taken to be like the others.
+    known = tuple((size > 0).astype(size.dtype) for size in sizes)
+    total, count = vectors.measure([(sizes, known), (known, known)], (), lanes)
+    guess = where(first, where(count > 0, total / count, 1), 0)
+    sizes = tuple(where(size > 0, size, guess) for size in sizes)
+    way = vectors.magnitudes(vectors.subtract(x, rounds.anchor.x))
+    moved = vectors.max_norm(
+        blockwise(lambda a, b: xp.maximum(a - MOVED * b, 0), way, sizes), lanes
+    )
+    wanted = first | (moved > 0) | xp.some((rounds.scales == 0) & (here.gap != 0))
+    most = where(wanted, xp.minimum(budget, PROBES), 0)
+
+    def probe(old: Survey) -> Survey:
+        draw = old.evaluations + PROBES * rounds.count
+        move = tuple(PROBE_SHARE * s * vectors.irregular(s, draw, lanes) for s in sizes)
+        at = boxes.project(task.box, vectors.add(x, 1.0, boxes.inward(task.box, x, move)))
+        there = task.only_where(lambda: (old.evaluations < most, x)).evaluate(at)[2]
+
+        def larger(size: Array, change: Array) -> Array:
+            change = abs(change) / PROBE_SHARE
+            return where((change > size) & (change < np.inf), change, size)
+
+        scales = larger(old.scales, there.constraints - here.constraints)
+        return Survey(scales, larger(old.height, there.value - here.value), old.evaluations + 1)
+
+    slopes = vectors.magnitudes(boxes.tamed(task.box, x, here.grad))
+    height = where(wanted, vectors.dot(slopes, sizes, lanes), rounds.height)
+    blank = Survey(where(wanted, 0, rounds.scales), height, 0 * most)
+    return control.while_any(lambda state: state.evaluations < most, probe, blank)
+
+
+class _Progress(NamedTuple):
+    met: Array  # This and the next two are for each constraint.
+    near: Array
+    spans: Array
+    height: Array
+    cut: Array
+    blown: Array
+    stuck: Array
+    over: Array  # The round may be the last.
+
+
+def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
+    rounds, here, scales, begun = run.rounds, run.point.aux, found.scales, run.rounds.count > 0
+    gap, last = abs(here.gap), abs(rounds.anchor.aux.gap)
+    near = gap <= _tolerance(here, scales, LOOSE, settings)
+    met = (gap <= _tolerance(here, scales, TIGHT, settings)) | near & (GROWTH * gap > last)
+    spans = xp.maximum(scales, gap)
+    spans = where(spans > 0, spans, where(begun, rounds.spans, 1))
+    height = where(found.height > 0, found.height, where(here.value == 0, 1, abs(here.value)))
+
+    cut = xp.some(gap > BLOWN * rounds.spans) | (run.status & STATUS_BITS == Status.UNBOUNDED)
+    peaks = [(where(near, 0, g) / rounds.spans,) for g in (gap, last)]
+    now, before = vectors.measure(peaks=peaks, lane_axes=run.nit.ndim)
+    stiff = here.active & (rounds.penalties > GROWTH * _stiffest(height, spans, settings))
+    return _Progress(
+        met,
+        near,
+        spans,
+        height,
+        cut=cut & begun,
+        blown=cut & begun & xp.some(gap > KEPT * scales),
+        stuck=(now > STUCK * before) & (rounds.count > 1) & ~cut,
+        over=~(xp.some(~met | stiff) | cut) & begun & (rounds.stuck < PATIENCE),
+    )
+
+
+def _stiffest(height: Array, spans: Array, settings: Settings) -> Array:
+    return max(settings.x_eps, settings.value_eps) ** STIFFEST * height / spans**2
+
+
+def _tolerance(here: Measured, scales: Array, share: float, settings: Settings) -> Array:
+    eps = max(settings.x_eps, settings.value_eps)
+    roundings = 2 if share == TIGHT else 64
+    return max(share, roundings * eps) * scales + roundings * eps * abs(here.constraints)
+
+
+def needs_verdict(run: Run, found: Survey, settings: Settings) -> Array:
+    """Only a round that may be the last, or that has led nowhere, is worth the check."""
+    progress, proposed = _progress(run, found, settings), run.status & STATUS_BITS == Status.STALLED
+    restoring = run.rounds.stuck >= PATIENCE
+    doubt = where(restoring, xp.some(~progress.near), progress.over | progress.stuck)
+    return proposed & doubt & ~progress.cut
+
+
+def conclude(run: Run, found: Survey, succeeded: Array, settings: Settings) -> tuple[Run, Array]:
+    """Ends the run, or gives it the status RUNNING and the weights of its next round.
+
+    It also says whether those are near enough to the last for the metric to be kept.
+    """
+    rounds, here, status = run.rounds, run.point.aux, run.status & ~Detail.DUE
+    progress, first, gap = _progress(run, found, settings), rounds.count == 0, abs(here.gap)
+    restoring, spans, height = rounds.stuck >= PATIENCE, progress.spans, progress.height
+
+    slow = ~progress.met & (FALL * gap > abs(rounds.anchor.aux.gap)) & (rounds.count > 1)
+    least, most = FIRST_PENALTY * height / spans**2, _stiffest(height, spans, settings)
+    penalties = xp.minimum(rounds.penalties, most)
+    penalties = where(slow | restoring, xp.maximum(GROWTH * rounds.penalties, least), penalties)
+    new = rounds._replace(
+        multipliers=where(restoring | progress.cut, 0, here.multipliers),
+        penalties=where(first | progress.cut, least, penalties),
+        scales=found.scales,
+        spans=spans,
+        anchor=run.point,
+        height=found.height,
+        floor=where(first, run.state.watch.floor, rounds.floor),
+        stuck=where(progress.stuck & ~restoring, rounds.stuck + 1, 0),
+    )
+    new = xp.select(progress.blown, rounds._replace(penalties=GROWTH * rounds.penalties), new)
+
+    level = status & (Detail.RUNAWAY | Detail.FLAT) > 0
+    level |= (status & STATUS_BITS == Status.STALLED) & (not settings.automatic_gtol)
+    status = first_status(
+        (rounds.count >= MOST_ROUNDS, Status.STALLED),
+        (first | progress.blown, Status.RUNNING),
+        ((here.value < rounds.floor) & ~xp.some(gap > KEPT * found.scales), Status.UNBOUNDED),
+        (restoring & xp.some(~progress.near), where(succeeded | level, Status.INFEASIBLE, status)),
+        (progress.over, status),
+    )
+    going = status == Status.RUNNING
+    # A round has made one iteration as it begins, so that it leaves a saddle as a start would not.
+    new = new._replace(count=rounds.count + 1, nit=run.nit - 1, nfev=run.nfev)
+    held = vectors.dot((here.active.astype(gap.dtype),), (xp.full_like(gap, 1),), run.nit.ndim)
+    new = xp.select(going, new, rounds)._replace(
+        allowed=where(
+            progress.blown, rounds.allowed, _tolerance(here, found.scales, LOOSE, settings)
+        ),
+        held=held.astype(np.int32),
+    )
+    run = run._replace(point=xp.select(going, new.anchor, run.point), status=status, rounds=new)
+    return run, ~(first | progress.cut | restoring | (new.stuck >= PATIENCE))
+
+
+def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[Covariance, Array]:
+    """C − CAᵀ(ACAᵀ)⁻¹AC for the active constraints' Jacobian A, a row at a time; and its rank."""
+    here, x, lanes = run.point.aux, run.point.x, run.nit.ndim
+    deviations = where(found.deviations > 0, found.deviations, 0)
+    least, zeros = max(task.settings.x_eps, task.settings.value_eps) ** (1 / 3), 0 * here.gap
+
+    def length(v: Array) -> Array:
+        return xp.sqrt(vectors.dot((v,), (v,), lanes))
+
+    def hold(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, root, rank = state
+        own = xp.iota(zeros.shape, 0) == number
+        unit = where(own, zeros + 1, zeros)
+        active = wanted & xp.some(own & here.active)
+
+        def measure(_: Vector) -> Vector:
+            return weighted(task, 0 * here.value, unit, zeros).evaluate(x)[1]
+
+        slopes = vectors.flatten(control.cond_any(active, measure, vectors.zeros_like(x)), lanes)
+        slopes = where(deviations > 0, deviations * slopes, 0)
+        image = xp.times(root, slopes)
+        new = active & (length(image) > least * length(xp.times(found.root, slopes)))
+        image = where(new, image / length(image), 0)
+        return number + 1, root - xp.outer(image, xp.combine(image, root)), rank + new
+
+    first = vectors.NONE, found.root, xp.full_like(run.nit, 0)
+    _, root, rank = xp.repeat(len(zeros), hold, first)
+    shares = xp.sqrt(xp.combine(xp.full_like(deviations, 1), root * root))
+    shares = where(shares > least**2 * 10, shares, 0)
+    root = root * where(shares > 0, 1 / shares, 0)[None]
+    return found._replace(deviations=found.deviations * shares, root=root), rank
