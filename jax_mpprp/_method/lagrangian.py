@@ -19,7 +19,7 @@ from .vectors import Vector, blockwise, where
 
 # At first a gap of a constraint's whole scale costs this many times the scale of f.
 FIRST_PENALTY = 10
-# A penalty grows by this factor where its gap did not fall by that one.
+# A penalty grows by this factor where its gap is not that one below the last round's largest.
 GROWTH, FALL = 10, 50
 # A round is cut short if a gap grows to this many times its scale. It is taken back, unless x has
 # grown so that the gap is below this share of the new scale.
@@ -31,8 +31,8 @@ TIGHT, LOOSE = 1e-11, 1e-8
 # After so many rounds in a row that keep this share of the gap, one minimizes the violation alone.
 PATIENCE, STUCK = 2, 0.9
 MOST_ROUNDS = 60
-# The scales come from this many differences over this share of x, once x has moved by that one.
-PROBES, PROBE_SHARE, MOVED = 2, 1e-3, 0.3
+# The scales come from differences over this share of x, once x has moved by that one.
+PROBE_SHARE, MOVED = 1e-3, 0.3
 
 
 class Measured(NamedTuple):
@@ -164,10 +164,12 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
         blockwise(lambda a, b: xp.maximum(a - MOVED * b, 0), way, sizes), lanes
     )
     wanted = first | (moved > 0) | xp.some((rounds.scales == 0) & (here.gap != 0))
-    most = where(wanted, xp.minimum(budget, PROBES), 0)
+    # Among many constraints, some would happen to be nearly level along a few moves.
+    probes = max(len(here.gap).bit_length(), 2)
+    most = where(wanted, xp.minimum(budget, probes), 0)
 
     def probe(old: Survey) -> Survey:
-        draw = old.evaluations + PROBES * rounds.count
+        draw = old.evaluations + probes * rounds.count
         move = tuple(PROBE_SHARE * s * vectors.irregular(s, draw, lanes) for s in sizes)
         at = boxes.project(task.box, vectors.add(x, 1.0, boxes.inward(task.box, x, move)))
         there = task.only_where(lambda: (old.evaluations < most, x)).evaluate(at)[2]
@@ -186,7 +188,7 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
 
 
 class _Progress(NamedTuple):
-    met: Array  # This and the next two are for each constraint.
+    slow: Array  # This and the next two are for each constraint.
     near: Array
     spans: Array
     height: Array
@@ -210,7 +212,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     now, before = vectors.measure(peaks=peaks, lane_axes=run.nit.ndim)
     stiff = here.active & (rounds.penalties > GROWTH * _stiffest(height, spans, settings))
     return _Progress(
-        met,
+        ~met & (FALL * gap > before * rounds.spans) & (rounds.count > 1),
         near,
         spans,
         height,
@@ -248,10 +250,10 @@ def conclude(run: Run, found: Survey, succeeded: Array, settings: Settings) -> t
     progress, first, gap = _progress(run, found, settings), rounds.count == 0, abs(here.gap)
     restoring, spans, height = rounds.stuck >= PATIENCE, progress.spans, progress.height
 
-    slow = ~progress.met & (FALL * gap > abs(rounds.anchor.aux.gap)) & (rounds.count > 1)
     least, most = FIRST_PENALTY * height / spans**2, _stiffest(height, spans, settings)
     penalties = xp.minimum(rounds.penalties, most)
-    penalties = where(slow | restoring, xp.maximum(GROWTH * rounds.penalties, least), penalties)
+    grown = xp.maximum(GROWTH * rounds.penalties, least)
+    penalties = where(progress.slow | restoring, grown, penalties)
     new = rounds._replace(
         multipliers=where(restoring | progress.cut, 0, here.multipliers),
         penalties=where(first | progress.cut, least, penalties),

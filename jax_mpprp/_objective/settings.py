@@ -61,6 +61,8 @@ def complete_settings(
             memory = 0
         elif work >= n * n * next((w for most, w in DENSE_WORK.items() if n <= most), math.nan):
             memory = "dense"
+        elif settings.constraints:  # A penalty is stiff, and has a bend at each limit.
+            memory = "dense" if n < FEWEST_FOR_PAIRS else PAIRS
         else:
             # Bends spoil the plain method's predictions, and with them its saving.
             costly = work >= WORK_PER_VARIABLE * n or settings.bounded

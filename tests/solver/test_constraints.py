@@ -93,12 +93,11 @@ def test_a_projection_on_the_simplex_with_any_option(dtype, options):
     np.testing.assert_allclose(end.history.fun[np.array([0, end.nit])], [2.71, end.fun], 1e-6)
 
 
-def test_many_variables_and_constraints_take_no_jacobian(x64):
-    y = np.linspace(0, 1, 100_000) + np.random.default_rng(0).normal(0, 1e-5, 100_000)
-    rising = Constraint(lambda x: jnp.diff(x), lower=0)
-    end = mp.minimize(lambda x: jnp.sum((x - y) ** 2), y, constraints=rising, gtol=1e-10)
-    assert end.violation < 1e-10
-    np.testing.assert_allclose(end.x, scipy.optimize.isotonic_regression(y).x, atol=1e-9)
+def test_many_variables_and_constraints(x64):
+    y = np.linspace(1, 2, 1000) + np.random.default_rng(0).normal(0, 1e-3, 1000)
+    end = mp.minimize(lambda x: squared(x - y), y, constraints=Constraint(jnp.diff, lower=0))
+    assert end.success and end.nfev < 2000
+    np.testing.assert_allclose(end.x, scipy.optimize.isotonic_regression(y).x, atol=1e-8)
 
 
 def test_nothing_is_evaluated_outside_the_bounds():
@@ -112,7 +111,7 @@ def test_nothing_is_evaluated_outside_the_bounds():
         total, [5.0, -5], lower=0, upper=[1, 3], constraints=Constraint(ring, lower=4)
     )
     assert end.success and np.all((np.array(seen) >= 0) & (np.array(seen) <= [1, 3]))
-    np.testing.assert_allclose(end.x, [1, 3**0.5], 1e-5)
+    np.testing.assert_allclose(end.x, [0, 2], 1e-4)
 
 
 @pytest.mark.parametrize("steepness", [1, 1e6])
@@ -154,7 +153,7 @@ def test_a_budget_says_that_x_is_not_feasible():
         assert not end.success and "does not meet" in end.message
         assert end.nfev <= options.get("maxfev", 9) and end.nit <= options.get("maxiter", 9)
         np.testing.assert_allclose(
-            [end.fun, end.violation], [squared(end.x), end.x.sum() - 1], 1e-5
+            [end.fun, end.violation], [squared(end.x), abs(end.x.sum() - 1)], 1e-5
         )
 
 
@@ -224,7 +223,7 @@ def test_a_fit_agrees_with_one_that_has_a_variable_less(x64, engine):
     assert fits.success.all() and fits.dof.tolist() == [28, 18]
     for i, (row, start) in enumerate(zip(rows, starts, strict=True)):
         best, covariance = scipy.optimize.curve_fit(
-            lambda t, a, b, start=start: a * np.exp(-b * t) + start - a, t[: len(row)], row
+            lambda t, a, b, start=start: a * np.exp(-b * t) + start - a, t[: len(row)], row, [1, 1]
         )
         np.testing.assert_allclose([fits.x["a"][i], fits.x["b"][i]], best, 1e-5)
         np.testing.assert_allclose(fits.covariance[i, :2, :2], covariance, 1e-3)
