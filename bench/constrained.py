@@ -94,7 +94,7 @@ SOLVERS = {"ours": ours, "SLSQP": by_scipy("SLSQP"), "trust-constr": by_scipy("t
 
 
 def measure(number, name, solvers=tuple(SOLVERS), draws=1):
-    """(right, success, infeasible, evaluations) for each solver, as published and in other units."""
+    """(right, success, infeasible, evaluations) of each solver, as given and in other units."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     (f, c, upper, x0, bounds), rng = load(name), np.random.default_rng(number)

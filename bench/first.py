@@ -15,10 +15,10 @@ import scipy.optimize
 
 import jax_mpprp as mp
 
-from . import fits, report, speed, timing, workloads
+from . import fits, regressions, report, speed, timing, workloads
 from .timing import clock
 
-REPEATS, CALLS = 3, (1, 10, 100, 1000, 10_000)
+REPEATS, CALLS = 2, (1, 10, 100, 1000, 10_000)
 
 
 def fresh(function, *args):
@@ -81,6 +81,11 @@ def one_fit(name, solver):
     return clock(lambda: mp.minimize(fun, starts[-1], errors=solver or None))[0]
 
 
+def one_regression(name, solver):
+    residuals, start = fits.load_residuals(name), np.array(fits.NIST[name][1], float)
+    return clock(lambda: regressions.SOLVERS[solver](residuals)(start)[0])[0]
+
+
 def batch(name):
     load = workloads.WORKLOADS[name][0]()
     return clock(lambda: mp.multistart(load.fun, load.starts, (), load.rows))[0]
@@ -139,8 +144,17 @@ def main():
     by_scipy, plain, with_errors = (
         [least(one_fit, name, solver) for name in names] for solver in ("SciPy", "", "chi2")
     )
+    by_fit, by_least_squares = (
+        [least(one_regression, name, solver) for name in fits.NIST]
+        for solver in ("`fit`", "`least_squares`")
+    )
     rows = [
-        compare("one real fit; SciPy's BFGS with a jitted gradient", names, plain, by_scipy),
+        compare(
+            "`fit`; `least_squares` with a jitted Jacobian", fits.NIST, by_fit, by_least_squares
+        ),
+        compare(
+            "`minimize` of a real fit; SciPy's BFGS with a jitted gradient", names, plain, by_scipy
+        ),
         compare("the same with `errors=`", names, with_errors, by_scipy),
         compare(
             "the headline batches; the soonest peer",

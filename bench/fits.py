@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln, log_ndtr
 
 import jax_mpprp as mp
 
-from . import peers, report
+from . import peers, regressions, report
 from .cutest_problems import in_processes, module
 
 # The module and class in sif2jax, NIST's two starts, and its certified sum of squares.
@@ -66,6 +66,12 @@ def load(name):
         return jnp.sum(loss(jnp.asarray(x) @ b, jnp.asarray(y)))
 
     return fun, np.zeros((1, x.shape[1])), float(fun(best))
+
+
+def load_residuals(name):
+    stem = name.split(".")[1].removesuffix("LS")
+    problem = getattr(module(f"_nonlinear_equations.{stem.lower()}"), stem)()
+    return lambda x: problem.residual(x, problem.args)
 
 
 def ours(fun):
@@ -127,12 +133,12 @@ def optax_lbfgs(fun):
 
 
 SOLVERS = {
-    "ours": ours,
+    "`minimize`": ours,
     "SciPy BFGS": by_scipy("BFGS"),
     "SciPy L-BFGS-B": by_scipy("L-BFGS-B"),
     "optimistix BFGS": optimistix_bfgs,
     "optax.lbfgs": optax_lbfgs,
-    "ours in float32": ours,
+    "`minimize` in float32": ours,
 }
 
 
@@ -150,7 +156,7 @@ def can_fall(both, x):
     return not end.fun >= np.sign(value) - IMPROVABLE
 
 
-def measure(number, name):
+def measure(number, name, by_residuals=False):
     """(right, success, false success, evaluations) for each solver, start and set of units."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -158,10 +164,11 @@ def measure(number, name):
     both, rng = jax.jit(jax.value_and_grad(fun)), np.random.default_rng(number)
     n = starts.shape[1]
     powers = 10.0 ** rng.integers(-DECADES, DECADES + 1, (len(starts), n + 1))
-    rows = np.zeros((len(SOLVERS), len(starts), 2, 4))
-    for i, (label, make) in enumerate(SOLVERS.items()):
+    solvers = regressions.SOLVERS if by_residuals else SOLVERS
+    rows = np.zeros((len(solvers), len(starts), 2, 4))
+    for i, (label, make) in enumerate(solvers.items()):
         with jax.enable_x64("float32" not in label):
-            own = load(name)[0]
+            own = load_residuals(name) if by_residuals else load(name)[0]
         solve = make(lambda x, unit, weight, own=own: weight * own(x / unit))
         for j, k in np.ndindex(len(starts), 2):
             unit, weight = np.split(powers[j] ** k, [n])
@@ -174,9 +181,9 @@ def measure(number, name):
     return rows
 
 
-def main():
-    names = [*NIST, *LIKELIHOODS]
-    results = np.concatenate(in_processes(measure, range(len(names)), names), axis=1)
+def table(names, solvers):
+    kinds = [solvers is regressions.SOLVERS] * len(names)
+    results = np.concatenate(in_processes(measure, range(len(names)), names, kinds), axis=1)
 
     def cells(runs):
         right, success, false, count = runs.T
@@ -185,12 +192,17 @@ def main():
 
     rows = [
         [label, *cells(runs[:, 0]), *cells(runs[:, 1])]
-        for label, runs in zip(SOLVERS, results, strict=True)
+        for label, runs in zip(solvers, results, strict=True)
     ]
     columns = ["with success", "false successes", "evaluations"]
     header = ["solver", f"right of {results.shape[1]}", *columns, "right in other units", *columns]
-    machine = report.machine("scipy", "optax", "optimistix", "sif2jax", "statsmodels")
-    report.publish("benchmarks.md", "fits", f"{report.table(header, rows)}\n\n{machine}")
+    return report.table(header, rows)
+
+
+def main():
+    tables = [table([*NIST, *LIKELIHOODS], SOLVERS), table([*NIST], regressions.SOLVERS)]
+    machine = report.machine("scipy", "lmfit", "optax", "optimistix", "sif2jax", "statsmodels")
+    report.publish("benchmarks.md", "fits", "\n\n".join([*tables, machine]))
 
 
 if __name__ == "__main__":

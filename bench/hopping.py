@@ -19,7 +19,8 @@ energy = mp.problems.lennard_jones
 def ours(x, rng, done):
     values = np.full(len(x), np.inf)
     while not done(values.min()):
-        result = mp.multistart(energy, x + rng.uniform(-KICK, KICK, x.shape), gtol=GTOL, memory=0)
+        kicked = x + rng.uniform(-KICK, KICK, x.shape)
+        result = mp.multistart(energy, kicked, gtol=GTOL, memory=0, engine="kernel")
         moves = np.asarray(result.fun) < values + rng.exponential(0.8, len(x))
         x[moves], values[moves] = np.asarray(result.x)[moves], np.asarray(result.fun)[moves]
 

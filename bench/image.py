@@ -2,15 +2,19 @@
 
 import jax
 import jax.numpy as jnp
+import lmfit
 import numpy as np
+import scipy.optimize
 
 import jax_mpprp as mp
 
 from . import report
 from .peers import LEAST_SQUARES
-from .timing import best_of, clock
+from .timing import best_of, clock, warm
 
 TIME, GTOL = np.linspace(0, 4, 32), 1e-6
+# A loop in Python fits this many rows of the image, and its time is scaled up.
+LOOPED = 5
 
 
 def stack(side):
@@ -32,10 +36,39 @@ def squares(p, y):
     return jnp.sum(residuals(p, y) ** 2)
 
 
-def ours(counts, errors=True):
-    seen = mp.each(np.isfinite(counts).sum(axis=-1), 2) if errors else None
-    options = {"lower": 0, "errors": "squares" if errors else None, "observations": seen}
-    return mp.minimize_each(squares, np.ones(3), (mp.each(counts, 2),), **options)
+def decay(p, time):
+    return p[0] * jnp.exp(-p[1] * time) + p[2]
+
+
+def by_fit(counts):
+    return mp.fit(decay, np.ones(3), TIME, mp.each(counts, 2), lower=0)
+
+
+def in_numpy(time, height, rate, base):
+    return height * np.exp(-rate * time) + base
+
+
+def by_curve_fit(y):
+    def slopes(time, height, rate, _):
+        fall = np.exp(-rate * time)
+        return np.stack([fall, -height * time * fall, np.ones_like(time)], axis=1)
+
+    seen = np.isfinite(y)
+    covariance = scipy.optimize.curve_fit(in_numpy, TIME[seen], y[seen], np.ones(3), jac=slopes)[1]
+    return np.sqrt(np.diag(covariance))
+
+
+MODEL = lmfit.Model(in_numpy, nan_policy="omit")
+
+
+def by_lmfit(y):
+    return [p.stderr for p in MODEL.fit(y, time=TIME, height=1, rate=1, base=1).params.values()]
+
+
+def by_minimize_each(counts):
+    seen = mp.each(np.isfinite(counts).sum(axis=-1), 2)
+    options = {"lower": 0, "errors": "squares", "observations": seen}
+    return mp.minimize_each(squares, np.ones(3), (mp.each(counts, 2),), **options).stderr
 
 
 def peer(solver, batched):
@@ -43,7 +76,8 @@ def peer(solver, batched):
 
     def standard_errors(p, y):
         variance = squares(p, y) / (jnp.isfinite(y).sum() - len(p))
-        return jnp.sqrt(2 * variance * jnp.diag(jnp.linalg.inv(jax.hessian(squares)(p, y))))
+        slopes = jax.jacfwd(residuals)(p, y)
+        return jnp.sqrt(variance * jnp.diag(jnp.linalg.inv(slopes.T @ slopes)))
 
     def fit(counts):
         rows = counts.reshape(-1, len(TIME))
@@ -55,22 +89,31 @@ def peer(solver, batched):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    counts = stack(100)
+    jax.jit(jnp.cos)(1.0)  # The first compilation of a process starts up LLVM.
+    counts, records = stack(100), {}
 
     def timed(call):
-        return clock(lambda: call(counts))[0], *best_of(lambda: call(counts), 2)
+        first = clock(lambda: call(counts))[0]
+        return first, *warm(lambda: call(counts), 2)
 
-    first, seconds, expected = timed(lambda counts: ours(counts).stderr)
-    rows = [["ours", first, seconds, ""]]
-    rows.append(["ours without `errors=`", *timed(lambda counts: ours(counts, False).x)[:2], ""])
+    records["`fit`"] = timed(lambda counts: by_fit(counts).stderr)
+    records["`minimize_each`"] = timed(by_minimize_each)
     ways = {"vmap": jax.vmap, "lax.map": lambda f: lambda rows: jax.lax.map(f, rows)}
     for way, batched in ways.items():
         for name, solver in LEAST_SQUARES.items():
-            *both, stderr = timed(peer(solver, batched))
-            agree = np.isclose(stderr, expected, rtol=1e-3, atol=0).all(axis=-1).mean()
-            rows.append([f"{name}, {way}", *both, f"{agree:.0%}"])
-    rows = [[n, report.ms(s), report.times(s / seconds), f"{f:.1f}", a] for n, f, s, a in rows]
-    header = ["solver", "ms", "time ÷ ours", "first call, s", "errors within 0.1% of ours"]
+            records[f"{name}, {way}"] = timed(peer(solver, batched))
+    for name, one in {"`curve_fit`, loop": by_curve_fit, "lmfit, loop": by_lmfit}.items():
+        seconds, stderr = best_of(lambda one=one: np.apply_along_axis(one, 2, counts[:LOOPED]))
+        records[name] = *[seconds * len(counts) / LOOPED] * 2, stderr
+
+    def row(name, first, seconds, stderr):
+        _, least, expected = records["`fit`"]
+        agree = np.isclose(stderr, expected[: len(stderr)], rtol=1e-3, atol=0).all(axis=-1).mean()
+        times = report.ms(seconds), report.times(seconds / least), report.rounded(first)
+        return [name, *times, f"{agree:.0%}"]
+
+    header = ["solver", "ms", "time ÷ `fit`", "first call, s", "errors within 0.1% of `fit`"]
+    rows = [row(name, *record) for name, record in records.items()]
     report.publish("benchmarks.md", "image", report.table(header, rows))
 
 

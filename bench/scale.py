@@ -15,18 +15,18 @@ import numpy as np
 import jax_mpprp as mp
 
 from . import image, report, workloads
-from .timing import best_of, clock
+from .timing import best_of, clock, warm
 
 
 def batch(kind, count):
     """In a process of its own: prints seconds, growth of peak memory and the result's size."""
     if kind == "fits":
-        data, solve = image.stack(round(count**0.5)), image.ours
-        solve(data[:50, :50])
+        data, solve = image.stack(round(count**0.5)), image.by_fit
+        warm(lambda: solve(data[:50, :50]), 0)
     else:
         load = workloads.rosenbrock(count)
         data, solve = load.starts, functools.partial(mp.multistart, load.fun)
-        solve(data[:4096])
+        warm(lambda: solve(data[:4096]), 0)
     before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
     for _ in range(1 if count > 100_000 else 5):
         began = time.perf_counter()
@@ -39,7 +39,7 @@ def batch(kind, count):
 def checkpoint_cost(seconds=20):
     """The time of a batch of clusters with a checkpoint, over that without. Each runs twice."""
     load = workloads.cluster()
-    count = round(512 * seconds / best_of(lambda: mp.multistart(load.fun, load.starts))[0])
+    count = round(512 * seconds / warm(lambda: mp.multistart(load.fun, load.starts))[0])
     starts = workloads.cluster(count=count).starts
     with tempfile.TemporaryDirectory() as folder:
         paths = None, f"{folder}/first", f"{folder}/second", None
@@ -69,7 +69,7 @@ def many_leaves():
         return jnp.sum(weights * x**2 + x**4)
 
     def per_evaluation(fun, x0):
-        seconds, result = best_of(lambda: mp.minimize(fun, x0, gtol=1e-6))
+        seconds, result = warm(lambda: mp.minimize(fun, x0, gtol=1e-6))
         return seconds / int(result.nfev)
 
     leaves = [jnp.ones(10) for _ in range(100)]
@@ -103,11 +103,11 @@ def main():
         figures = seconds, 1e6 * seconds / count, size
         rows.append([f"{count:,} {kind}", *map(report.rounded, figures), f"{growth:.0f}"])
     header = ["batch", "seconds", "µs per run", "results, MB", "growth of peak memory, MB"]
-    warm, bare = 1e6 * call_overhead()
+    plain, bare = 1e6 * call_overhead()
     others = [
         [
             "a warm `minimize` of 2 variables",
-            f"{report.rounded(warm)} µs, {warm / bare:.1f}× the same under `jit`",
+            f"{report.rounded(plain)} µs, {plain / bare:.1f}× the same under `jit`",
         ],
         [
             "an evaluation with 100 leaves of 10 variables, against one vector",

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from . import bounds, image, report
+from .peers import LEAST_SQUARES
 from .report import ms, times
 from .timing import measure
 from .workloads import HEADLINE, WORKLOADS
@@ -82,6 +83,18 @@ def time_table(records):
     return report.table(header, [row(*item) for item in records.items()])
 
 
+def fit_table(records):
+    def row(name, record):
+        rivals = record | {"peers": [p for p in record["peers"] if p["name"] in LEAST_SQUARES]}
+        ours, peer = record["fit"], best(rivals, USUAL)
+        leads = lead(rivals, USUAL, "fit"), 1 / lead(rivals, USUAL, "fit", "first")
+        return [name, ms(ours["seconds"]), ms(peer["seconds"]), *map(times, leads)]
+
+    header = ["least squares", "`fit`, ms", "Levenberg–Marquardt, ms", "warm lead"]
+    rows = [row(name, record) for name, record in records.items() if "fit" in record]
+    return report.table([*header, "first call ÷ its"], rows)
+
+
 def chart(records):
     figure, ax = plt.subplots(figsize=(7.5, 5.2), layout="constrained")
     rows = np.arange(len(records))
@@ -118,12 +131,12 @@ def main():
 
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
-        print(lead_table(records))
+        print(lead_table(records), fit_table(records), sep="\n\n")
     elif oldest:
         table = report.table([*RATIOS][:3], [map(times, headline(records)[:3])])
         report.publish("benchmarks.md", "speed-oldest", f"{table}\n\n{machine}")
     else:
-        text = f"{lead_table(records)}\n\n{time_table(records)}\n\n{machine}"
+        text = "\n\n".join([lead_table(records), time_table(records), fit_table(records), machine])
         report.publish("benchmarks.md", "speed", text)
         chart(records)
         image.main()

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import jax_mpprp as mp
-from jax_mpprp._engine import kernel
+from jax_mpprp._engine import choice, kernel
 from jax_mpprp._engine.cores import available_cores
 
 from .peers import DENSE, LEAST_SQUARES, MAX_STEPS, PEERS
@@ -35,6 +35,13 @@ def best_of(call, seconds=1.0):
     while sum(times) < seconds:
         times.append(clock(call)[0])
     return min(times), runs[-1][1]
+
+
+def warm(call, seconds=1.0):
+    """`best_of`, after enough calls that `engine="auto"` has compiled the solver."""
+    best_of(call, 2 * choice.PATIENCE)
+    clock(call)
+    return best_of(call, seconds)
 
 
 class Bench:
@@ -67,7 +74,17 @@ class Bench:
         call = each if load.one_by_one else jax.jit(batch) if engine else batch
         starts = list(starts) if load.one_by_one else starts
         first, _ = clock(lambda: call(starts, rows))
-        seconds, x = best_of(lambda: call(starts, rows))
+        seconds, x = warm(lambda: call(starts, rows))
+        return {"seconds": seconds, "first": first, "converged": self.converged(np.array(x))}
+
+    def fit(self):
+        (starts, rows), residuals = self.inputs, self.load.residuals
+        zeros = np.zeros(rows.shape[1])
+
+        def call():
+            return mp.fit(residuals, mp.each(starts), mp.each(rows), zeros, errors=None).x
+
+        first, (seconds, x) = clock(call)[0], warm(call)
         return {"seconds": seconds, "first": first, "converged": self.converged(np.array(x))}
 
     def ways(self):
@@ -179,6 +196,8 @@ def measure(name, least_share, kernels):
     record = {"ours": bench.ours(), "gtol": bench.ours(gtol=bench.load.gtol)}
     if not bench.load.one_by_one:
         record["lanes"] = bench.ours("lanes")
+    if bench.load.residuals:
+        record["fit"] = bench.fit()
     # jaxopt prints a warning for each failed search.
     with contextlib.redirect_stdout(None):
         record["peers"] = bench.peers(least_share * record["ours"]["converged"])

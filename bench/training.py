@@ -27,6 +27,41 @@ def network(layers, x):
     return (h @ layers[-1][0] + layers[-1][1])[:, 0]
 
 
+def derivative(f):
+    return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
+
+
+def glorot(widths):
+    def start(rng):
+        shapes = itertools.pairwise(widths)
+        return [(rng.normal(0, (2 / (m + n)) ** 0.5, (m, n)), np.zeros(n)) for m, n in shapes]
+
+    return lambda rng: jax.tree.map(jnp.asarray, start(rng))
+
+
+def bratu():
+    """u″ + eᵘ = s on (0, 1), where u = sin(3πx)·eˣ. A 1-20-20-1 network has 481 parameters."""
+    x = jnp.linspace(0, 1, 64)
+
+    def truth(x):
+        return jnp.sin(3 * np.pi * x) * jnp.exp(x)
+
+    def source(u):
+        return derivative(derivative(u))(x) + jnp.exp(u(x))
+
+    def loss(layers):
+        ends = network(layers, np.array([0.0, 1.0]))
+        return jnp.mean((source(lambda x: network(layers, x)) - source(truth)) ** 2) + ends @ ends
+
+    return loss, glorot([1, 20, 20, 1])
+
+
+def curve():
+    """A 1-24-24-1 network learns a chirp from 128 points."""
+    x = np.linspace(-1, 1, 128)
+    return lambda p: jnp.mean((network(p, x) - np.sin(3 * (x + 1) ** 2)) ** 2), glorot([1, 24, 24, 1])
+
+
 def physics():
     """−u″ + u³ = f on (−1, 1), where u = sin πx + sin(3πx)/5. A 1-32-32-1 network has 1,153."""
     x = np.linspace(-1, 1, 64)
@@ -34,9 +69,6 @@ def physics():
     forcing = np.pi**2 * (slow + 9 * fast) + (slow + fast) ** 3
 
     def loss(layers):
-        def derivative(f):
-            return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
-
         u = network(layers, x)
         bend = derivative(derivative(lambda x: network(layers, x)))(jnp.asarray(x))
         return jnp.mean((u**3 - bend - forcing) ** 2) + 10 * (u[0] ** 2 + u[-1] ** 2)

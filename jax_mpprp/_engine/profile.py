@@ -124,12 +124,12 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     last = control.while_any(lambda state: state.fits > 0, trial, first)
 
     end = where(last.distance >= room, bound, centre + sign * last.distance)
-    ends = [
+    low, high = [
         where(wanted & own & (s * sign > 0), end, old)
         for s, old in ((-1, interval.low), (1, interval.high))
     ]
     status = where(last.lower, run.status | Detail.LOWER, run.status)
-    return run._replace(interval=Interval(*ends, interval.searches + wanted), status=status)
+    return run._replace(interval=Interval(low, high, interval.searches + wanted), status=status)
 
 
 def complete(objective: Objective, run: Run, task: Task) -> Run:

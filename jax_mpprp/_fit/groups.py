@@ -29,7 +29,7 @@ def solve(
     model: Any, trees: Trees, options: Trees, run: Callable[[Trees, Trees], Result]
 ) -> Result:
     """`run` fits one batch."""
-    lengths, shape = _lengths(trees), batch_shape({}, **trees) or ()
+    lengths, shape = _lengths(trees), batch_shape({}, **trees) or (0,)
     if shape[-1] != len(lengths):
         raise ValueError(f"y has {len(lengths)} groups, but the batch has the shape {shape}.")
     parts = _batches(lengths, _may_be_padded(model, trees, int(lengths.argmin())))
@@ -113,7 +113,8 @@ def _picked(trees: Trees, groups: np.ndarray, length: int) -> Trees:
 def _may_be_padded(model: Any, trees: Trees, group: int) -> bool:
     """Whether padding leaves the other predictions as they are. `x - x.mean()` would not."""
     lengths = [*map(len, trees["y"].array)]
-    group = group if lengths[group] else min(np.flatnonzero(lengths), key=lengths.__getitem__)
+    if not lengths[group]:
+        group = lengths.index(min(filter(None, lengths)))
 
     def predict(length: int) -> Leaf:
         some = _picked(trees, np.array([group]), length)

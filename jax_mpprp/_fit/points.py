@@ -76,8 +76,9 @@ def _parts(node: PyTree) -> tuple[Leaf, int]:
 
 
 def _unmasked(given: PyTree) -> PyTree:
-    masked = isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given)
-    return given.astype(np.result_type(given, np.float32)).filled(np.nan) if masked else given
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        return np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
+    return given
 
 
 def _check_sigma(sigma: Leaf, axes: int, seen: Leaf, shape: tuple[int, ...]) -> None:
@@ -136,7 +137,7 @@ def _numbers(given: Leaf) -> np.ndarray | None:
     return np.asarray(array) if getattr(array, "dtype", np.dtype(int)).kind == "f" else None
 
 
-def _counting(seen: np.ndarray, axes: int, shape: tuple[int, ...]) -> tuple[np.ndarray, int]:
+def _counting(seen: Leaf, axes: int, shape: tuple[int, ...]) -> tuple[np.ndarray, int]:
     """Which entries of a leaf of this shape belong to a point that counts; and the points' axis."""
     batch, own = seen.shape[:axes], seen.shape[axes:]
     for length in range(min(len(own), len(shape)), 0, -1):

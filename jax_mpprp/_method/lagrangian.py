@@ -4,7 +4,7 @@ Each round is a run of the method on f + Σ w²/2μ, where w = λ + μ·gap. The
 penalty μ grows where the gap has not fallen enough. Trailing axes may hold many runs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +68,7 @@ class Rounds(NamedTuple):
 
 def begin(run: Run) -> Run:
     zeros, zero, none = run.point.aux.gap, run.point.aux.value, vectors.NONE
-    return run._replace(rounds=Rounds(*[zeros] * 5, run.point, zero, zero, *[none] * 5))
+    return run._replace(rounds=Rounds._make([*[zeros] * 5, run.point, zero, zero, *[none] * 5]))
 
 
 def reported(run: Run) -> Run:
@@ -76,7 +76,7 @@ def reported(run: Run) -> Run:
     rounds, here = run.rounds, run.point.aux
     if rounds is None:
         return run
-    numpy = np if isinstance(here.gap, np.ndarray) else jnp
+    numpy: Any = np if isinstance(here.gap, np.ndarray) else jnp
     violated = here.violation > rounds.allowed
     # The minimum has no slope in a limit that cannot be met.
     multipliers = numpy.where(violated, np.nan, 0 * here.multipliers)

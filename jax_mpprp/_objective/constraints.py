@@ -60,7 +60,7 @@ class Constraint:
         return constraint
 
 
-def as_list(given: object) -> list[Constraint]:
+def as_list(given: PyTree) -> list[Constraint]:
     constraints = [] if given is None else [*given] if type(given) in (list, tuple) else [given]
     for i, constraint in enumerate(constraints):
         if not isinstance(constraint, Constraint):

@@ -62,7 +62,8 @@ def by_schur_complement(
     terms = across(u), root * c
     size = jnp.linalg.norm(terms[0]) + jnp.linalg.norm(terms[1])
     target = (terms[0] - terms[1]) * where(size > 0, 1 / size, 0)
-    v = cg(lambda v: across(back(v)), target, tol=0, atol=eps**0.7, maxiter=20 + 2 * len(c))[0]
+    tolerance = float(eps) ** 0.7
+    v = cg(lambda v: across(back(v)), target, tol=0, atol=tolerance, maxiter=20 + 2 * len(c))[0]
     # Redundant constraints that move apart leave no solution.
     move = back(v)
     size = where(jnp.linalg.norm(across(move) - target) <= eps**0.4, size, jnp.nan)

@@ -33,7 +33,7 @@ def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused
         def program(
             variables: list[Leaf], data: Data, reals: Array, budgets: Array, count: Leaf
         ) -> Result:
-            x, tuning = objective.layout.pack(variables), Tuning(*reals, *budgets, count)
+            x, tuning = objective.layout.pack(variables), Tuning._make([*reals, *budgets, count])
             outcome = run(*derivatives.detach((x, data, tuning)))
             return unpack(objective, derivatives.attach(objective, outcome, x, data), data.box)
 
