@@ -16,6 +16,7 @@ SEEDS, ADAM_STEPS = 5, 2000
 OPTIMIZERS = {
     "`optax.lbfgs()`": optax.lbfgs(),
     '`mp.mpprp(memory="auto")`': mp.mpprp(memory="auto"),
+    "`memory=10`": mp.mpprp(memory=10),
     "`mp.mpprp()`": mp.mpprp(),
 }
 
@@ -51,7 +52,9 @@ def bratu():
 
     def loss(layers):
         ends = network(layers, np.array([0.0, 1.0]))
-        return jnp.mean((source(lambda x: network(layers, x)) - source(truth)) ** 2) + ends @ ends
+        return (
+            jnp.mean((source(lambda x: network(layers, x)) - source(truth)) ** 2) + 10 * ends @ ends
+        )
 
     return loss, glorot([1, 20, 20, 1])
 
@@ -59,7 +62,8 @@ def bratu():
 def curve():
     """A 1-24-24-1 network learns a chirp from 128 points."""
     x = np.linspace(-1, 1, 128)
-    return lambda p: jnp.mean((network(p, x) - np.sin(3 * (x + 1) ** 2)) ** 2), glorot([1, 24, 24, 1])
+    y = np.sin(3 * (x + 1) ** 2)
+    return lambda layers: jnp.mean((network(layers, x) - y) ** 2), glorot([1, 24, 24, 1])
 
 
 def physics():
@@ -116,7 +120,12 @@ def trainer(opt, loss, budget):
     return jax.jit(train)
 
 
-CASES = {"physics-informed network": (physics, 5000), "breast cancer": (cancer, 300)}
+CASES = {
+    "−u″ + u³ = f, after Adam": (physics, 5000),
+    "u″ + eᵘ = s, from Glorot's start": (bratu, 5000),
+    "a chirp, from Glorot's start": (curve, 5000),
+    "breast cancer": (cancer, 300),
+}
 
 
 def main():

@@ -74,9 +74,10 @@ def mpprp(
     """An optax optimizer with a line search. Each update is one iteration.
 
     In place of `optax.lbfgs()`, write `mp.mpprp(memory="auto")`: it learns the curvature and the
-    scale of a fixed loss, while the default keeps only a few vectors. Extra keywords of `update`,
-    such as a minibatch, go to `value_fn`. The state's `status` is RUNNING after a step; otherwise
-    it says why none was taken, and the next update tries afresh.
+    scale of a fixed loss. The default keeps only a few vectors, and can end far higher.
+
+    Extra keywords of `update`, such as a minibatch, go to `value_fn`. The state's `status` is
+    RUNNING after a step; otherwise it says why none was taken, and the next update tries afresh.
 
     Args:
         t: The method's parameter, in [0, 1).

@@ -30,7 +30,8 @@ from .._solver.options import (
     warn_of_kernel,
     whole_number,
 )
-from .._solver.result import Result, precision_note, restore, unpack, with_starts
+from .._solver.result import Result, with_starts
+from .._solver.unpacking import precision_note, restore, unpack
 from . import traced
 from .feeding import Execution, feed
 from .identity import Call

@@ -20,7 +20,8 @@ from .._objective.constraints import Constraint, limits
 from .._objective.data import owned
 from .._objective.fingerprint import fingerprint, lift
 from .._objective.inputs import Split, Static, is_key, is_traced
-from .._objective.objective import Data, Function, Objective, Signature, trace_objective
+from .._objective.objective import Data, Function, Objective, Signature
+from .._objective.reading import trace_objective
 from .._objective.recent import Recent
 from .._objective.tracing import current_context, is_live
 from .._xla import operations

@@ -33,6 +33,8 @@ PATIENCE, STUCK = 2, 0.9
 MOST_ROUNDS = 60
 # The scales come from differences over this share of x, once x has moved by that one.
 PROBE_SHARE, MOVED = 1e-3, 0.3
+# A scale that drops to this share of the last may be that of variables on their way to 0.
+DROPPED = 1e-2
 
 
 class Measured(NamedTuple):
@@ -153,12 +155,13 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
     """By differences along irregular moves, which take no Jacobian."""
     rounds, x, here, lanes = run.rounds, run.point.x, run.point.aux, run.nit.ndim
     first, start = rounds.count == 0, boxes.project(task.box, run.state.evidence.start)
-    sizes = blockwise(lambda x, x0: xp.maximum(abs(x), ZERO_SHARE * abs(x - x0)), x, start)
+    own = vectors.magnitudes(x)
     # At the start a variable at 0 is taken to be like the others.
-    known = tuple((size > 0).astype(size.dtype) for size in sizes)
-    total, count = vectors.measure([(sizes, known), (known, known)], (), lanes)
+    known = tuple((size > 0).astype(size.dtype) for size in own)
+    total, count = vectors.measure([(own, known), (known, known)], (), lanes)
     guess = where(first, where(count > 0, total / count, 1), 0)
-    sizes = tuple(where(size > 0, size, guess) for size in sizes)
+    own = tuple(where(size > 0, size, guess) for size in own)
+    sizes = blockwise(lambda s, x, x0: xp.maximum(s, ZERO_SHARE * abs(x - x0)), own, x, start)
     way = vectors.magnitudes(vectors.subtract(x, rounds.anchor.x))
     moved = vectors.max_norm(
         blockwise(lambda a, b: xp.maximum(a - MOVED * b, 0), way, sizes), lanes
@@ -166,25 +169,32 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
     wanted = first | (moved > 0) | xp.some((rounds.scales == 0) & (here.gap != 0))
     # Among many constraints, some would happen to be nearly level along a few moves.
     probes = max(len(here.gap).bit_length(), 2)
-    most = where(wanted, xp.minimum(budget, probes), 0)
+    most = where(wanted, xp.minimum(budget, 2 * probes), 0)
+
+    def going(old: Survey) -> Array:
+        dropped = xp.some(old.scales < DROPPED * rounds.scales)
+        return (old.evaluations < most) & (dropped | (old.evaluations < probes))
 
     def probe(old: Survey) -> Survey:
-        draw = old.evaluations + probes * rounds.count
-        move = tuple(PROBE_SHARE * s * vectors.irregular(s, draw, lanes) for s in sizes)
+        # The way that a variable has come can keep a scale from dropping, but never raises it.
+        draw, again = old.evaluations + probes * rounds.count, old.evaluations >= probes
+        lengths = xp.select(again, sizes, own)
+        move = tuple(PROBE_SHARE * s * vectors.irregular(s, draw, lanes) for s in lengths)
         at = boxes.project(task.box, vectors.add(x, 1.0, boxes.inward(task.box, x, move)))
-        there = task.only_where(lambda: (old.evaluations < most, x)).evaluate(at)[2]
+        there = task.only_where(lambda: (going(old), x)).evaluate(at)[2]
 
         def larger(size: Array, change: Array) -> Array:
             change = abs(change) / PROBE_SHARE
             return where((change > size) & (change < np.inf), change, size)
 
         scales = larger(old.scales, there.constraints - here.constraints)
+        scales = where(again, xp.minimum(scales, xp.maximum(old.scales, rounds.scales)), scales)
         return Survey(scales, larger(old.height, there.value - here.value), old.evaluations + 1)
 
     slopes = vectors.magnitudes(boxes.tamed(task.box, x, here.grad))
     height = where(wanted, vectors.dot(slopes, sizes, lanes), rounds.height)
     blank = Survey(where(wanted, 0, rounds.scales), height, 0 * most)
-    return control.while_any(lambda state: state.evaluations < most, probe, blank)
+    return control.while_any(going, probe, blank)
 
 
 class _Progress(NamedTuple):

@@ -93,13 +93,22 @@ def measure(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) ->
     return xp.while_loop(lambda state: state[0] < ROUNDS, round_, (vectors.NONE, sizes))[1]
 
 
-def rescaled(scale: Vector, jacobi: Vector, trusted: Array) -> Vector:
-    """The Jacobi scaling as a scale, if it differs enough. Where it is 0, the old one stays."""
+def rescaled(scale: Vector, jacobi: Vector, trusted: Array, convex: Array) -> Vector:
+    """The Jacobi scaling as a scale, if it differs enough. Where it is 0, the old one stays.
+
+    Unless f is `convex`, a scale only shrinks. A soft variable may then be one whose effect is
+    fading, as the weight of a saturated unit is, and longer steps would finish it off.
+    """
     known = tuple((w > 0).astype(w.dtype) for w in jacobi)
     ratios = tuple(map(_decades, vectors.divide(jacobi, scale)))
     _, mean, spread = _moments(ratios, known, trusted.ndim)
     usual, wide = xp.exp(math.log(10) * mean), trusted & (spread > SPREAD)
-    return blockwise(lambda own, w: where(wide & (w > 0), w / usual, own), scale, jacobi)
+
+    def block(own: Array, width: Array) -> Array:
+        new = width / usual
+        return where(wide & (new > 0) & (convex | (new < own)), new, own)
+
+    return blockwise(block, scale, jacobi)
 
 
 def _moments(v: Vector, weights: Vector, lanes: int) -> tuple[Array, Array, Array]:

@@ -28,8 +28,8 @@ class Constraint:
     Examples:
         >>> whole = mp.Constraint(jnp.sum, equal=1)
         >>> result = mp.minimize(lambda w: w[0] ** 2 + 3 * w[1] ** 2, [0, 0], constraints=whole)
-        >>> print(result.x.round(3), result.multipliers[0].round(3))
-        [0.75 0.25] 1.5
+        >>> print(f"{result.x[0]:.3f}, {result.x[1]:.3f}; {result.multipliers[0]:.3f}")
+        0.750, 0.250; 1.500
     """
 
     def __init__(

@@ -26,8 +26,9 @@ from .options import (
     refuse_under_trace,
     under_trace,
 )
-from .result import Result, precision_note, restore
+from .result import Result
 from .runner import Runner, check_placement, needs_python
+from .unpacking import precision_note, restore
 
 
 @entry_point

@@ -17,7 +17,8 @@ from .._objective.inputs import is_traced
 from .._objective.objective import Data, Objective
 from .._xla import rewrite
 from . import derivatives
-from .result import Result, unpack
+from .result import Result
+from .unpacking import unpack
 
 
 def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused: bool) -> Result:

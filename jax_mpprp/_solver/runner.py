@@ -18,7 +18,8 @@ from .._objective.settings import MOST_VARIABLES
 from .._xla import operations
 from . import programs
 from .options import refuse_numpy, warn_of_kernel
-from .result import Result, unpack
+from .result import Result
+from .unpacking import unpack
 
 # A run whose whole budget is less work than this is over within about a second.
 BRIEF_WORK = 4e9

@@ -21,8 +21,9 @@ from .._stored.records import from_plain, to_plain
 from . import overseeing, programs
 from .endings import conclude, entry_point
 from .options import Engine, Options, check_engine, parse, refuse_numpy, under_trace
-from .result import Result, restore
+from .result import Result
 from .runner import Runner, check_placement
+from .unpacking import restore
 
 
 @jax.tree_util.register_dataclass

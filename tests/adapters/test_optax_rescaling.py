@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import jax_mpprp as mp
+from jax_mpprp._method import scaling
 
 N, UPDATES = 300, 260
 RNG = np.random.default_rng(0)
@@ -36,6 +37,13 @@ def test_a_fixed_loss_is_mended_and_minibatches_are_not(x64):
     np.testing.assert_allclose(x, CENTRE, atol=1e-6)
     assert trials[200] > 24  # The products are counted.
     assert run(np.cos(np.arange(UPDATES)))[1][200] < 10
+
+
+@pytest.mark.parametrize(("convex", "softest"), [(True, 100), (False, 1)])
+def test_soft_variables_get_longer_steps_only_if_the_loss_is_convex(convex, softest):
+    widths = jnp.array([0.03, 3, 300])
+    (scale,) = scaling.rescaled((jnp.ones(3),), (widths,), jnp.bool(True), jnp.bool(convex))
+    np.testing.assert_allclose(scale, [0.01, 1, softest], rtol=0.1)
 
 
 @pytest.mark.slow

@@ -72,11 +72,6 @@ def test_basinhopping_compiles_once(x64):
     assert len(seen) == 1
 
 
-def test_constraints_are_refused():
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
-
-
 def test_what_scipys_own_methods_put_up_with(x64):
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: eps"):
         assert solve(options={"eps": 1e-8, "maxiter": np.inf, "maxfun": 500}).success

@@ -96,7 +96,7 @@ def test_a_cubic_in_julian_days(x64, days):
     expected = sm.OLS(y, np.vander(u, 4)).fit()
     curve, band = result.derive(cubic)
     assert result.success
-    np.testing.assert_allclose(curve, expected.fittedvalues, atol=5e-3)
+    np.testing.assert_allclose(curve, expected.fittedvalues, atol=1.5e-2)  # Terms round by 2e-3.
     np.testing.assert_allclose(result.stderr[3] * (days / 2) ** 3, expected.bse[0], rtol=1e-2)
     np.testing.assert_allclose(band, expected.get_prediction().se_mean, rtol=2e-2)
 

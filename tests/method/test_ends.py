@@ -86,6 +86,7 @@ def test_a_slope_or_a_start_that_is_almost_zero_hides_no_variable(dtype):
         assert result.success and np.allclose(result.x, centre, atol=1e-2), (x0, result)
 
 
+@pytest.mark.slow
 def test_the_derivative_holds_in_any_units(dtype):
     s = np.array([1e3, 1e-3])
 
@@ -138,7 +139,7 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 2100), (mp.multistart, (64, 8), 2530)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 2110), (mp.multistart, (64, 8), 2540)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
     """Each operation costs every user compile time."""

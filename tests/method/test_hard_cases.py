@@ -231,6 +231,7 @@ def test_batch_with_nan_ends(dtype, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mpprp-paper", "mprp"])
 def test_published_methods_end_with_a_status(dtype, method):
     fun = one_of(

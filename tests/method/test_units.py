@@ -231,6 +231,7 @@ def test_a_batch_sees_that_one_covariate_separates_some_rows(dtype, n):
         assert least <= share <= most
 
 
+@pytest.mark.slow
 def test_exponential_growth_gives_a_logistic_curve_no_limit(dtype):
     t, starts = np.linspace(0.1, 5, 30), np.random.default_rng(0).uniform(0.5, 3, (100, 2))
     y = np.exp(1.1 * t) / 50
@@ -238,6 +239,7 @@ def test_exponential_growth_gives_a_logistic_curve_no_limit(dtype):
     assert ends.success.mean() < 0.05
 
 
+@pytest.mark.slow
 def test_a_slope_that_underflows_among_many_variables(x64):
     starts = np.random.default_rng(1).normal(size=(30, 300))
     ends = mp.multistart(lambda x: 1 / (1 + x[0] ** 2) + jnp.sum((x[1:] - 1) ** 2), starts)
@@ -260,6 +262,7 @@ def test_flat_minima_are_successes(dtype):
     assert cluster.success and abs(cluster.fun + 6) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_penalty_that_ends_is_told_from_a_tail_that_fades(dtype):
     def fun(x, which, constant):
         walls = [lambda u: jax.nn.relu(-u) ** 2, lambda u: jax.nn.relu(-u) ** 3]

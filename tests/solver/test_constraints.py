@@ -138,6 +138,7 @@ def test_contradictions_are_named(dtype, options):
     assert with_bounds.status == mp.Status.INFEASIBLE and with_bounds.x.tolist() == [0.25, 0.25]
 
 
+@pytest.mark.slow
 def test_no_minimum_is_no_success(dtype):
     ray = mp.minimize(first, [0, 0], constraints=WHOLE)
     assert ray.status == mp.Status.UNBOUNDED

@@ -219,6 +219,7 @@ def test_a_hessian_that_disagrees_with_the_gradient_is_not_used(root, newer_rule
     np.testing.assert_allclose([one.stderr, *batch.stderr], [expected] * 6, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_nor_does_it_give_a_derivative():
     def solution(root):
         return jax.grad(lambda y: mp.minimize(lambda a: (root(a) - y) ** 2 + a**2 / 1e4, 1.0).x)(

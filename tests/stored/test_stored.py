@@ -1,6 +1,7 @@
 """What earlier releases stored opens, whole, and goes on. `write.py` wrote the files."""
 
 import dataclasses
+import functools
 import io
 import pathlib
 import pickle
@@ -21,6 +22,10 @@ from jax_mpprp._engine.ledger import Ledger
 
 FORMATS = sorted((pathlib.Path(__file__).parent).glob("format*"))
 each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+
+
+def slow(folder):
+    return pytest.param(folder, marks=pytest.mark.slow)
 
 
 def load(folder, name):
@@ -50,10 +55,15 @@ def test_optax_states_restore_onto_init_in_every_way(folder):
         jax.tree.map(np.testing.assert_array_equal, restored, pickled)
 
 
+@functools.cache
+def trainer(name):
+    return jax.jit(lambda carry: train(optimizers()[name], carry, 100))
+
+
 @each_format
 def test_optax_runs_go_on(folder):
     for name, carry in load(folder, "optax").items():
-        params, state = train(optimizers()[name], carry, 100)
+        params, state = trainer(name)(carry)
         if name == "direction":
             assert state[0].count == STEPS + 100 and loss(params) < loss(carry[0])
         else:
@@ -104,7 +114,7 @@ def test_saved_results_and_checkpoints_open(folder, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("batch", write_checkpoints.BATCHES, ids=lambda batch: batch.__name__)
-@pytest.mark.parametrize("folder", FORMATS[2:3], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [FORMATS[2], *map(slow, FORMATS[3:])], ids=lambda p: p.name)
 def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
     kept, unfinished = [], Ledger.unfinished
     monkeypatch.setattr(Ledger, "unfinished", lambda s: kept.append(s.finished()) or unfinished(s))
@@ -114,6 +124,17 @@ def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
     stored = np.unravel_index(kept[0], whole.fun.shape)
     assert_same(resumed[stored], whole[stored])
     chex.assert_trees_all_close(resumed.x, whole.x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("folder", FORMATS[3:], ids=lambda path: path.name)
+def test_intervals_and_multipliers_open(folder):
+    """The mean of 1, 2 and 6 is split between two variables that are held equal."""
+    for result in load(folder, "constrained"), mp.load(folder / "constrained.npz"):
+        half = 0.5 / 3**0.5
+        np.testing.assert_allclose([result.x, result.stderr], [[1.5] * 2, [half] * 2], 1e-3)
+        np.testing.assert_allclose(result.interval[1], 1.5 + 1.96 * half, 1e-3)
+        np.testing.assert_allclose(result.derive(sum), [3, 2 * half], 1e-3)
+        assert result.dof == 2 and abs(result.multipliers[0]) + result.violation < 1e-2
 
 
 def test_new_pickles_name_public_classes_only_and_their_format(monkeypatch):
@@ -140,7 +161,7 @@ def test_new_pickles_name_public_classes_only_and_their_format(monkeypatch):
 
 
 with_metrics = pytest.mark.parametrize(
-    "folder", [pytest.param(FORMATS[1], marks=pytest.mark.slow), FORMATS[2]], ids=lambda p: p.name
+    "folder", [slow(FORMATS[1]), FORMATS[2], *map(slow, FORMATS[3:])], ids=lambda p: p.name
 )
 
 

@@ -99,6 +99,12 @@ def main(folder):
         mp.save(folder / "fits.npz", result)
         mp.save(folder / "minima.npz", results["minima"])
 
+    if hasattr(mp, "fit"):  # From format 4 on.
+        options = {"sigma": 1, "intervals": 0.95, "constraints": mp.Constraint(jnp.diff, equal=0)}
+        result = mp.fit(lambda p, x: p.sum() * x, [1.0, 3.0], np.ones(3), [1, 2, 6], **options)
+        (folder / "constrained.pickle").write_bytes(pickle.dumps(result))
+        mp.save(folder / "constrained.npz", result)
+
 
 if __name__ == "__main__":
     main(pathlib.Path(sys.argv[1]).resolve())

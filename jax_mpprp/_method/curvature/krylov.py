@@ -140,7 +140,8 @@ def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, i
         jacobi=tuple(where(w > 0, w, np.inf) for w in jacobi),
         stiffness=stiffness,
         entangled=None,
-        scale=site.scale and scaling.rescaled(site.scale, jacobi, solve.rounds > 1),
+        scale=site.scale
+        and scaling.rescaled(site.scale, jacobi, solve.rounds > 1, solve.bend >= 0),
         inverse=None,
     ), 0
 
