@@ -4,6 +4,7 @@ Each round is a run of the method on f + Σ w²/2μ, where w = λ + μ·gap. The
 penalty μ grows where the gap has not fallen enough. Trailing axes may hold many runs.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -212,7 +213,8 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     rounds, here, scales, begun = run.rounds, run.point.aux, found.scales, run.rounds.count > 0
     gap, last = abs(here.gap), abs(rounds.anchor.aux.gap)
     near = gap <= _tolerance(here, scales, LOOSE, settings)
-    met = (gap <= _tolerance(here, scales, TIGHT, settings)) | near & (GROWTH * gap > last)
+    no_nearer = (GROWTH * gap > last) & (rounds.count > 1)
+    met = (gap <= _tolerance(here, scales, TIGHT, settings)) | near & no_nearer
     spans = xp.maximum(scales, gap)
     spans = where(spans > 0, spans, where(begun, rounds.spans, 1))
     height = where(found.height > 0, found.height, where(here.value == 0, 1, abs(here.value)))
@@ -220,7 +222,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     cut = xp.some(gap > BLOWN * rounds.spans) | (run.status & STATUS_BITS == Status.UNBOUNDED)
     peaks = [(where(near, 0, g) / rounds.spans,) for g in (gap, last)]
     now, before = vectors.measure(peaks=peaks, lane_axes=run.nit.ndim)
-    stiff = here.active & (rounds.penalties > GROWTH * _stiffest(height, spans, settings))
+    stiff = here.active & (rounds.penalties > GROWTH * _stiffest(rounds, height, spans, settings))
     return _Progress(
         ~met & (FALL * gap > before * rounds.spans) & (rounds.count > 1),
         near,
@@ -233,8 +235,11 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     )
 
 
-def _stiffest(height: Array, spans: Array, settings: Settings) -> Array:
-    return max(settings.x_eps, settings.value_eps) ** STIFFEST * height / spans**2
+def _stiffest(rounds: Rounds, height: Array, spans: Array, settings: Settings) -> Array:
+    """More than it can have grown to comes from a wrong scale, as that of x² at a start of 0."""
+    grown = xp.exp(math.log(GROWTH) * xp.minimum(rounds.count + 3, 20).astype(height.dtype))
+    most = xp.minimum(grown, max(settings.x_eps, settings.value_eps) ** STIFFEST)
+    return most * height / spans**2
 
 
 def _tolerance(here: Measured, scales: Array, share: float, settings: Settings) -> Array:
@@ -260,7 +265,7 @@ def conclude(run: Run, found: Survey, succeeded: Array, settings: Settings) -> t
     progress, first, gap = _progress(run, found, settings), rounds.count == 0, abs(here.gap)
     restoring, spans, height = rounds.stuck >= PATIENCE, progress.spans, progress.height
 
-    least, most = FIRST_PENALTY * height / spans**2, _stiffest(height, spans, settings)
+    least, most = FIRST_PENALTY * height / spans**2, _stiffest(rounds, height, spans, settings)
     penalties = xp.minimum(rounds.penalties, most)
     grown = xp.maximum(GROWTH * rounds.penalties, least)
     penalties = where(progress.slow | restoring, grown, penalties)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
 from .._engine.loop import succeeded
@@ -174,8 +175,19 @@ def _solve_kkt(
     def product(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
         return free(jax.jvp(conditions, at, free(v))[1])
 
-    inverted = functools.partial(by_schur_complement, solve=solve, penalties=detach(penalties))
-    return lax.custom_linear_solve(product, free(right_side), inverted, symmetric=True)
+    # JAX cannot transpose a solve if a leaf of its right side is known to be 0.
+    b, unravel = ravel_pytree(free(right_side))
+
+    def inverted(flat_product: Callable[[Array], Array], b: Array) -> Array:
+        def times(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            return unravel(flat_product(ravel_pytree(v)[0]))
+
+        return ravel_pytree(by_schur_complement(times, unravel(b), solve, detach(penalties)))[0]
+
+    def flat_product(v: Array) -> Array:
+        return ravel_pytree(product(unravel(v)))[0]
+
+    return unravel(lax.custom_linear_solve(flat_product, b, inverted, symmetric=True))
 
 
 def _site(
