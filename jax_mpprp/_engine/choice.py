@@ -76,7 +76,10 @@ def of_batch(objective: Objective, evaluations: float, longest: float) -> float:
     if objective.settings.published:
         return of_one(objective, evaluations)
     each = _in_each_run(objective) + OPERATION * objective.visible_work
-    return longest * CHUNK_PASS + evaluations * each
+    each += METRIC * objective.jacobian_size * (objective.settings.memory == "jacobian")
+    # The search for each end of an interval takes about as long as the run.
+    searches = 2 * objective.layout.size * bool(objective.settings.intervals)
+    return longest * CHUNK_PASS + evaluations * each * (1 + searches)
 
 
 def _in_each_run(objective: Objective) -> float:

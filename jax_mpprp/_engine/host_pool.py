@@ -44,7 +44,8 @@ class HostPool(Feeder):
     ) -> None:
         super().__init__(Pool(entry.objective, plan._replace(threaded=False)), None)
         self.objective, self.alone = entry.objective, alone
-        self.capacity = min(CHUNK_BYTES // self.run_bytes(batch, copies=4), CHUNK_RUNS)
+        jacobian = entry.objective.jacobian_size * entry.objective.layout.dtype.itemsize
+        self.capacity = min(CHUNK_BYTES // (self.run_bytes(batch, copies=4) + jacobian), CHUNK_RUNS)
         if alone or self.capacity < 2 or sum(map(len, self.pool.blank)) > MOST_IN_LANES:
             self.alone, self.capacity = True, min(max(self.capacity, 1), RUNS_ONE_BY_ONE)
         self.lanes = self.capacity

@@ -99,6 +99,10 @@ class Objective:
     def linear(self) -> Traced | None:
         return self.source if self._is_fit and self.source.outputs[2].columns is not None else None
 
+    @property
+    def jacobian_size(self) -> int:
+        return self.source.outputs[2].columns.size if self.linear else 0
+
     def replace_source(self, source: Traced) -> None:
         """By one that takes more of its numbers as arguments."""
         self.source = source

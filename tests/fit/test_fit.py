@@ -1,5 +1,7 @@
 """One fit: its values and errors against SciPy, statsmodels and closed forms."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,6 +101,16 @@ def test_a_cubic_in_julian_days(x64, days):
     np.testing.assert_allclose(curve, expected.fittedvalues, atol=1.5e-2)  # Terms round by 2e-3.
     np.testing.assert_allclose(result.stderr[3] * (days / 2) ** 3, expected.bse[0], rtol=1e-2)
     np.testing.assert_allclose(band, expected.get_prediction().se_mean, rtol=2e-2)
+
+
+def test_many_starts_on_long_data_do_not_hold_all_their_jacobians():
+    t, starts = np.linspace(0, 1, 20_000), np.random.default_rng(0).normal(size=(300, 2))
+    tracemalloc.start()
+    fits = mp.fit(lambda p, t: p[0] + p[1] * t, mp.each(starts), t, 1 + 2 * t, engine="numpy")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(fits.x, np.tile([1, 2], (300, 1)), 1e-4)
+    assert peak < 4 * starts.size * len(t)
 
 
 def test_large_residuals_do_not_crawl(x64):
