@@ -110,7 +110,7 @@ def main():
         _, least, expected = records["`fit`"]
         agree = np.isclose(stderr, expected[: len(stderr)], rtol=1e-3, atol=0).all(axis=-1).mean()
         times = report.ms(seconds), report.times(seconds / least), report.rounded(first)
-        return [name, *times, f"{agree:.0%}"]
+        return [name, *times, "" if name == "`minimize_each`" else f"{agree:.0%}"]
 
     header = ["solver", "ms", "time ÷ `fit`", "first call, s", "errors within 0.1% of `fit`"]
     rows = [row(name, *record) for name, record in records.items()]

@@ -90,6 +90,8 @@ def _as_fast_alone(objective: Objective) -> bool:
     cheap = objective.work < LANE_WORK * size
     if not objective.settings.double_precision:
         return cheap and size >= KERNEL_VECTOR_SIZE
+    if objective.jacobian_size >= KERNEL_VECTOR_SIZE * size:
+        return True
     arrays = [shape for equation in objective.equations() for shape in shapes(equation.outvars)]
     largest = max(arrays, key=math.prod, default=())
     return cheap or len(largest) == 1 and largest[0] >= KERNEL_VECTOR_SIZE

@@ -100,7 +100,7 @@ def _check_sigma(sigma: Leaf, axes: int, seen: Leaf, shape: tuple[int, ...]) -> 
         )
 
 
-def _filled(node: PyTree, name: str, seen: np.ndarray, batch_axes: int) -> PyTree:
+def _filled(node: PyTree, name: str, seen: Leaf, batch_axes: int) -> PyTree:
     """This leaf of x, in which a missing point's NaN has given way to a neighbour's value."""
     given, axes = _parts(node)
     if is_frame(given) and not axes:
