@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import importlib
-import importlib.util
+import importlib.metadata
 import multiprocessing
 import pathlib
 import sys
@@ -18,13 +18,13 @@ GTOL, BUDGET = 1e-6, 5000
 
 def module(name):
     """A module of sif2jax.cutest, in the precision that JAX has when it is first imported."""
-    if "sif2jax" not in sys.modules:
-        # Bare parent packages skip their imports of all other problems, which take minutes.
-        root = pathlib.Path(importlib.util.find_spec("sif2jax").origin).parent
-        for parts in [(), ("cutest",), ("cutest", "_constrained_minimisation")]:
-            package = ".".join(["sif2jax", *parts])
-            sys.modules[package] = types.ModuleType(package)
-            sys.modules[package].__path__ = [str(root.joinpath(*parts))]
+    root = pathlib.Path(importlib.metadata.distribution("sif2jax").locate_file("sif2jax"))
+    parents = ["cutest", *name.split(".")[:-1]]
+    # Bare parent packages skip their imports of all other problems, which take minutes.
+    for depth in range(len(parents) + 1):
+        package = ".".join(["sif2jax", *parents[:depth]])
+        bare = sys.modules.setdefault(package, types.ModuleType(package))
+        bare.__path__ = [str(root.joinpath(*parents[:depth]))]
     return importlib.import_module(f"sif2jax.cutest.{name}")
 
 

@@ -18,7 +18,7 @@ import jax_mpprp as mp
 from . import fits, regressions, report, speed, timing, workloads
 from .timing import clock
 
-REPEATS, CALLS = 2, (1, 10, 100, 1000, 10_000)
+REPEATS, CALLS = 3, (1, 10, 100, 1000, 10_000)
 
 
 def fresh(function, *args):
@@ -35,6 +35,7 @@ def _started(function, *args):
 
 
 def least(function, *args):
+    """For a figure that is no mean over many cases."""
     return min(fresh(function, *args) for _ in range(REPEATS))
 
 
@@ -142,10 +143,10 @@ def compare(label, names, ours, theirs):
 def main():
     names, headline = [*fits.NIST, *fits.LIKELIHOODS, *SCANS], workloads.HEADLINE
     by_scipy, plain, with_errors = (
-        [least(one_fit, name, solver) for name in names] for solver in ("SciPy", "", "chi2")
+        [fresh(one_fit, name, solver) for name in names] for solver in ("SciPy", "", "chi2")
     )
     by_fit, by_least_squares = (
-        [least(one_regression, name, solver) for name in fits.NIST]
+        [fresh(one_regression, name, solver) for name in fits.NIST]
         for solver in ("`fit`", "`least_squares`")
     )
     rows = [
@@ -159,7 +160,7 @@ def main():
         compare(
             "the headline batches; the soonest peer",
             headline,
-            [least(batch, name) for name in headline],
+            [fresh(batch, name) for name in headline],
             [fresh(soonest_peer, name) for name in headline],
         ),
         compare(
