@@ -24,7 +24,10 @@ REPEATS, CALLS = 3, (1, 10, 100, 1000, 10_000)
 def fresh(function, *args):
     """The outcome of a call in a process of its own."""
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    # The server has made the imports, and nothing else.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["bench.first"])
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_started, function, *args).result()
 
 

@@ -71,7 +71,7 @@ def load(name):
 def load_residuals(name):
     stem = name.split(".")[1].removesuffix("LS")
     problem = getattr(module(f"_nonlinear_equations.{stem.lower()}"), stem)()
-    return lambda x: problem.residual(x, problem.args)
+    return lambda x: problem.constraint(x)[0]
 
 
 def ours(fun):

@@ -152,12 +152,9 @@ def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool
 
 def _without_too_few(result: Result, xp: Any) -> Result:
     """A fit with fewer points than free variables is no success, whatever it has found."""
-    few = (
-        (result.dof < 0)
-        & (result.status != Status.NONFINITE)
-        & (result.status != Status.INTERRUPTED)
-    )
-    status = xp.where(few, np.int32(Status.STALLED), result.status)
+    status = xp.asarray(result.status)  # On the host, JAX would compile each comparison.
+    few = (result.dof < 0) & (status != Status.NONFINITE) & (status != Status.INTERRUPTED)
+    status = xp.where(few, np.int32(Status.STALLED), status)
     detail = xp.where(few, np.int32(Detail.FEW), result._detail)
     return dataclasses.replace(
         result, status=status, success=xp.asarray(result.success) & ~few, _detail=detail
