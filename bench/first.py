@@ -127,11 +127,11 @@ def many_calls(batches, engine):
     """The time after each number of calls."""
     load, total, totals = workloads.rosenbrock(256), 0, []
     solve = mp.multistart if batches else mp.minimize
-    for k in range(1, CALLS[-1] + 1):
+    for k in range(1, CALLS[-1 - batches] + 1):  # The last 9,000 batches would take minutes.
         x0 = load.starts if batches else load.starts[k % 256]
         total += clock(lambda x0=x0: solve(load.fun, x0, engine=engine))[0]
         totals += [total] * (k in CALLS)
-    return totals
+    return [*map(report.rounded, totals), *[""] * batches]
 
 
 def compare(label, names, ours, theirs):
@@ -174,7 +174,7 @@ def main():
         ["the README's first example", report.rounded(least(readme)), "", ""],
     ]
     calls = [
-        [f'{kind}, `"{engine}"`', *map(report.rounded, fresh(many_calls, batches, engine))]
+        [f'{kind}, `"{engine}"`', *fresh(many_calls, batches, engine)]
         for batches, kind in enumerate(["`minimize`", "`multistart` of 256"])
         for engine in ("auto", "kernel")
     ]
