@@ -204,10 +204,12 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     # A variable's scale is its size, or the move in it that would change f by as much as f.
     natural = xp.minimum(jacobi * xp.sqrt(height), height * unit / abs(known.grad))
     scale = xp.maximum(_flat(site.sizes, site), where(natural < np.inf, natural, 0))
-    scale = vectors.magnitudes(vectors.unflatten(scale, site.x))
-
-    # A variable that rests at 0 has no reach, and would hide the way down from a saddle.
-    reach = blockwise(lambda own, s: where(own < s / 1000, s / 10, own), site.reach, scale)
+    # A variable that rests at 0 has no reach, and would hide the way down from a saddle. One whose
+    # effect has faded is as small for its scale, but its slope would vanish long before 0.
+    at_zero = 10 * abs(known.grad) >= factor.diagonal * abs(x)
+    own = _flat(site.reach, site)
+    reach = where(at_zero & (own < scale / 1000), scale / 10, own)
+    scale, reach = (vectors.magnitudes(vectors.unflatten(v, site.x)) for v in (scale, reach))
 
     def inverse() -> Array:
         # A flat direction gets the curvature of its variables, lest rounding drive the steps.
