@@ -161,9 +161,8 @@ def _is_resolved(profile: Profile) -> Array:
 def _is_lower(line: Array, probe: Probe, by: Yardsticks) -> Array:
     """On a concave line the slope may tell, where f is lost in rounding."""
     falls = (probe.rise <= by.noise) & (probe.t * probe.slope < -8 * by.reduction)
-    return (probe.rise + where(line == NEWTON, by.rest, 0) < -_visible(by)) | (
-        line == CONCAVE
-    ) & falls
+    lower = probe.rise + where(line == NEWTON, by.rest, 0) < -_visible(by)
+    return lower | (line == CONCAVE) & (falls | (probe.rise < -WALL * by.noise))
 
 
 def _is_one_sided(ahead: Probe, behind: Probe, by: Yardsticks) -> Array:
