@@ -17,6 +17,8 @@ from .vectors import Vector, blockwise, where
 
 # Scaling must narrow the spread of the gradient by this many decades (a standard deviation).
 NARROWING = 0.15
+# Failing that, sizes spread this widely give max(|xᵢ|, 1): a tiny start may only stand for 0.
+WIDE = 1.5
 # Variables that start at 0 are sized by their slopes, if those are spread this widely.
 ZERO_SPREAD = 0.5
 # The first trial moves x by this share of its size: enough to feel the curvature.
@@ -42,7 +44,7 @@ def choose(x: Vector, value: Array, grad: Vector, by_slopes: bool) -> Vector:
     both = vectors.multiply(sized, sloped)
     count, mean_g, of_g = _moments(log_g, both, lanes)
     _, mean_gx, of_gx = _moments(blockwise(operator.add, log_g, log_x), both, lanes)
-    evident = of_g > of_gx + NARROWING
+    evident, wide = of_g > of_gx + NARROWING, _moments(log_x, both, lanes)[2] > WIDE
     guesses = (xp.exp(math.log(10) * (mean_gx - mean_g)),) * len(x)
     if by_slopes:
         every, mean_g, of_all = _moments(log_g, sloped, lanes)
@@ -57,7 +59,7 @@ def choose(x: Vector, value: Array, grad: Vector, by_slopes: bool) -> Vector:
 
     def block(size: Array, guess: Array) -> Array:
         scale = where(size > 0, size, guess)
-        return where(evident & (scale > 0) & (scale < np.inf), scale, 1)
+        return where((evident | wide & (size > 1)) & (scale > 0) & (scale < np.inf), scale, 1)
 
     return tuple(map(block, sizes, guesses))
 
