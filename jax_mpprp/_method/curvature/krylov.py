@@ -13,7 +13,7 @@ from ..watch import step_tolerance
 from . import site as sites
 from .site import Curvature, Site
 
-# The solve ends once each residual is this share of what the run's own tolerance in x would cause.
+# The solve ends once each residual is this share of what the first guess causes.
 REMAINDER = 1e-2
 # Variables count as having this share of the largest one's size, in the run's scale. Those that
 # are small by chance would otherwise slow the solve.
@@ -26,6 +26,7 @@ class Solve(NamedTuple):
     residual: Vector
     direction: Vector
     rh: Array  # The residual's square, in the preconditioner's norm.
+    first: Array  # The first guess, as a share of x: the gradient's own step, within tolerance.
     rounds: Array  # Of equilibration. With only one, the run's scale is the preconditioner.
     count: Array  # pyright: ignore
     most: Array
@@ -52,7 +53,7 @@ def begin(site: Site, thorough: Array, budget: Array) -> Solve:
     rounds, one = where(thorough, np.int32(scaling.ROUNDS), 1), xp.full_like(site.value, 1)
     count, direction = xp.full_like(rounds, 0), scaling.probe(jacobi, 0, site.x, one.ndim)
     return Solve(
-        jacobi, zeros, site.grad, direction, one, rounds, count, rounds + budget, one, one < 0
+        jacobi, zeros, site.grad, direction, one, one, rounds, count, rounds + budget, one, one < 0
     )
 
 
@@ -77,15 +78,20 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     noise = sites.curvature_noise(settings) * length
     convex = curvature > noise
     alpha = where(convex & ~balancing, solve.rh / curvature, 0)
-    step = vectors.add(solve.step, alpha, d)
-    # A gradient can miss the way down from a saddle. A negligible irregular part of x cannot.
-    kick = step_tolerance(settings) / vectors.max_norm(vectors.divide(d, site.sizes), lanes)
-    kick = where((count == solve.rounds) & (kick < np.inf), kick, 0)
-    residual = vectors.add(solve.residual, where(balancing, kick, alpha), y)
+
+    def shares(residual: Vector) -> Vector:
+        """Of each variable's size, the move that would cause it."""
+        return blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
+
+    # A gradient can miss the way down from a saddle. An irregular first guess cannot.
+    peaks = [vectors.divide(d, site.sizes), shares(solve.residual)]
+    longest, due = vectors.measure(peaks=peaks, lane_axes=lanes)
+    first = where(balancing, xp.clip(due, settings.x_eps, step_tolerance(settings)), solve.first)
+    alpha = where((count == solve.rounds) & (longest > 0), first / longest, alpha)
+    step, residual = vectors.add(solve.step, alpha, d), vectors.add(solve.residual, alpha, y)
 
     h = _precondition(residual, jacobi, solve.rounds > 1, site, task)
-    shares = blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
-    rh, left = vectors.measure([(residual, h)], [shares], lanes)
+    rh, left = vectors.measure([(residual, h)], [shares(residual)], lanes)
     turned = vectors.subtract(vectors.scale(where(balancing, 0, rh / solve.rh), d), h)
     following = xp.select(iterating, turned, scaling.probe(jacobi, count, site.x, lanes))
     stops = ~balancing & ~convex
@@ -95,9 +101,10 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
         residual=residual,
         direction=xp.select(stops, d, following),
         rh=rh,
+        first=first,
         count=count,
         bend=where(stops, xp.minimum(curvature / length, 0), 1),
-        solved=iterating & (left <= REMAINDER * step_tolerance(settings)),
+        solved=iterating & (left <= REMAINDER * first),
     )
 
 
