@@ -21,6 +21,8 @@ BAR_DELAY_SECONDS = 2.0
 def next_slice(planned: float, made: float, seconds: float) -> float:
     """The passes for the next slice, after one that `made` some of the `planned` ones."""
     fitting = round(made * SLICE_SECONDS / seconds) if made else planned
+    if seconds < SLICE_SECONDS / MOST_GROWTH:  # That may have been all overhead.
+        fitting = max(fitting, planned)
     # float32 counts exactly up to 2**24.
     return float(max(min(fitting, max(MOST_GROWTH * made, planned), 2**24), 1))
 

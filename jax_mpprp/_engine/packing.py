@@ -22,10 +22,10 @@ class Packing:
         self._leaves, self._tree = jax.tree.flatten(like)
         groups: dict[object, list[int]] = {}
         for i, leaf in enumerate(self._leaves):
-            groups.setdefault(np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype, []).append(
-                i
-            )
+            dtype = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype
+            groups.setdefault(dtype, []).append(i)
         self._groups = groups
+        self._sizes = [[math.prod(self._leaves[i].shape) for i in g] for g in groups.values()]
 
     def pack(self, tree: PyTree, lanes: bool = False) -> Table:
         leaves = self._tree.flatten_up_to(tree)
@@ -49,20 +49,18 @@ class Packing:
 
     def leaves(self, table: Table, lanes: bool = False) -> list[Leaf]:
         """With integers for booleans."""
-        leaves, axis = {}, 0 if lanes else table[0].ndim - 1
-        for block, group in zip(table, self._groups.values(), strict=True):
-            sizes = [math.prod(self._leaves[i].shape) for i in group]
+        leaves: list[Leaf] = [None] * len(self._leaves)
+        axis = 0 if lanes else table[0].ndim - 1
+        before, after = table[0].shape[:axis], table[0].shape[axis + 1 :]
+        for block, group, sizes in zip(table, self._groups.values(), self._sizes, strict=True):
             if _on_host(block):
                 ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-                parts = [
-                    block[begin:end] if lanes else block[..., begin:end] for begin, end in ends
-                ]
+                parts = [block[a:b] if lanes else block[..., a:b] for a, b in ends]
             else:
                 parts = lax.split(block, sizes, axis)
             for i, part in zip(group, parts, strict=True):
-                shape = self._leaves[i].shape
-                leaves[i] = part.reshape(block.shape[:axis] + shape + block.shape[axis + 1 :])
-        return [leaves[i] for i in range(len(leaves))]
+                leaves[i] = part.reshape(before + self._leaves[i].shape + after)
+        return leaves
 
 
 def _on_host(leaf: Leaf) -> bool:

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from .._method.run import Leaf, PyTree, Tuning
 from .._objective.cost import LAPACK
+from .._objective.data import aligned
 from .._objective.objective import Data
 from . import devices, kernel, switches
 from .batch import Batch
@@ -51,7 +52,8 @@ class Feeder:
         return tree
 
     def blank_table(self) -> Table:
-        return tuple(np.tile(row, (self.capacity + 1, 1)) for row in self.pool.blank)
+        """JAX reads an aligned array where it lies."""
+        return tuple(aligned((self.capacity + 1, len(r)), r.dtype, r) for r in self.pool.blank)
 
     def run_bytes(self, batch: Batch, copies: int = 1) -> int:
         """Of a run, and so many `copies` of its own data."""

@@ -25,6 +25,8 @@ from .program import Feeder
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
+# A batch that took less than this for each thread would lose by it.
+THREAD_SECONDS = 0.01
 
 
 class Desk:
@@ -83,7 +85,8 @@ class Stream:
         self.shared = program.share((shared, tuning))
         self._deadline, self._pressed = math.inf, []
         # With a loop or a callback inside, the speed on earlier data says nothing.
-        program.passes = 1.0 if program.pool.objective.open_ended else program.passes
+        if program.pool.objective.open_ended:
+            program.passes, program.rate = 1.0, 0.0
         self._queue, self._next = ledger.unfinished(), 0
         self._lock, self._stop = threading.Lock(), threading.Event()
 
@@ -101,7 +104,8 @@ class Stream:
         if time_limit is not None:
             self._deadline = time.perf_counter() + time_limit
             self.ledger.mark_unfinished(Status.TIME_LIMIT)
-        threads = min(threads, math.ceil(len(self._queue) / self.program.lanes))
+        share = max(self.program.lanes, self.program.rate * THREAD_SECONDS)
+        threads = min(threads, math.ceil(len(self._queue) / share))
         workers = threads * self.program.width
         helper = switches.for_another_thread(lambda: self._work(workers, lambda: None))
 
@@ -147,8 +151,9 @@ class Stream:
     def _work(self, workers: int, after_slice: Callable[[], None]) -> None:
         program = self.program
         desks = [Desk(program, self.batch) for _ in range(program.width)]
+        finished, busy = 0, 0.0
         while not (self._stop.is_set() or self._pressed):
-            began, finished = time.perf_counter(), 0
+            began = time.perf_counter()
             share = min((self._deadline - began) / pacing.SLICE_SECONDS, 1)
             passes = max(round(program.passes * share), 1)
             taken = {d: self._take(program.capacity - len(d.numbers), workers) for d in desks}
@@ -159,9 +164,9 @@ class Stream:
             late = time.perf_counter() >= self._deadline
             for desk, (table, _) in zip(desks, reports, strict=True):
                 finished += self._hand_in(desk, table, late)
-            seconds = time.perf_counter() - began
+            busy += (seconds := time.perf_counter() - began)
             if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
-                program.rate = finished / seconds
+                program.rate = finished / busy
             made = passes - min(float(left) for _, left in reports)
             program.passes = pacing.next_slice(passes, made, seconds)
             after_slice()
