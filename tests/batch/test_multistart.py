@@ -14,7 +14,7 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 import jax_mpprp as mp
 from jax_mpprp import Status
 from jax_mpprp._batch import feeding
-from jax_mpprp._engine import cache, kernel, plan, program, stream
+from jax_mpprp._engine import cache, kernel, pacing, plan, program, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "xla_cpu_small_call"
@@ -339,6 +339,11 @@ def test_lanes_lower_for_accelerators(platform):
 def test_wrong_calls_name_the_cause(starts, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         mp.multistart(bowl, starts, **options)
+
+
+def test_only_a_slice_that_took_its_time_shortens_the_next():
+    assert pacing.next_slice(10_000, 3, pacing.SLICE_SECONDS / 100) == 10_000
+    assert pacing.next_slice(10_000, 10_000, 2 * pacing.SLICE_SECONDS) == 5_000
 
 
 @pytest.mark.parametrize("workers", [2, 3, 8])

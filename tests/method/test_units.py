@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 import jax_mpprp as mp
 from bench.workloads import MISRA1A
 from jax_mpprp import Status
+from jax_mpprp._method import scaling
 
 
 def decay(p, t):
@@ -291,6 +292,25 @@ def test_a_gradient_that_grows_by_hundreds_of_decades(x64):
 def test_a_start_on_a_plateau_is_no_success(dtype):
     result = mp.minimize(lambda x: 1 - jnp.exp(-((x - 500) ** 2)), 1.0)
     assert not result.success and "plateau" in result.message
+
+
+def test_a_variable_whose_effect_has_faded_is_brought_back(x64):
+    result = mp.minimize(lambda x: (x[0] - 1) ** 2 + (jnp.exp(-10 * x[1]) - 0.5) ** 2, [3, 8])
+    assert result.success and np.allclose(result.x, [1, np.log(2) / 10])
+
+
+@pytest.mark.parametrize(
+    ("start", "scale"), [([5e5, 1e-8, 30], [5e5, 1, 30]), ([5, 0.2, 30], [1, 1, 1])]
+)
+def test_equal_slopes_scale_only_the_large_variables_of_a_wide_start(start, scale):
+    (found,) = scaling.choose((jnp.array(start),), jnp.array(1.0), (jnp.ones(3),), by_slopes=True)
+    assert np.allclose(found, scale)
+
+
+def test_one_check_ends_a_run_of_many_variables_whose_value_falls_to_0(x64):
+    problem = mp.problems.get("P30", 100)
+    checked, bare = (mp.minimize(problem.fun, problem.x0, gtol=gtol) for gtol in (None, 1e-9))
+    assert checked.status == Status.CONVERGED and checked.nfev < bare.nfev + 30
 
 
 def test_a_start_beside_a_narrow_peak_is_no_success():

@@ -6,9 +6,8 @@ from ..line_search import FLAT_SLOPE, Move
 from ..vectors import where
 
 MAX_TRIALS = 25
-# The range of the factor by which a step shrinks. Beside a wall a cubic cuts far too much, so the
-# first cut is at most tenfold (Dennis and Schnabel).
-LEAST_SHRINKAGE, FIRST_SHRINKAGE, MOST_SHRINKAGE = 0.5, 0.1, 1e-3
+# The range of the factor by which a step shrinks.
+LEAST_SHRINKAGE, MOST_SHRINKAGE = 0.5, 1e-3
 
 
 def accepts(
@@ -30,5 +29,4 @@ def shrinkage(move: Move, noise: Array, trials: Array, rho: Array) -> Array:
     finite = xp.isfinite(move.rise + move.end_slope)
     blind = where(finite, rho, rho / (trials + 1).astype(rho.dtype))
     higher = (move.rise > 1e-4 * move.slope) | (abs(move.rise) <= noise) & (move.end_slope > 0)
-    most = where(trials > 0, xp.full_like(share, MOST_SHRINKAGE), FIRST_SHRINKAGE)
-    return where((share > 0) & higher, xp.clip(share, most, LEAST_SHRINKAGE), blind)
+    return where((share > 0) & higher, xp.clip(share, MOST_SHRINKAGE, LEAST_SHRINKAGE), blind)
