@@ -1,7 +1,6 @@
 """Speed against other solvers: `python -m bench.speed` rewrites the tables and the chart.
 
-Workload names after the command measure just those, and write nothing. With JAX 0.10 it measures
-the headline alone, for a table of its own.
+Workload names after the command measure just those, and write nothing.
 """
 
 import argparse
@@ -121,20 +120,17 @@ def main():
     parser.add_argument("names", nargs="*", metavar="workload", help=", ".join(WORKLOADS))
     arguments = parser.parse_args()
 
-    records, oldest = {}, jax.__version_info__ < (0, 11)
-    for name in arguments.names or (HEADLINE if oldest else WORKLOADS):
+    records = {}
+    for name in arguments.names or WORKLOADS:
         # A process for each, so that our first call is the first of its process.
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-            records[name] = pool.submit(measure, name, LEAST_SHARE, not oldest).result()
+            records[name] = pool.submit(measure, name, LEAST_SHARE).result()
         print(time_table({name: records[name]}).splitlines()[-1], flush=True)
 
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
         print(lead_table(records), fit_table(records), sep="\n\n")
-    elif oldest:
-        table = report.table([*RATIOS][:3], [map(times, headline(records)[:3])])
-        report.publish("benchmarks.md", "speed-oldest", f"{table}\n\n{machine}")
     else:
         text = "\n\n".join([lead_table(records), time_table(records), fit_table(records), machine])
         report.publish("benchmarks.md", "speed", text)

@@ -46,6 +46,7 @@ def warm(call, seconds=1.0):
 
 class Bench:
     def __init__(self, name, kernels):
+        """With `kernels`, the peers are also tried in our kernel, on every core."""
         self.kernels = kernels
         build, double = WORKLOADS[name]
         jax.config.update("jax_enable_x64", double)
@@ -189,9 +190,8 @@ class Bench:
         }
 
 
-def measure(name, least_share, kernels):
-    """With `kernels`, the peers are also tried in our kernel, on every core."""
-    bench = Bench(name, kernels)
+def measure(name, least_share):
+    bench = Bench(name, kernels=True)
     jax.jit(jnp.cos)(1.0)  # The first compilation of a process starts up LLVM.
     record = {"ours": bench.ours(), "gtol": bench.ours(gtol=bench.load.gtol)}
     if not bench.load.one_by_one:
