@@ -40,9 +40,9 @@ def glorot(widths):
     return lambda rng: jax.tree.map(jnp.asarray, start(rng))
 
 
-def bratu():
-    """u″ + eᵘ = s on (0, 1), where u = sin(3πx)·eˣ. A 1-20-20-1 network has 481 parameters."""
-    x = jnp.linspace(0, 1, 64)
+def bratu(left):
+    """u″ + eᵘ = s up to 1, where u = sin(3πx)·eˣ. A 1-20-20-1 network has 481 parameters."""
+    x = jnp.linspace(left, 1, 64)
 
     def truth(x):
         return jnp.sin(3 * np.pi * x) * jnp.exp(x)
@@ -51,7 +51,7 @@ def bratu():
         return derivative(derivative(u))(x) + jnp.exp(u(x))
 
     def loss(layers):
-        ends = network(layers, np.array([0.0, 1.0]))
+        ends = network(layers, np.array([left, 1.0]))
         return (
             jnp.mean((source(lambda x: network(layers, x)) - source(truth)) ** 2) + 10 * ends @ ends
         )
@@ -122,8 +122,9 @@ def trainer(opt, loss, budget):
 
 CASES = {
     "−u″ + u³ = f, after Adam": (physics, 5000),
-    "u″ + eᵘ = s, from Glorot's start": (bratu, 5000),
-    "a chirp, from Glorot's start": (curve, 5000),
+    "u″ + eᵘ = s on (−1, 1)": (lambda: bratu(-1), 5000),
+    "the same on (0, 1)": (lambda: bratu(0), 5000),
+    "a chirp": (curve, 5000),
     "breast cancer": (cancer, 300),
 }
 
