@@ -96,7 +96,7 @@ def test_a_projection_on_the_simplex_with_any_option(dtype, options):
 def test_many_variables_and_constraints(x64):
     y = np.linspace(1, 2, 1000) + np.random.default_rng(0).normal(0, 1e-3, 1000)
     end = mp.minimize(lambda x: squared(x - y), y, constraints=Constraint(jnp.diff, lower=0))
-    assert end.success and end.nfev < 2000
+    assert end.success and end.nfev < 4000  # From 650 to 2,200, with the seed and the rounding.
     np.testing.assert_allclose(end.x, scipy.optimize.isotonic_regression(y).x, atol=1e-8)
 
 
