@@ -26,7 +26,7 @@ def fresh(function, *args):
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     # The server has made the imports, and nothing else.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["bench.first"])
+    context.set_forkserver_preload(["bench.fits", "bench.regressions", "bench.speed"])
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_started, function, *args).result()
 
