@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax.scipy.special import gammaln
 
 import jax_mpprp as mp
-from bench.workloads import MISRA1A
+from bench.workloads import MISRA1A, million
 from jax_mpprp import Status
 from jax_mpprp._method import scaling
 
@@ -311,6 +311,11 @@ def test_one_check_ends_a_run_of_many_variables_whose_value_falls_to_0(x64):
     problem = mp.problems.get("P30", 100)
     checked, bare = (mp.minimize(problem.fun, problem.x0, gtol=gtol) for gtol in (None, 1e-9))
     assert checked.status == Status.CONVERGED and checked.nfev < bare.nfev + 30
+
+
+def test_one_check_is_enough_for_a_run_that_keeps_no_spare_vector(x64):
+    result = mp.minimize(million().fun, np.repeat([-1.2, 1], 70_000))
+    assert result.success and result.nfev < 120 and np.allclose(result.x, 1, atol=1e-8)
 
 
 def test_a_start_beside_a_narrow_peak_is_no_success():

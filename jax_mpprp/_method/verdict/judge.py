@@ -35,7 +35,7 @@ class _Measuring(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """What came of Newton's step. A lean run keeps no vector: it goes there, and asks again."""
+    """What came of Newton's step. A lean run keeps no vector: unless near, it goes there anew."""
 
     taken: Array
     better: Array
@@ -147,7 +147,9 @@ class _Inquiry:
             site = self.at(used + old.better)
             end = self.point_at(old.move or newtons.aim(site, curvature, newton)[0], taken)
             if settings.lean:
-                return old._replace(better=end.value <= site.value + newton.by.noise)
+                better, stiffness = end.value <= site.value + newton.by.noise, curvature.stiffness
+                near = newtons.is_near(1.0, end.value, stiffness, site, curvature, newton, settings)
+                return old._replace(better=better, arrived=better & near)
             return _Step(
                 taken, *newtons.read_end(end, site, curvature, newton, settings), move, end
             )
