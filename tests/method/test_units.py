@@ -318,6 +318,12 @@ def test_one_check_is_enough_for_a_run_that_keeps_no_spare_vector(x64):
     assert result.success and result.nfev < 120 and np.allclose(result.x, 1, atol=1e-8)
 
 
+def test_a_minimum_at_0_in_many_variables_is_a_success(dtype):
+    weights, starts = np.geomspace(1, 1e4, 20), np.random.default_rng(0).normal(size=(100, 20))
+    result = mp.multistart(lambda x: jnp.sum(weights * x**2 + x**4), starts)
+    assert result.success.all() and np.abs(result.x).max() < 1e-6
+
+
 def test_a_start_beside_a_narrow_peak_is_no_success():
     t = np.linspace(0.1, 4, 32)
     y = 2 * np.exp(-(((t - 2) / 0.7) ** 2))

@@ -77,9 +77,8 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
     doubted = found.plateau | found.rough | found.lower | found.tail
     if settings.lean:  # The probes have handed the one vector on.
         curvature = curvature._replace(newton=probed.move, cautious=probed.move)
-    move = xp.select(
-        better, step.move or newtons.aim(site, curvature, newton)[0], curvature.cautious
-    )
+    whole = step.move or newtons.aim(site, curvature, newton, settings)[0]
+    move = xp.select(better, whole, curvature.cautious)
     verdict = Verdict(
         status=status,
         tolerable=found.tolerable & found.resolved & ~doubted,
@@ -140,12 +139,13 @@ class _Inquiry:
         self, curvature: Curvature, newton: Newton, used: Array, allowed: Array
     ) -> _Step:
         settings, no = self.task.settings, used < 0
-        move, wanted = newtons.aim(self.at(used), curvature, newton)
+        move, wanted = newtons.aim(self.at(used), curvature, newton, settings)
         taken = wanted & allowed
 
         def take(old: _Step) -> _Step:
             site = self.at(used + old.better)
-            end = self.point_at(old.move or newtons.aim(site, curvature, newton)[0], taken)
+            whole = old.move or newtons.aim(site, curvature, newton, settings)[0]
+            end = self.point_at(whole, taken)
             if settings.lean:
                 better, stiffness = end.value <= site.value + newton.by.noise, curvature.stiffness
                 near = newtons.is_near(1.0, end.value, stiffness, site, curvature, newton, settings)

@@ -23,6 +23,8 @@ MAX_VERDICTS = 40
 LONG = 1e-3
 # Conjugate gradients leave errors in a direction, which climb by up to this share of a wall.
 KRYLOV_ERROR = 1e-3
+# In each variable they may miss by this share of the step's longest part, or of a rounding.
+STEP_ERROR = 0.1
 
 
 class Newton(NamedTuple):
@@ -67,14 +69,19 @@ def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Setting
     return Newton(by, step, converged, level, tolerable, progressing, roundings * site.fall, lines)
 
 
-def aim(site: Site, curvature: Curvature, newton: Newton) -> tuple[Vector, Array]:
+def aim(
+    site: Site, curvature: Curvature, newton: Newton, settings: Settings
+) -> tuple[Vector, Array]:
     """Newton's step, and whether it may be the last.
 
     Where f falls to 0 as variables do, the step takes those all the way.
     """
 
     def block(x: Array, size: Array, step: Array) -> Array:
-        towards_zero = (abs(x) < size) & (abs(x + step) < 0.9 * abs(x))
+        near = 0.9 * abs(x)
+        if not settings.factored:
+            near = near + STEP_ERROR * xp.maximum(newton.step, settings.x_eps) * size
+        towards_zero = (abs(x) < size) & (abs(x + step) < near)
         return where(towards_zero & (curvature.reduction > newton.by.rest), -x, step)
 
     step = blockwise(block, site.x, site.sizes, curvature.newton)
