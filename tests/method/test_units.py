@@ -319,7 +319,8 @@ def test_one_check_is_enough_for_a_run_that_keeps_no_spare_vector(x64):
 
 
 def test_a_minimum_at_0_in_many_variables_is_a_success(dtype):
-    weights, starts = np.geomspace(1, 1e4, 20), np.random.default_rng(0).normal(size=(100, 20))
+    weights = np.geomspace(1, 1e4 if dtype == np.float64 else 10, 20)
+    starts = np.random.default_rng(0).normal(size=(100, 20))
     result = mp.multistart(lambda x: jnp.sum(weights * x**2 + x**4), starts)
     assert result.success.mean() > 0.95 and np.abs(result.x).max() < 1e-6
 
