@@ -72,6 +72,30 @@ def test_drift_along_a_symmetry_is_no_failure():
         assert result.success and np.allclose(expected, y.sum(0), atol=0.05)
 
 
+def test_a_curved_valley_of_minima_is_no_tail(x64):
+    """The Rayleigh quotient is least all along the first axis."""
+    starts = np.random.default_rng(0).normal(size=(3000, 5))
+    ends = mp.multistart(lambda x: jnp.sum(np.arange(1, 6) * x**2) / jnp.sum(x**2), starts)
+    np.testing.assert_allclose(ends.fun, 1, rtol=1e-9)
+    assert np.mean(ends.success) > 0.979
+
+
+def test_terms_that_cancel_in_float32_are_no_symmetry():
+    """Two exponentials, which both have died out at the start, in random units."""
+    rng, t = np.random.default_rng(0), np.arange(33) * 10.0
+    y = 0.4 + 1.9 * np.exp(-t / 80) - 1.5 * np.exp(-t / 45) + rng.normal(0, 1e-3, 33)
+
+    def loss(p, unit):
+        level, a, b, *rates = p / unit
+        return jnp.sum((level + a * jnp.exp(-t * rates[0]) + b * jnp.exp(-t * rates[1]) - y) ** 2)
+
+    units = 10 ** rng.uniform(-6, 6, (200, 5))
+    ends = mp.multistart(loss, units * [50, 150, -100, 1, 2], (), (units,))
+    # Where one of them is lost, the other still does better than a straight line.
+    line = np.polyfit(t, y, 1, full=True)[1][0]
+    assert ends.success.sum() > 50 and np.sum(ends.success & (ends.fun > 2 * line)) <= 2
+
+
 def test_a_slope_or_a_start_that_is_almost_zero_hides_no_variable(dtype):
     def fun(x, centre):
         return 300 + jnp.sum(jnp.cosh(x - centre)) + (x[0] - x[1] - centre[0] + centre[1]) ** 2
@@ -139,7 +163,7 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 2140), (mp.multistart, (64, 8), 2570)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 2160), (mp.multistart, (64, 8), 2590)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
     """Each operation costs every user compile time."""

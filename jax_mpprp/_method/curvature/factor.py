@@ -34,6 +34,10 @@ VISIBLE = 1e3
 LOST = 1e-2
 # Along a symmetry, the slope is at most this many times the error that is expected.
 LEVEL_SLOPE = 4
+# An f whose noise is over this share of it is too coarse to tell a symmetry from a valley.
+COARSE = 1e-3
+# A variable rests at 0 if its slope is at least this share of the one that it would have there.
+AT_ZERO = 0.1
 
 
 class Factor(NamedTuple):
@@ -189,6 +193,8 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     error += xp.sqrt(known.doubt / factor.lengths) * xp.sqrt(known.doubt * reduction)
     error += where(height > 4 * noise, 0, known.rounding / 2)
     valley = ~real & (abs(slopes) > LEVEL_SLOPE * error)
+    coarse = (height - reduction > noise) & (noise > COARSE * height)
+    doubtful = valley | coarse & ~real & (factor.lengths > 0)
     flat = ~(real | valley) & (-steps * slopes <= noise)
     steps = where(flat, 0, steps)
     # A trust region: no direction takes a variable beyond its reach.
@@ -206,7 +212,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     scale = xp.maximum(_flat(site.sizes, site), where(natural < np.inf, natural, 0))
     # A variable that rests at 0 has no reach, and would hide the way down from a saddle. One whose
     # effect has faded is as small for its scale, but its slope would vanish long before 0.
-    at_zero = 10 * abs(known.grad) >= factor.diagonal * abs(x)
+    at_zero = abs(known.grad) >= AT_ZERO * factor.diagonal * abs(x)
     own = _flat(site.reach, site)
     reach = where(at_zero & (own < scale / 1000), scale / 10, own)
     scale, reach = (vectors.magnitudes(vectors.unflatten(v, site.x)) for v in (scale, reach))
@@ -221,7 +227,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
         newton=combined(steps, factor, site),
         cautious=combined(steps / excess, factor, site),
         reduction=-vectors.dot((steps,), (slopes,), lanes) / 2,
-        resolved=~(xp.some(valley) | known.blurred),
+        resolved=~(xp.some(doubtful) | known.blurred),
         flat=combined(where(unseen, way, 0), factor, site),
         concavity=vectors.max_norm((concavity,), lanes),
         concave=sites.lengthened(combined(weights, factor, site), site._replace(reach=reach)),

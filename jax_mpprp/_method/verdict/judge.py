@@ -179,7 +179,11 @@ class _Inquiry:
             kept = None if lean else _direction(line, known, self.site, by, self.task)
 
             def measure(t: Array, going: Array) -> tuple[Array, ...]:
-                end, site = self.point_at(vectors.scale(t, kept or way_after(t)), going), self.at(t)
+                move = vectors.scale(t, kept or way_after(t))
+                if not lean:  # Beside a curved valley's floor, a long move would climb its wall.
+                    flat = (line == probes.FLAT).astype(t.dtype)
+                    move = vectors.add(move, flat, curvature.newton)
+                end, site = self.point_at(move, going), self.at(t)
                 s, grad = vectors.subtract(end.x, site.x), boxes.without(site.active, end.grad)
                 return end.value - site.value, *vectors.measure(
                     [(site.grad, s), (grad, s)], (), lanes

@@ -21,6 +21,8 @@ from .probes import Yardsticks
 MAX_VERDICTS = 40
 # A step is long beyond this share of a variable's size.
 LONG = 1e-3
+# Beyond this share of its reach, x is not found, however coarse f is.
+ASTRAY = 1e-2
 # Conjugate gradients leave errors in a direction, which climb by up to this share of a wall.
 KRYLOV_ERROR = 1e-3
 # In each variable they may miss by this share of the step's longest part, or of a rounding.
@@ -41,8 +43,10 @@ class Newton(NamedTuple):
 def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Settings) -> Newton:
     reduction, height = curvature.reduction, abs(site.value)
     balanced = sites.balanced(curvature.newton, curvature.jacobi)
-    peaks = [vectors.divide(curvature.newton, site.sizes), curvature.flat]
-    length, step, flat = vectors.measure([(balanced, balanced)], peaks, height.ndim)
+    shares = [vectors.divide(curvature.newton, whole) for whole in (site.sizes, site.reach)]
+    length, step, stray, flat = vectors.measure(
+        [(balanced, balanced)], [*shares, curvature.flat], height.ndim
+    )
     converged = _is_negligible(step, reduction, site.value, curvature.stiffness, settings)
 
     falling = watch.is_lower(site.value, evidence.judged_value, settings)
@@ -57,6 +61,7 @@ def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Setting
     fall, rest = xp.maximum(height, site.fall), 10 * watch.level(height, settings)
     level = reduction <= noise + rest
     tolerable = level & (step <= LONG) | (reduction <= xp.minimum(own, LONG * fall))
+    tolerable &= stray <= ASTRAY
     # On a tail that falls to 0, f never becomes level.
     level |= converged | (reduction <= watch.VANISHED * site.fall)
 
