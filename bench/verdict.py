@@ -83,6 +83,11 @@ def ill_conditioned(n):
     )
 
 
+def at_zero(n):
+    weights = np.geomspace(1, 1e4, n)
+    return Family(lambda x: jnp.sum(weights * x**2 + x**4), lambda ends: ends.fun < LEFT)
+
+
 def rayleigh(n):
     return Family(
         lambda x: jnp.sum(np.arange(1, n + 1) * x**2) / jnp.sum(x**2),
@@ -144,6 +149,7 @@ FAMILIES = {
     "the tail of 1/(1 + x²)": (slow_tail, (3, 300)),
     "an exponential decay, from starts that may grow by 20 decades": (decay, (2,)),
     "a quadratic of condition 1e8": (ill_conditioned, (5,)),
+    "a bowl of condition 1e4 whose minimum is at 0": (at_zero, (5, 20, 300)),
     "a Rayleigh quotient whose minimum lies on an axis": (rayleigh, (5,)),
     "a Lennard-Jones cluster, which can turn and shift": (cluster, (12,)),
     "charges on a sphere, by normalized variables": (sphere, (12, 36)),

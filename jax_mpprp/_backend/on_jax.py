@@ -16,7 +16,7 @@ from . import hints
 from .hints import LIBRARY_SIZE, Join, Tree
 
 maximum, minimum, clip, sign = jnp.maximum, jnp.minimum, jnp.clip, jnp.sign
-sqrt, rsqrt, exp = jnp.sqrt, lax.rsqrt, jnp.exp
+sqrt, rsqrt, exp, log = jnp.sqrt, lax.rsqrt, jnp.exp, jnp.log
 isfinite, isinf, isnan = jnp.isfinite, jnp.isinf, jnp.isnan
 complex, stack, full_like = lax.complex, jnp.stack, lax.full_like
 once, stored, after, hoisted = hints.once, hints.stored, hints.after, hints.hoisted
@@ -246,6 +246,11 @@ def reduce(
     terms = [*(_real_product(u, v) for u, v in pairs), *map(jnp.abs, peaks)]
     axes = tuple(range(terms[0].ndim - lane_axes))
     threaded = terms[0].size >= LIBRARY_SIZE and not hints.in_kernel()
+    if hints.in_kernel() and _is_long(terms[0], axes):
+        # The bits of magnitudes have their order, with NaN on top. Only so is a maximum vectorized.
+        count, dtype = len(pairs), terms[0].dtype
+        found = _reduce([*terms[:count], *map(bits, terms[count:])], joins, axes, lane_axes)
+        return [*found[:count], *(lax.bitcast_convert_type(peak, dtype) for peak in found[count:])]
     if not (threaded or is_sharded(terms[0])):
         return _reduce(terms, joins, axes, lane_axes)
     if terms[0].size >= FOLDED_SIZE and not (lane_axes or is_sharded(terms[0])):
@@ -262,14 +267,16 @@ def _reduce(
     terms: Sequence[Array], joins: Sequence[Join], axes: Sequence[int], lane_axes: int
 ) -> Sequence[Array]:
     """Several reductions of arrays of one shape, each from 0."""
-    shape, dtype = terms[0].shape, terms[0].dtype
-    long = math.prod(shape[axis] for axis in axes) > hints.UNROLLED_TERMS
-    if hints.in_kernel() and lane_axes and long:
+    if hints.in_kernel() and lane_axes and _is_long(terms[0], axes):
         return [hints.lanewise_reduction(*pair, axes) for pair in zip(terms, joins, strict=True)]
     if hints.in_kernel() and len(terms) == 1 and terms[0].size >= LIBRARY_SIZE:
         return [hints.long_reduction(terms[0], joins[0], 0, axes)]
-    zeros = [np.zeros((), dtype)] * len(terms)
+    zeros = [np.zeros((), term.dtype) for term in terms]
     return lax.reduce(list(terms), zeros, functools.partial(_join, joins), axes)
+
+
+def _is_long(terms: Array, axes: Sequence[int]) -> bool:
+    return math.prod(terms.shape[axis] for axis in axes) > hints.UNROLLED_TERMS
 
 
 def _join(joins: Sequence[Join], left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy import concatenate, exp, isinf, sign, sqrt, stack  # noqa: F401
+from numpy import concatenate, exp, isinf, log, sign, sqrt, stack  # noqa: F401
 
 from .hints import Tree
 

@@ -119,7 +119,10 @@ def _run_the_rest(
 
 def _compiled(call: Call, tuning: Tuning, how: Execution) -> Feeder:
     objective, batch, data, mesh = call.entry.objective, call.batch, call.data, how.mesh
-    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size)
+    runs = batch.runs
+    if how.engine == "auto" and how.checkpoint is None:  # A resumed batch has no earlier ones.
+        runs = choice.account(objective, "batch").first_compiled(runs)
+    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size, runs)
 
     def build(use_kernel: bool) -> Program:
         pool = Pool(objective, chosen if use_kernel else plan.without_kernel(objective, chosen))

@@ -92,7 +92,7 @@ def run_batch(
         return with_starts(result, variables and _sample(variables, objective.layout.size))
 
     def choose(arrays: PyTree) -> plan.Plan:
-        return plan.choose(objective, how.engine, mesh, arrays, problems.row_size)
+        return plan.choose(objective, how.engine, mesh, arrays, problems.row_size, math.prod(shape))
 
     with devices.at(home):
         if how.engine == "kernel" and not choose((inputs, common)).kernel:

@@ -10,7 +10,7 @@ from .._method.run import Tuning
 from .._objective.objective import Objective
 
 # What compiling the solver takes, and how much of it all earlier calls may lose on NumPy.
-COMPILING, PATIENCE = 3.0, 0.6
+COMPILING, PATIENCE = 3.0, 0.4
 # What a pass on NumPy takes beyond a compiled one: in any case, for one run and for a chunk...
 PASS, CHUNK_PASS = 2.2e-4, 1e-3
 # ...and in each run: in any case, for each variable, for each number of its metric, and for each
@@ -28,7 +28,12 @@ class Account:
     """What the calls of one kind have lost on NumPy, for one objective."""
 
     def __init__(self) -> None:
-        self.lost = 0.0
+        self.lost, self._runs = 0.0, 0
+
+    def first_compiled(self, runs: int) -> int:
+        """The size of the first compiled batch. All are planned for it, so none compiles anew."""
+        self._runs = self._runs or runs
+        return self._runs
 
     def compiles(self, cost: float) -> bool:
         """Whether a call that would lose this much is compiled. All later ones then are."""

@@ -18,6 +18,8 @@ KERNEL_LANES = 32
 # With this many variables or more, one run fills the vector registers itself; unless the
 # objective does this much work for each, as it then has short inner axes, such as those of pairs.
 KERNEL_VECTOR_SIZE, LANE_WORK = 32, 100
+# So many runs are worth a pool's longer compiling, unless the data of each are this long.
+MANY_RUNS, LONG_DATA = 500, 128
 # Outside a kernel each operation costs a dispatch, which arrays of this many elements outweigh.
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
 # The lanes of a pool hold this much of their runs' own data at most.
@@ -38,13 +40,13 @@ class Plan(NamedTuple):
 
 
 def choose(
-    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int
+    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int, runs: int
 ) -> Plan:
-    """The plan does not depend on the batch size, so that a new one compiles nothing.
+    """Each lane also holds the `row_size` numbers of its run's own data.
 
-    Each lane also holds the `row_size` numbers of its run's own data.
+    Only "auto" heeds the number of `runs`: a named engine pins the digits.
     """
-    plan = _for_objective(objective, engine, mesh, arrays)
+    plan = _for_objective(objective, engine, mesh, arrays, engine != "auto" or runs >= MANY_RUNS)
     most = (CPU_ROW_ELEMENTS if plan.on_cpu else ACCELERATOR_ELEMENTS) // max(row_size, 1)
     if not objective.batchable or most < FEWEST_LANES:
         return plan._replace(lanes=1)
@@ -64,7 +66,9 @@ def for_numpy(objective: Objective, row_size: int) -> Plan:
     )
 
 
-def _for_objective(objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree) -> Plan:
+def _for_objective(
+    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, many: bool
+) -> Plan:
     if objective.function.live:
         return Plan(False, 1, threaded=False)
     on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
@@ -73,28 +77,32 @@ def _for_objective(objective: Objective, engine: str, mesh: Mesh | None, arrays:
         return Plan(False, _power_of_two(lanes), threaded=False, on_cpu=False)
     if engine != "lanes" and (most := operations.most_lanes(objective)):
         lanes = _power_of_two(min(most, KERNEL_LANES))
-        alone = lanes < FEWEST_LANES or _as_fast_alone(objective)
+        alone = lanes < FEWEST_LANES or _prefers_one_lane(objective, many)
         return Plan(True, 1 if alone else lanes, threaded=mesh is None)
     return _without_kernel(objective, threaded=mesh is None)
 
 
-@operations.per_objective
-def _as_fast_alone(objective: Objective) -> bool:
-    """One run at a time compiles in 0.6 of a pool's time.
+def _prefers_one_lane(objective: Objective, many: bool) -> bool:
+    """One run at a time compiles in 0.6 of a pool's time, and a long vector fills its registers.
 
-    In float64 a pool is at most 1.5 times as fast for a cheap objective, or for one over a long
-    vector of data, which repays its compiling only after a million runs. In float32 it is twice as
-    fast, as a register holds twice the lanes.
+    Else a pool is 1.5 to 3 times as fast. A cheap objective in float64 needs `many` runs to notice.
     """
     size = objective.layout.size
-    cheap = objective.work < LANE_WORK * size
+    cheap, wide = objective.work < LANE_WORK * size, size >= KERNEL_VECTOR_SIZE
     if not objective.settings.double_precision:
-        return cheap and size >= KERNEL_VECTOR_SIZE
-    if objective.jacobian_size >= KERNEL_VECTOR_SIZE * size:
-        return True
+        return cheap and wide
+    if many and not wide:
+        return _vector_length(objective) >= LONG_DATA
+    return cheap or _vector_length(objective) >= KERNEL_VECTOR_SIZE
+
+
+@operations.per_objective
+def _vector_length(objective: Objective) -> int:
+    """Of a fit's residuals, or of the objective's largest array if that has one axis."""
     arrays = [shape for equation in objective.equations() for shape in shapes(equation.outvars)]
     largest = max(arrays, key=math.prod, default=())
-    return cheap or len(largest) == 1 and largest[0] >= KERNEL_VECTOR_SIZE
+    residuals = objective.jacobian_size // objective.layout.size
+    return max(residuals, largest[0] if len(largest) == 1 else 0)
 
 
 def without_kernel(objective: Objective, plan: Plan) -> Plan:

@@ -143,7 +143,7 @@ class Stream:
         program, runs = self.program, len(self._queue)
         with self._lock:
             begin = self._next
-            size = max((runs - begin) // (2 * workers), _least_chunk(runs, workers, program.rate))
+            size = max((runs - begin) // (2 * workers), _least_chunk(runs, workers, program))
             size = min(max(size, program.lanes), math.ceil(runs / workers), program.capacity)
             end = self._next = min(begin + max(size - (program.capacity - room), 0), runs)
         return self._queue[begin:end]
@@ -189,9 +189,10 @@ class Stream:
         return len(numbers)
 
 
-def _least_chunk(runs: int, workers: int, rate: float) -> int:
+def _least_chunk(runs: int, workers: int, program: Feeder) -> int:
     """About `CHUNK_SECONDS` of runs, such that each worker gets the same number of chunks."""
-    if not rate:
+    if not program.rate:
         return 0
-    chunks = max(round(runs / (workers * rate * CHUNK_SECONDS)), 1)
-    return math.ceil(runs / (workers * chunks))
+    share = runs / workers
+    chunks = max(round(share / (program.rate * CHUNK_SECONDS)), math.ceil(share / program.capacity))
+    return math.ceil(share / chunks)

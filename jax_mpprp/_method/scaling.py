@@ -80,7 +80,8 @@ def equilibrate(jacobi: Vector, product: Vector, round_: Array) -> Vector:
 
     def block(width: Array, response: Array) -> Array:
         response = width * abs(response)
-        return where(response == 0, where(round_ == 0, 0, width), width * response**power)
+        factor = xp.exp(power * xp.log(response))  # XLA's power is scalar.
+        return where(response == 0, where(round_ == 0, 0, width), width * factor)
 
     return blockwise(block, jacobi, product)
 

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +87,7 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     batch = mp.multistart(fun, starts, engine=engine, **options)
     assert (
         plan.choose(
-            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0
+            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0, 40
         ).lanes
         > 1
     )
@@ -204,6 +205,20 @@ def test_new_batch_size_data_and_t_compile_nothing():
             np.testing.assert_allclose(np.asarray(result.x), 2, rtol=1e-4)
             repr(result)
     assert not seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "first", "later", "lanes"),
+    [(lambda x: 1 + rosenbrock(x), 700, 10, 32), (lambda x: 2 * rosenbrock(x), 10, 700, 1)],
+)
+def test_the_first_compiled_batch_sets_the_lanes(x64, compiled, fun, first, later, lanes):
+    mp.multistart(fun, STARTS[:first])
+    with compilations() as seen:
+        result = mp.multistart(fun, STARTS[:later])
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    entry = next(reversed(cache._compiled._values.values()))
+    assert not seen and [p.lanes for p in entry.programs.values()] == [lanes]
 
 
 @pytest.mark.slow
@@ -349,8 +364,8 @@ def test_only_a_slice_that_took_its_time_shortens_the_next():
 @pytest.mark.parametrize("workers", [2, 3, 8])
 @pytest.mark.parametrize("rate", [5e4, 1.4e5, 2.8e5, 1e7])
 def test_short_batches_are_cut_into_as_many_chunks_for_each_worker(workers, rate):
-    runs = 16_384
-    assert len(range(0, runs, stream._least_chunk(runs, workers, rate))) % workers == 0
+    size = stream._least_chunk(16_384, workers, types.SimpleNamespace(rate=rate, capacity=2500))
+    assert size <= 2500 and len(range(0, 16_384, size)) % workers == 0
 
 
 def test_affinity_limits_the_threads():

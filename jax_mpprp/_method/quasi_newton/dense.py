@@ -71,6 +71,8 @@ class Dense(NamedTuple):
         for i, (my, along) in enumerate(zip(products, alongs, strict=True)):
             w = xp.stored(where(keep, rho * (along / 2 * s - my), 0))
             parts[i] = xp.add_outer(parts[i], (kept, w), (w, kept))
+        if lanes:  # Else XLA repeats the update inside the product, which then stays scalar.
+            parts = [*map(xp.stored, parts)]
         h = xp.combine(flat_g, functools.reduce(operator.add, parts))
         new = Dense(parts[0], parts[1] if known else None, count + keep)
         return new, vectors.unflatten(h, g)
