@@ -193,6 +193,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
     error += xp.sqrt(known.doubt / factor.lengths) * xp.sqrt(known.doubt * reduction)
     error += where(height > 4 * noise, 0, known.rounding / 2)
     valley = ~real & (abs(slopes) > LEVEL_SLOPE * error)
+    # An f that falls to 0 is all noise there, but has nothing to hide.
     coarse = (height - reduction > noise) & (noise > COARSE * height)
     doubtful = valley | coarse & ~real & (factor.lengths > 0)
     flat = ~(real | valley) & (-steps * slopes <= noise)

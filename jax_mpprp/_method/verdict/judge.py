@@ -148,7 +148,7 @@ class _Inquiry:
             end = self.point_at(whole, taken)
             if settings.lean:
                 better, stiffness = end.value <= site.value + newton.by.noise, curvature.stiffness
-                near = newtons.is_near(1.0, end.value, stiffness, site, curvature, newton, settings)
+                near = newtons.is_near(1.0, end.value, stiffness, site, newton, settings)
                 return old._replace(better=better, arrived=better & near)
             return _Step(
                 taken, *newtons.read_end(end, site, curvature, newton, settings), move, end

@@ -107,7 +107,7 @@ def read_end(
     better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
     # On a parabola, the next step would be as much shorter as the gradient is.
     left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
-    negligible = is_near(left, end.value, stiffness, site, curvature, newton, settings)
+    negligible = is_near(left, end.value, stiffness, site, newton, settings)
     # The slope that is left may lie along a direction which this gradient made look flat.
     hidden = (newton.lines & probes.FLAT > 0) & (predicted > noise)
     return better, better & negligible & ~hidden
@@ -118,14 +118,13 @@ def is_near(
     value: Array,
     stiffness: Array,
     site: Site,
-    curvature: Curvature,
     newton: Newton,
     settings: Settings,
 ) -> Array:
     """Whether the share of the step that is `left` is negligible, once it has led to `value`."""
     # Where the minimum is flatter than a parabola, the run's own tolerance in x must do.
     spare = 10 * watch.step_tolerance(settings) ** 2 * xp.minimum(stiffness, site.fall)
-    remaining = curvature.reduction * left * left - where(value < site.value, spare, 0)
+    remaining = newton.by.reduction * left * left - where(value < site.value, spare, 0)
     return _is_negligible(left * newton.step, remaining, value, stiffness, settings)
 
 
