@@ -85,7 +85,8 @@ def _for_objective(
 def _prefers_one_lane(objective: Objective, many: bool) -> bool:
     """One run at a time compiles in 0.6 of a pool's time, and a long vector fills its registers.
 
-    Else a pool is 1.5 to 3 times as fast. A cheap objective in float64 needs `many` runs to notice.
+    Else a pool is up to 3 times as fast with AVX-512. With AVX2 a cheap objective in float64 gains
+    only 10 to 40%, so it needs `many` runs.
     """
     size = objective.layout.size
     cheap, wide = objective.work < LANE_WORK * size, size >= KERNEL_VECTOR_SIZE
