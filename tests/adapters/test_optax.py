@@ -9,7 +9,6 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 import reference
-from flax import nnx
 from helpers import START, bowl, compilations, rosenbrock
 
 import jax_mpprp as mp
@@ -254,6 +253,8 @@ OUTPUTS = INPUTS @ np.array([[1.0], [-2], [3]], "float32") + 4
 
 
 def test_flax_nnx():
+    # NNX imports private names of JAX: Flax 0.12.12 cannot be loaded with JAX 0.12.2.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, mp.mpprp(), wrt=nnx.Param)
 
