@@ -70,31 +70,28 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     settings, lanes, d = task.settings, site.value.ndim, solve.direction
     count = solve.count + 1
     balancing, iterating = solve.count < solve.rounds, count >= solve.rounds
-
-    def shares(residual: Vector, jacobi: Vector) -> Vector:
-        """Of each variable's size, the move that would cause it."""
-        return blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
-
-    def balance(old: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-        """A gradient can miss the way down from a saddle, so the last probe is the first guess."""
-        jacobi = scaling.equilibrate(old[0], y, solve.count)
-        peaks = [vectors.divide(d, site.sizes), shares(solve.residual, jacobi)]
-        longest, due = vectors.measure(peaks=peaks, lane_axes=lanes)
-        first = xp.clip(due, settings.x_eps, step_tolerance(settings))
-        return jacobi, first, where(iterating & (longest > 0), first / longest, 0)
-
     branch = control.when if settings.lean and not lanes else control.cond_any
-    kept = solve.jacobi, solve.first, xp.full_like(solve.first, 0)
-    jacobi, first, guess = branch(balancing, balance, kept)
+    jacobi = branch(balancing, lambda w: scaling.equilibrate(w, y, solve.count), solve.jacobi)
 
     balanced = sites.balanced(d, jacobi)
     curvature, length = vectors.measure([(d, y), (balanced, balanced)], lane_axes=lanes)
-    convex = curvature > sites.curvature_noise(settings) * length
-    alpha = where(convex & ~balancing, solve.rh / curvature, guess)
+    noise = sites.curvature_noise(settings) * length
+    convex = curvature > noise
+    alpha = where(convex & ~balancing, solve.rh / curvature, 0)
+
+    def shares(residual: Vector) -> Vector:
+        """Of each variable's size, the move that would cause it."""
+        return blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
+
+    # A gradient can miss the way down from a saddle. An irregular first guess cannot.
+    peaks = [vectors.divide(d, site.sizes), shares(solve.residual)]
+    longest, due = vectors.measure(peaks=peaks, lane_axes=lanes)
+    first = where(balancing, xp.clip(due, settings.x_eps, step_tolerance(settings)), solve.first)
+    alpha = where((count == solve.rounds) & (longest > 0), first / longest, alpha)
     step, residual = vectors.add(solve.step, alpha, d), vectors.add(solve.residual, alpha, y)
 
     h = _precondition(residual, jacobi, solve.rounds > 1, site, task)
-    rh, left = vectors.measure([(residual, h)], [shares(residual, jacobi)], lanes)
+    rh, left = vectors.measure([(residual, h)], [shares(residual)], lanes)
     turned = vectors.subtract(vectors.scale(where(balancing, 0, rh / solve.rh), d), h)
     following = xp.select(iterating, turned, scaling.probe(jacobi, count, site.x, lanes))
     stops = ~balancing & ~convex
