@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +39,9 @@ def best_of(call, seconds=1.0):
 
 
 def warm(call, seconds=1.0):
-    """`best_of`, after enough calls that `engine="auto"` has compiled the solver."""
-    best_of(call, 2 * choice.PATIENCE)
-    clock(call)
+    """`best_of`, once `engine="auto"` has compiled the solver, as it would after more calls."""
+    with mock.patch.object(choice, "PATIENCE", -1):
+        clock(call)
     return best_of(call, seconds)
 
 
