@@ -80,6 +80,7 @@ def test_a_curved_valley_of_minima_is_no_tail(x64):
     assert np.mean(ends.success) > 0.979
 
 
+@pytest.mark.slow
 def test_terms_that_cancel_in_float32_are_no_symmetry():
     """Two exponentials, which both have died out at the start, in random units."""
     rng, t = np.random.default_rng(0), np.arange(33) * 10.0

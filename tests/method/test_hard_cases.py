@@ -14,10 +14,11 @@ SLOW = pytest.mark.slow
 
 
 def pytest_generate_tests(metafunc):
-    # Every combination compiles anew, so each engine takes one of the two precisions.
+    # Every combination compiles anew, so each compiled engine takes one of the two precisions.
     if {"dtype", "solve"} <= set(metafunc.fixturenames):
-        pairs = [("float32", "minimize"), pytest.param("float64", "minimize", marks=SLOW)]
-        pairs += [pytest.param("float32", "lanes", marks=SLOW), ("float64", "kernel")]
+        pairs = [("float32", "minimize"), ("float64", "minimize")]
+        pairs += [pytest.param("float32", "lanes", marks=SLOW)]
+        pairs += [pytest.param("float64", "kernel", marks=SLOW)]
         metafunc.parametrize(("dtype", "solve"), pairs, indirect=True)
     elif "solve" in metafunc.fixturenames:
         metafunc.parametrize("solve", ["minimize", "kernel"], indirect=True)
