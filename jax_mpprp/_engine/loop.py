@@ -135,6 +135,10 @@ def _judged(objective: Objective, run: Run, task: Task, budget: Array) -> Run:
     run = lagrangian.outside(objective.method.conclude(run, verdict, task))
     nit, step = run.nit + verdict.stepped, where(verdict.stepped, 1, run.step)
     run = run._replace(point=verdict.point, nit=nit, nfev=run.nfev + evaluations, step=step)
+    if run.covariance and verdict.covariance and not (task.settings.loss or run.rounds):
+        found = verdict.covariance()
+        serves = found.measured & succeeded(run.status, task.settings)
+        run = run._replace(covariance=xp.select(serves, found, run.covariance))
     return _recorded(run._replace(named=verdict.named), verdict.stepped)
 
 

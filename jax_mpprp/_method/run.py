@@ -251,6 +251,7 @@ class Verdict(NamedTuple):
     stepped: Array = vectors.FALSE  # It ends with Newton's step...
     point: Point | None = None  # ...at this point.
     named: Array = vectors.NONE  # See `Run`.
+    covariance: Callable[[], Covariance] | None = None  # Not `measured` where it will not do.
 
 
 class Method(Protocol[MethodState]):

@@ -9,6 +9,7 @@ from helpers import spd_matrix
 from iminuit import Minuit
 
 import jax_mpprp as mp
+from jax_mpprp._method.curvature import covariance
 
 TIME = np.linspace(0, 4, 40)
 COUNTS = 3 * np.exp(-TIME / 1.2) + 0.5 + np.random.default_rng(0).normal(0, 0.05, 40)
@@ -43,6 +44,28 @@ def test_a_logistic_regression(dtype):
         lambda w: jnp.sum(jax.nn.softplus(x @ w) - y * (x @ w)), np.zeros(4), errors="nll"
     )
     np.testing.assert_allclose(fit.stderr, sm.Logit(y, x).fit(disp=0).bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "upper", "measurements", "expected"),
+    [
+        ([[2, 1], [1, 1]], None, 0, [1, 2**0.5]),
+        ([[2, 1], [1, 1]], np.array([0.5, 9]), 1, [np.nan, 1]),
+        ([[1, 1], [1, 1]], None, 1, [np.inf, np.inf]),
+    ],
+    ids=["plain", "on a bound", "singular"],
+)
+def test_only_a_plain_minimum_takes_its_errors_from_the_verdict(
+    matrix, upper, measurements, expected, monkeypatch, x64
+):
+    calls, measure = [], covariance.measure
+    monkeypatch.setattr(covariance, "measure", lambda *a: calls.append(a) or measure(*a))
+    args = (np.array(matrix, float),)
+    fit = mp.minimize(
+        quadratic, np.array([0.2, 3]), args, upper=upper, errors="nll", engine="numpy"
+    )
+    np.testing.assert_allclose(fit.stderr, expected, rtol=1e-9)
+    assert len(calls) == measurements
 
 
 def test_fixed_and_bounded_variables_give_the_errors_of_the_reduced_fit(x64):

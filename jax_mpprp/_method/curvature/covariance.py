@@ -23,7 +23,8 @@ from .site import Site
 
 # H is measured at most this often. Once is enough, unless a pivot is in doubt or products fail.
 MOST_ROUNDS = 4
-
+# The verdict's H serves if Newton's last step, and the doubt in each pivot, are below this share.
+SAME = 1e-6
 
 Found = tuple[Covariance, Array]
 """A generalized inverse, and the variables that the data leave open."""
@@ -63,6 +64,20 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
         point.x, point.grad, end.sizes, end.exact, count, wanted, (blank, blank.deviations < 0)
     )
     return control.while_any(lambda state: state.again, round_, first).found
+
+
+def reused(
+    factor: Factor, doubt: Array, site: Site, distance: Array, x: Vector, task: Task
+) -> Covariance:
+    """From the verdict's factor, made a relative `distance` from x. It serves plain minima."""
+    tolerance = max(SAME, 100 * sites.curvature_noise(task.settings))
+    clear = doubt < tolerance * factor.pivots
+    if task.box is not None:
+        clear = clear & ~vectors.flatten(boxes.touching(task.box, x), distance.ndim)
+    plain = site.exact & (distance <= tolerance) & ~xp.some(~clear)
+    roots = xp.rsqrt(factor.pivots)[:, None] * factor.directions
+    found = from_roots(roots, factors.units(site), plain)._replace(measured=plain)
+    return completed(found, vectors.FALSE, x, None)
 
 
 def from_roots(roots: Array, units: Array, known: Array) -> Covariance:

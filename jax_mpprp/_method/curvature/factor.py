@@ -234,6 +234,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
         concave=sites.lengthened(combined(weights, factor, site), site._replace(reach=reach)),
         jacobi=vectors.magnitudes(vectors.unflatten(jacobi, site.x)),
         stiffness=known.stiffness,
+        doubt=known.doubt,
         entangled=entangled(factor.directions, factor.pivots, real, known.doubt),
         scale=scale,
         inverse=inverse,

@@ -146,6 +146,7 @@ def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, i
         concave=way,
         jacobi=tuple(where(w > 0, w, np.inf) for w in jacobi),
         stiffness=stiffness,
+        doubt=None,
         entangled=None,
         scale=site.scale
         and scaling.rescaled(site.scale, jacobi, solve.rounds > 1, solve.bend >= 0),

@@ -44,6 +44,7 @@ class Curvature(NamedTuple):
     concave: Vector  # A long move along it.
     jacobi: Vector  # 1/√Hᵢᵢ, which balances H. Infinite where f has no curvature.
     stiffness: Array  # Σ Hᵢᵢxᵢ²
+    doubt: Array | None  # In each pivot, if H is factored.
     entangled: Array | None  # The flat variables that have a part in the null space, if known.
     scale: Vector | None  # A scale for the run to go on in...
     inverse: Callable[[], Array] | None  # ...and a positive definite H⁻¹ in that scale.

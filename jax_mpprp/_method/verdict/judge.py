@@ -11,10 +11,20 @@ import numpy as np
 from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import vectors, watch
-from ..curvature import factor, krylov
+from ..curvature import covariance, factor, krylov
 from ..curvature import site as sites
 from ..curvature.site import Curvature, Site
-from ..run import Point, PyTree, Question, Task, Verdict, delayed, first_status, make_point
+from ..run import (
+    Covariance,
+    Point,
+    PyTree,
+    Question,
+    Task,
+    Verdict,
+    delayed,
+    first_status,
+    make_point,
+)
 from ..status import Detail, Status
 from ..vectors import Vector, blockwise, where
 from . import findings, probes
@@ -79,6 +89,12 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
         curvature = curvature._replace(newton=probed.move, cautious=probed.move)
     whole = step.move or newtons.aim(site, curvature, newton, settings)[0]
     move = xp.select(better, whole, curvature.cautious)
+    point = xp.select(stepped, end, question.point)
+
+    def reused() -> Covariance:
+        distance = where(newton.converged, newton.step, 1)
+        return covariance.reused(measured, curvature.doubt, site, distance, point.x, task)
+
     verdict = Verdict(
         status=status,
         tolerable=found.tolerable & found.resolved & ~doubted,
@@ -88,9 +104,10 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
         growth=growth,
         scale=curvature.scale,
         inverse=curvature.inverse,
-        point=xp.select(stepped, end, question.point),
+        point=point,
         stepped=stepped,
         named=named,
+        covariance=reused if settings.factored else None,
     )
     return verdict, probed.evaluations
 
