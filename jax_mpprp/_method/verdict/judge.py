@@ -92,6 +92,7 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
     point = xp.select(stepped, end, question.point)
 
     def reused() -> Covariance:
+        assert curvature.doubt is not None
         distance = where(newton.converged, newton.step, 1)
         return covariance.reused(measured, curvature.doubt, site, distance, point.x, task)
 
