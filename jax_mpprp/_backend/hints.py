@@ -112,6 +112,20 @@ def bind(equation: JaxprEqn, *arrays: Any) -> Any:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
 
+def product(left: Array, right: Array, axis: int = -1) -> Array:
+    """The sum over this axis of `left` and the first of `right`, in full precision.
+
+    An accelerator must be asked for that. A CPU always gives it, and if asked stays scalar.
+    """
+
+    def at(precision: str) -> Callable[[], Array]:
+        return lambda: jnp.tensordot(left, right, (axis, 0), precision=precision)
+
+    if in_kernel():
+        return at("default")()
+    return lax.platform_dependent(cpu=at("default"), default=at("highest"))
+
+
 def long_reduction(array: Array, join: Join, neutral: float, axes: Sequence[int]) -> Array:
     """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
     first = jnp.asarray(neutral, array.dtype)
@@ -128,7 +142,7 @@ def lanewise_reduction(array: Array, join: Join, axes: Sequence[int]) -> Array:
     lanes = array.shape[-1]
     if join is lax.add and len(axes) == array.ndim - 1 and array.size > MOST_SLABS * lanes:
         ones = jnp.ones(array.size // lanes, array.dtype)
-        return jnp.matmul(ones, array.reshape(-1, lanes), precision="highest")
+        return product(ones, array.reshape(-1, lanes))
     for axis in axes:
         array = _by_slabs(array, join, axis)
     return lax.squeeze(array, axes)

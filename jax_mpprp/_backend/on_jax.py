@@ -185,7 +185,7 @@ def overwrite_row(array: Array, new: Array, index: Array) -> Array:
 def combine(weights: Array, rows: Array) -> Array:
     """Σ weightᵢ·rowᵢ, or Mᵀw."""
     if weights.ndim == 1 and len(weights) > hints.UNROLLED_TERMS:  # A sweep would stay scalar.
-        return jnp.matmul(weights, rows, precision="highest")
+        return hints.product(weights, rows)
     terms = rows * _along(weights, rows.shape, 0)
     return _reduce([terms], [lax.add], (0,), weights.ndim - 1)[0]
 
@@ -193,7 +193,7 @@ def combine(weights: Array, rows: Array) -> Array:
 def times(matrix: Array, v: Array) -> Array:
     """M·v."""
     if v.ndim == 1 and len(v) > hints.UNROLLED_TERMS:
-        return jnp.matmul(matrix, v, precision="highest")
+        return hints.product(matrix, v)
     return _reduce([matrix * _along(v, matrix.shape, 1)], [lax.add], (1,), v.ndim - 1)[0]
 
 
@@ -210,7 +210,7 @@ def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
 def gram(rows: Array) -> Array:
     """MᵀM."""
     if rows.ndim == 2 and not hints.in_kernel():
-        return jnp.matmul(rows.T, rows, precision="highest")
+        return hints.product(rows, rows, 0)
 
     def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
         one = row(rows, state[0])

@@ -53,10 +53,8 @@ def _by_vectors(small: Array, small_axes: Axes, large: Array, large_axes: Axes) 
     summed, length = len(small_axes), math.prod(small.shape[axis] for axis in small_axes)
     vectors = jnp.moveaxis(small, small_axes, range(-summed, 0)).reshape(-1, length)
     if large_axes == tuple(range(summed)):
-        times = functools.partial(
-            jnp.tensordot, large.reshape(length, -1), axes=(0, 0), precision="highest"
-        )
+        times = functools.partial(hints.product, large.reshape(length, -1), axis=0)
     else:
         matrix = jnp.moveaxis(large, large_axes, range(-summed, 0)).reshape(-1, length)
-        times = functools.partial(jnp.matmul, matrix, precision="highest")
+        times = functools.partial(hints.product, matrix)
     return lax.map(times, vectors) if len(vectors) > 1 else times(vectors[0])[None]
