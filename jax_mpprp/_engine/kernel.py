@@ -22,6 +22,8 @@ from .._objective.tracing import is_live
 # again to compile a kernel that is no faster. Only an outermost jit takes options.
 COMPILER_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# To XLA an operation is large if its inputs and outputs have twice as many bytes.
+LARGE_BYTES = 2**17
 
 
 def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -89,16 +91,33 @@ def _read_all(arrays: Sequence[Leaf]) -> list[Leaf]:
 
     XLA aborts the process if a kernel has a parameter that nothing reads.
     """
-
-    def nonzero(array: Leaf) -> Leaf:
-        if is_key(array):
-            array = jax.random.key_data(array)
-        return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
-
-    always = once(jnp.asarray(sum(map(nonzero, arrays)) >= 0))
+    always = once(jnp.asarray(sum(map(_glance, arrays)) >= 0))
     return [
         jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
     ]
+
+
+def _glance(array: Leaf) -> Leaf:
+    """0 or 1, which XLA cannot know without the array."""
+    if is_key(array):
+        array = jax.random.key_data(array)
+    return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
+
+
+def in_turn() -> Callable[..., Leaf]:
+    """`turn(access, index, *arrays)` is `access(index, *arrays)`, but after the last large one.
+
+    XLA breaks a kernel up if a loop in it could work on two large arrays at once.
+    """
+    last: list[Leaf] = []
+
+    def turn(access: Callable[..., Leaf], index: Leaf, *arrays: Leaf) -> Leaf:
+        if not hints.in_kernel() or sum(a.size * a.dtype.itemsize for a in arrays) < LARGE_BYTES:
+            return access(index, *arrays)
+        last.append(access(hints.after(_glance(last[-1]), index) if last else index, *arrays))
+        return last[-1]
+
+    return turn
 
 
 def runs_on_cpu(arrays: PyTree) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend import Tree, xp
-from .._backend.hints import once
+from .._backend.hints import once, stored
 from .._method import vectors
 from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Vector, where
@@ -123,33 +123,27 @@ class Pool:
         starts, jobs = jax.tree.map(lambda a: lax.concatenate([a, a[:1]], 0), (starts, jobs))
         table = jax.vmap(lambda x: self.packing.pack(loop.start(self.objective, x)))(starts)
 
-        def solve(chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
-            def round_(state: tuple[Table, Array]) -> tuple[Table, Array]:
-                table, budget = self.passes(chunk._replace(table=state[0]), shared, tuning, _MANY)
-                if not self.objective.judged:
-                    return table, budget <= 0
-                table = self.verdicts(chunk._replace(table=table), shared, tuning)
-                going = self._wanted(table, chunk.count, lambda run: loop.unfinished(run, tuning))
-                return table, jnp.any(going)
+        def sweep(which: Function, table: Table, *budget: Leaf) -> PyTree:
+            which = kernel.as_kernel(which) if self.plan.kernel else which
+            return which(Chunk(table, jobs, jnp.int32(count)), shared, tuning, *budget)
 
-            first = chunk.table, vectors.TRUE
-            table, _ = xp.while_loop(lambda state: state[1], round_, first)
-            if self.objective.settings.errors:
-                table = self.covariances(chunk._replace(table=table), shared, tuning)
-            if self.objective.settings.intervals:
-                searches = 2 * self.objective.layout.size
-                table = xp.repeat(
-                    searches,
-                    lambda s: (
-                        s[0] + 1,
-                        self.intervals(chunk._replace(table=s[1]), shared, tuning),
-                    ),
-                    (vectors.NONE, table),
-                )[1]
-            return table
+        def round_(state: tuple[Table, Array]) -> tuple[Table, Array]:
+            table, budget = sweep(self.passes, state[0], _MANY)
+            if not self.objective.judged:
+                return table, budget <= 0
+            table = sweep(self.verdicts, table)
+            going = self._wanted(table, count, lambda run: loop.unfinished(run, tuning))
+            return table, jnp.any(going)
 
-        solve = kernel.as_kernel(solve) if self.plan.kernel else solve
-        table = solve(Chunk(table, jobs, jnp.int32(count)), shared, tuning)
+        table, _ = xp.while_loop(lambda state: state[1], round_, (table, vectors.TRUE))
+        if self.objective.settings.errors:
+            table = sweep(self.covariances, table)
+        if self.objective.settings.intervals:
+            table = xp.repeat(
+                2 * self.objective.layout.size,
+                lambda s: (s[0] + 1, sweep(self.intervals, s[1])),
+                (vectors.NONE, table),
+            )[1]
         return loop.outcome(self.packing.unpack(tuple(block[:-1] for block in table)), tuning)
 
     def _wanted(self, table: Table, count: Leaf, wants: Callable[[Run], Array]) -> Array:
@@ -189,21 +183,20 @@ class Pool:
     ) -> tuple[Table, Leaf]:
         """A single lane needs no axis, and no selects."""
 
-        def load(table: Table, row: Array, budget: Leaf) -> tuple[Table, Table, Array, Leaf]:
+        def load(table: Table, row: Array, turn: Function) -> tuple[Table, PyTree, Array]:
             # If `work` read its row itself, XLA would copy the whole table for each run.
             row = _next(wanted, row)
-            return table, tuple(xp.row(block, row) for block in table), row, budget
+            read = functools.partial(turn, lambda row, block: stored(xp.row(block, row)), row)
+            return table, jax.tree.map(read, (table, chunk.jobs)), row
 
-        def work(state: tuple[Table, Table, Array, Leaf]) -> tuple[Table, Table, Array, Leaf]:
-            table, run, row, budget = state
-            job = jax.tree.map(lambda a: xp.row(a, row), chunk.jobs)
+        def work(state: tuple[Table, PyTree, Array, Leaf]) -> tuple[Table, PyTree, Array, Leaf]:
+            table, (run, job), row, budget = state
             run, budget = step(self.packing.unpack(run), job, vectors.TRUE, budget)
-            table = jax.tree.map(
-                lambda a, new: xp.with_row(a, new, row), table, self.packing.pack(run)
-            )
-            return load(table, row + 1, budget)
+            turn = kernel.in_turn()
+            write = functools.partial(turn, lambda row, a, new: xp.with_row(a, new, row), row)
+            return *load(jax.tree.map(write, table, self.packing.pack(run)), row + 1, turn), budget
 
-        first = load(chunk.table, jnp.int32(0), budget)
+        first = *load(chunk.table, jnp.int32(0), kernel.in_turn()), budget
         table, _, _, budget = xp.while_loop(
             lambda state: (state[2] < len(wanted) - 1) & (state[3] > 0), work, first
         )
@@ -289,16 +282,17 @@ def _swap_one_by_one(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
 
     def swap(lane: Array, sweep: _Sweep) -> _Sweep:
         old, new = xp.row(sweep.rows, lane), _next(wanted, sweep.taken)
-        table = jax.tree.map(
-            lambda block, runs: xp.with_row(block, xp.row(runs, lane, 1), old),
-            sweep.table,
-            sweep.runs,
-        )
-        source = where(new < spare, new, 0)
+        source, turn = where(new < spare, new, 0), kernel.in_turn()
+
+        def store(row: Array, block: Array, runs: Array) -> Array:
+            return xp.with_row(block, xp.row(runs, lane, 1), row)
+
+        def load(row: Array, held: Array, block: Array) -> Array:
+            return xp.with_row(held, xp.row(block, row), lane, block.ndim - 1)
+
+        table = jax.tree.map(functools.partial(turn, store, old), sweep.table, sweep.runs)
         runs, own = jax.tree.map(
-            lambda held, a: xp.with_row(held, xp.row(a, source), lane, a.ndim - 1),
-            (sweep.runs, sweep.jobs),
-            (table, jobs),
+            functools.partial(turn, load, source), (sweep.runs, sweep.jobs), (table, jobs)
         )
         rows, taken = xp.with_row(sweep.rows, new, lane), jnp.minimum(new + 1, spare)
         return sweep._replace(table=table, runs=runs, jobs=own, rows=rows, taken=taken)
