@@ -12,10 +12,17 @@ from typing import Any
 Show = Callable[..., None]
 
 SLICE_SECONDS = 0.2
+# So many bytes of runs are copied in and out in a small part of that.
+SLICE_BYTES = 2**23
 # A slice is at most this many times the last: one quick call says little of the next.
 MOST_GROWTH = 8
 # A run that is over sooner shows no bar, unless one was asked for.
 BAR_DELAY_SECONDS = 2.0
+
+
+def stretch(copied: int) -> float:
+    """How much longer a slice lasts that copies so many bytes. Else that would be all it did."""
+    return max(copied / SLICE_BYTES, 1)
 
 
 def next_slice(planned: float, made: float, seconds: float) -> float:

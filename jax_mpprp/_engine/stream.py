@@ -152,9 +152,10 @@ class Stream:
         program = self.program
         desks = [Desk(program, self.batch) for _ in range(program.width)]
         finished, busy = 0, 0.0
+        stretch = pacing.stretch(program.capacity * program.run_bytes(self.batch))
         while not (self._stop.is_set() or self._pressed):
             began = time.perf_counter()
-            share = min((self._deadline - began) / pacing.SLICE_SECONDS, 1)
+            share = min((self._deadline - began) / stretch / pacing.SLICE_SECONDS, 1)
             passes = max(round(program.passes * share), 1)
             taken = {d: self._take(program.capacity - len(d.numbers), workers) for d in desks}
             if not any(len(desk.numbers) + len(new) for desk, new in taken.items()):
@@ -168,7 +169,7 @@ class Stream:
             if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
                 program.rate = finished / busy
             made = passes - min(float(left) for _, left in reports)
-            program.passes = pacing.next_slice(passes, made, seconds)
+            program.passes = pacing.next_slice(passes, made, seconds / stretch)
             after_slice()
             if late:
                 return

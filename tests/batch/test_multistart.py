@@ -361,6 +361,14 @@ def test_only_a_slice_that_took_its_time_shortens_the_next():
     assert pacing.next_slice(10_000, 10_000, 2 * pacing.SLICE_SECONDS) == 5_000
 
 
+def test_slices_outgrow_the_time_of_copying_huge_runs():
+    passes, copying, each = 1.0, 0.3, 0.01  # Seconds, for a run of a million variables.
+    for _ in range(4):
+        seconds = copying + each * passes
+        passes = pacing.next_slice(passes, passes, seconds / pacing.stretch(48_000_000))
+    assert each * passes > copying
+
+
 @pytest.mark.parametrize("workers", [2, 3, 8])
 @pytest.mark.parametrize("rate", [5e4, 1.4e5, 2.8e5, 1e7])
 def test_short_batches_are_cut_into_as_many_chunks_for_each_worker(workers, rate):
