@@ -104,6 +104,10 @@ def _glance(array: Leaf) -> Leaf:
     return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
 
 
+def are_large(arrays: Sequence[Leaf]) -> bool:
+    return sum(array.size * array.dtype.itemsize for array in arrays) >= LARGE_BYTES
+
+
 def in_turn() -> Callable[..., Leaf]:
     """`turn(access, index, *arrays)` is `access(index, *arrays)`, but after the last large one.
 
@@ -112,7 +116,7 @@ def in_turn() -> Callable[..., Leaf]:
     last: list[Leaf] = []
 
     def turn(access: Callable[..., Leaf], index: Leaf, *arrays: Leaf) -> Leaf:
-        if not hints.in_kernel() or sum(a.size * a.dtype.itemsize for a in arrays) < LARGE_BYTES:
+        if not hints.in_kernel() or not are_large(arrays):
             return access(index, *arrays)
         last.append(access(hints.after(_glance(last[-1]), index) if last else index, *arrays))
         return last[-1]

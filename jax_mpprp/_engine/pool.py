@@ -122,28 +122,35 @@ class Pool:
         """The outcomes of the first `count` runs, in one computation."""
         starts, jobs = jax.tree.map(lambda a: lax.concatenate([a, a[:1]], 0), (starts, jobs))
         table = jax.vmap(lambda x: self.packing.pack(loop.start(self.objective, x)))(starts)
+        # One kernel for all compiles sooner, but XLA breaks it up if the arrays are large.
+        apart = self.plan.kernel and kernel.are_large(jax.tree.leaves((table, jobs)))
 
-        def sweep(which: Function, table: Table, *budget: Leaf) -> PyTree:
-            which = kernel.as_kernel(which) if self.plan.kernel else which
-            return which(Chunk(table, jobs, jnp.int32(count)), shared, tuning, *budget)
+        def solve(chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
+            def sweep(which: Function, table: Table, *budget: Leaf) -> PyTree:
+                which = kernel.as_kernel(which) if apart else which
+                return which(chunk._replace(table=table), shared, tuning, *budget)
 
-        def round_(state: tuple[Table, Array]) -> tuple[Table, Array]:
-            table, budget = sweep(self.passes, state[0], _MANY)
-            if not self.objective.judged:
-                return table, budget <= 0
-            table = sweep(self.verdicts, table)
-            going = self._wanted(table, count, lambda run: loop.unfinished(run, tuning))
-            return table, jnp.any(going)
+            def round_(state: tuple[Table, Array]) -> tuple[Table, Array]:
+                table, budget = sweep(self.passes, state[0], _MANY)
+                if not self.objective.judged:
+                    return table, budget <= 0
+                table = sweep(self.verdicts, table)
+                going = self._wanted(table, chunk.count, lambda run: loop.unfinished(run, tuning))
+                return table, jnp.any(going)
 
-        table, _ = xp.while_loop(lambda state: state[1], round_, (table, vectors.TRUE))
-        if self.objective.settings.errors:
-            table = sweep(self.covariances, table)
-        if self.objective.settings.intervals:
-            table = xp.repeat(
-                2 * self.objective.layout.size,
-                lambda s: (s[0] + 1, sweep(self.intervals, s[1])),
-                (vectors.NONE, table),
-            )[1]
+            table, _ = xp.while_loop(lambda state: state[1], round_, (chunk.table, vectors.TRUE))
+            if self.objective.settings.errors:
+                table = sweep(self.covariances, table)
+            if self.objective.settings.intervals:
+                table = xp.repeat(
+                    2 * self.objective.layout.size,
+                    lambda s: (s[0] + 1, sweep(self.intervals, s[1])),
+                    (vectors.NONE, table),
+                )[1]
+            return table
+
+        solve = kernel.as_kernel(solve) if self.plan.kernel and not apart else solve
+        table = solve(Chunk(table, jobs, jnp.int32(count)), shared, tuning)
         return loop.outcome(self.packing.unpack(tuple(block[:-1] for block in table)), tuning)
 
     def _wanted(self, table: Table, count: Leaf, wants: Callable[[Run], Array]) -> Array:
@@ -183,11 +190,14 @@ class Pool:
     ) -> tuple[Table, Leaf]:
         """A single lane needs no axis, and no selects."""
 
+        def read(row: Array, block: Array) -> Array:
+            # What waits for a large read must not repeat it.
+            return stored(xp.row(block, row)) if kernel.are_large([block]) else xp.row(block, row)
+
         def load(table: Table, row: Array, turn: Function) -> tuple[Table, PyTree, Array]:
             # If `work` read its row itself, XLA would copy the whole table for each run.
             row = _next(wanted, row)
-            read = functools.partial(turn, lambda row, block: stored(xp.row(block, row)), row)
-            return table, jax.tree.map(read, (table, chunk.jobs)), row
+            return table, jax.tree.map(lambda a: turn(read, row, a), (table, chunk.jobs)), row
 
         def work(state: tuple[Table, PyTree, Array, Leaf]) -> tuple[Table, PyTree, Array, Leaf]:
             table, (run, job), row, budget = state

@@ -37,3 +37,23 @@ def test_only_an_accelerator_is_asked_for_the_highest_precision():
     traced = jax.jit(hints.product).trace(jnp.ones((20, 20)), jnp.ones(20))
     assert "HIGHEST" not in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "HIGHEST" in traced.lower(lowering_platforms=("tpu",)).as_text()
+
+
+@pytest.mark.slow
+def test_errors_and_intervals_from_kernels_that_are_apart(monkeypatch, x64):
+    monkeypatch.setattr(kernel, "LARGE_BYTES", 1)
+
+    @jax.jit
+    def solve(y):
+        return mp.minimize_each(
+            lambda mean, y: jnp.sum((y - mean) ** 2),
+            0.0,
+            (mp.each(y),),
+            errors="chi2",
+            intervals=0.95,
+        )
+
+    y = np.random.default_rng(0).normal(size=(40, 25))
+    fits = solve(y)
+    np.testing.assert_allclose(fits.stderr, 0.2)
+    np.testing.assert_allclose(fits.interval[1], y.mean(axis=1) + 1.959964 * 0.2, atol=1e-3)
