@@ -46,14 +46,18 @@ def sweep_t(path):
 BATCHES = multistart, minimize_each, sweep_t
 
 
+def halve(path):
+    """As if the process had been killed in the middle of the seventh run's record."""
+    records = path.read_bytes().split(b"\x89REC")
+    path.write_bytes(b"\x89REC".join([*records[:8], records[8][:20]]))
+
+
 def main(folder):
     checkpoint.RECORD_BYTES = 1  # A record for each run.
     for batch in BATCHES:
         path = folder / f"{batch.__name__}.checkpoint"
         mp.save(path.with_suffix(".npz"), batch(path))
-        records = path.read_bytes().split(b"\x89REC")
-        # As if the process had been killed in the middle of the seventh run's record.
-        path.write_bytes(b"\x89REC".join([*records[:8], records[8][:20]]))
+        halve(path)
 
 
 if __name__ == "__main__":
