@@ -8,13 +8,14 @@ from ._adapters.optax_direction import scale_by_mpprp
 from ._adapters.optax_optimizer import mpprp
 from ._adapters.scipy_method import scipy_method
 from ._batch.minima import Minima, distinct_minima
-from ._batch.multistart import Interrupted, minimize_each, multistart, sweep_t
+from ._batch.multistart import minimize_each, multistart, sweep_t
 from ._batch.sampling import sample_starts
 from ._batch.saving import load, save
+from ._data.each import each
 from ._fit.fit import fit
 from ._method.status import Status
 from ._objective.constraints import Constraint
-from ._objective.each import each
+from ._solver.endings import Interrupted
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
 from ._solver.stepping import Solver, State

@@ -10,13 +10,13 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from ._batch.minima import Minima, distinct_minima
-from ._batch.rows import split_starts
-from ._fit.points import as_floats
+from ._data.inputs import as_tuple, is_float_array
+from ._data.points import as_floats
+from ._data.rows import split_starts
 from ._method.run import PyTree
-from ._objective.inputs import as_tuple, is_float_array
 from ._objective.objective import Function
 from ._solver import tables
-from ._solver.result import History, Result
+from ._solver.result import History, Result, is_wide
 
 try:
     import matplotlib.pyplot as plt
@@ -62,15 +62,16 @@ def fit(
         raise ValueError(f"x must be one column, as long as y. Got {at.shape} and {seen.shape}.")
     scale = 1 if sigma is None else np.asarray(as_floats(sigma, "sigma"), float)
 
-    def curve(params: PyTree, at: np.ndarray) -> jax.Array:
+    def curve(params: PyTree, at: np.ndarray) -> Any:
         prediction = jax.tree.leaves(model(params, jnp.asarray(at)))[0]
         return jnp.broadcast_to(prediction, at.shape + seen.shape[1:]).reshape(len(at), -1)
 
     grid = np.linspace(np.nanmin(at), np.nanmax(at), 400)
     # A model that reads all of x, as through its mean, is right only at the points themselves.
-    fitted, joined = curve(result.x, at), curve(result.x, np.append(at, grid))[: len(at)]
-    grid = grid if np.allclose(fitted, joined, 1e-4, 0, equal_nan=True) else at
-    order, middle = np.argsort(grid), curve(result.x, grid)
+    with jax.enable_x64(jax.enable_x64.value or is_wide(result.fun)):
+        fitted, joined = (np.asarray(curve(result.x, a)) for a in (at, np.append(at, grid)))
+        grid = grid if np.allclose(fitted, joined[: len(at)], 1e-4, 0, equal_nan=True) else at
+        order, middle = np.argsort(grid), np.asarray(curve(result.x, grid))
     band = np.nan * middle
     if result.covariance is not None:
         band = result.derive(lambda params: curve(params, grid))[1]

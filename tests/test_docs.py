@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     ["_backend"],
     ["_method"],
+    ["_data"],
     ["_objective", "_stored"],
     ["_xla"],
     ["_engine"],

@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._backend import Tree
+from .._data.arrays import owned
 from .._engine import switches
 from .._method import direction
 from .._method.direction import Previous
 from .._method.run import PyTree
-from .._objective.data import owned
 from .._objective.layout import Layout
 from .._solver.options import DEFAULT_T, Number, check_t
 from .._stored import records

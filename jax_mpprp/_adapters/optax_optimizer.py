@@ -11,6 +11,8 @@ import optax
 from jax import Array
 
 from .._backend import Tree, xp
+from .._data.arrays import owned
+from .._data.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._engine import switches
 from .._engine.cache import get_entry
 from .._method import box as boxes
@@ -19,8 +21,6 @@ from .._method.direction import Previous
 from .._method.run import PyTree, Settings, Tuning
 from .._method.status import Status
 from .._objective.bounds import make_box
-from .._objective.data import owned
-from .._objective.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
 from .._objective.layout import Layout
 from .._objective.objective import Data, Function, Objective
 from .._objective.settings import complete_settings, complete_tuning

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import is_sparse
 from .._objective.constraints import Constraint
-from .._objective.data import is_sparse
 from .._objective.objective import Function
 
 

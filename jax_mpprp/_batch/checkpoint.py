@@ -7,10 +7,10 @@ or in JSON the trace of another version of JAX that has gone on with the batch.
 import contextlib
 import itertools
 import json
-import logging
 import math
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -21,24 +21,30 @@ from jax.sharding import Mesh
 from .._engine import devices
 from .._engine.ledger import Ledger
 from .._method.status import STATUS_BITS, Status
-from .._stored.journal import Journal
+from .._stored.journal import Journal, first_record
 from .._stored.records import STORED_NAMES
 from . import identity
 from .evidence import Evaluator
 from .identity import Call
 
 # The names and the order of the columns are part of it.
-FORMAT = 2
+FORMAT = 3
 SAVE_SECONDS = 1.0
 # A record holds about this much at most, so that writing needs little memory.
 RECORD_BYTES = 2**22
-_LATER = ("named", "spread.root")
+_LATER = ("named", "spread.root", "spread.scatter")
 # No run has a number that begins with these bytes.
 _TRACES = b'{"traces"'
 
 
 class CheckpointError(OSError):
     """The file could not be opened or written."""
+
+
+def begun(path: object) -> dict[str, Any] | None:
+    """The description of the call that has begun this checkpoint, if one has."""
+    record = isinstance(path, str | os.PathLike) and first_record(os.fspath(path))
+    return json.loads(record) if record else None
 
 
 class Checkpoint:
@@ -115,6 +121,7 @@ class Checkpoint:
                     f"The checkpoint {self._path} has format {stored['format']}, and this release "
                     f"of jax_mpprp reads formats up to {FORMAT}. Upgrade jax_mpprp."
                 )
+            identity.migrate(stored, description)
             self._refuse([*identity.differences(stored, description)])
             # An older file lacks the later columns, and goes on without them.
             self._kept = [column in stored["columns"] for column in description["columns"]]
@@ -129,7 +136,7 @@ class Checkpoint:
                 else:
                     self._ledger.store(*self._decode(record))
         self._refuse([*identity.differences(stored, description)])
-        if stored["traces"] != description["traces"]:
+        if not set(description["traces"].values()) <= set(stored["traces"].values()):
             self._compare_values(stored, evaluator, "It is of another version")
             if stored["traces"] and not description["traces"].keys() <= stored["traces"].keys():
                 journal.append(json.dumps({"traces": description["traces"]}).encode())
@@ -146,11 +153,11 @@ class Checkpoint:
         refuted = evaluator.refuted(self._ledger.outcomes.point, finished).astype(int)
         self._refuse([identity.OBJECTIVE] * (2 * len(refuted) > len(finished)))
         self._ledger.forget(refuted)
-        # A warning would stop a program that treats those as errors, and has resumed before.
-        logging.getLogger("jax_mpprp").warning(
+        warnings.warn(
             f"The checkpoint {self._path} could be matched to this objective only by its values. "
             f"{cause}. {len(finished) - len(refuted):,} of {len(finished):,} stored ends agree, "
-            "and are kept. If the objective has changed elsewhere, delete the file."
+            "and are kept. If the objective has changed elsewhere, delete the file.",
+            stacklevel=2,
         )
 
     def _refuse(self, differences: list[str]) -> None:

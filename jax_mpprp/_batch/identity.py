@@ -10,17 +10,17 @@ import jax.core
 import numpy as np
 from jax.extend.core import Primitive
 
+from .._data.inputs import Static, is_key
+from .._data.rows import Problems
 from .._engine import devices
 from .._engine.batch import Batch
 from .._engine.cache import Entry
 from .._method.run import Leaf, PyTree, Settings
-from .._objective.inputs import Static, is_key
 from .._objective.objective import Data
 from .._objective.settings import Numbers
-from .rows import Problems
 
 # Raise this when the way that an objective is traced changes.
-TRACING = 1
+TRACING = 2
 OBJECTIVE = "the objective, or the data that it closes over"
 _ARRAYS = ("lower", "upper", "constraints")  # These have digests.
 
@@ -58,6 +58,14 @@ def describe(call: Call) -> dict[str, Any]:
             f"{jax.__version__}/{TRACING}": _digest(call.entry.constants, _plain(call.entry.source))
         },
     }
+
+
+def migrate(stored: dict[str, Any], ours: dict[str, Any]) -> None:
+    """Up to format 2 a fit filled the gaps in x otherwise. Its values must then tell."""
+    name, is_fit = "data in args", stored["options"].get("loss")
+    if stored["format"] < 3 and is_fit and stored["digests"][name] != ours["digests"][name]:
+        del stored["digests"][name]
+        stored["traces"] = {}
 
 
 def differences(stored: dict[str, Any], ours: dict[str, Any]) -> Iterator[str]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.inputs import ARRAYS, is_float_array, is_traced
 from .._engine import switches
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail
-from .._objective.inputs import ARRAYS, is_float_array, is_traced
 from .._solver import tables
 from .._solver.printing import brief, hanging
 from .._solver.result import Index, Result, details, is_wide, sampled_starts

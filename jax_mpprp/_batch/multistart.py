@@ -8,18 +8,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from .._data import rows
+from .._data.inputs import Split, as_tuple, split_start
 from .._method.run import PyTree
 from .._objective.constraints import as_list
-from .._objective.each import keys_of
 from .._objective.explaining import explaining_marks
-from .._objective.inputs import Split, as_tuple, split_start
-from .._objective.labels import check_alignment
 from .._objective.objective import Function
-from .._solver.endings import Interrupted, entry_point
+from .._solver.endings import entry_point, finishing
 from .._solver.errors import Kind, parse_errors
-from .._solver.options import Engine, Options, check_t
-from .._solver.result import Result, with_keys
-from . import rows
+from .._solver.options import Engine, Options, aligned, check_t
+from .._solver.result import Result, with_labels
 from .feeding import Execution
 from .running import run_batch
 
@@ -75,14 +73,17 @@ def multistart(
         >>> round(float(result.best().x), 2)
         -1.01
     """
-    check_alignment(
-        options, starts=starts, args=as_tuple(args), batched_args=as_tuple(batched_args)
-    )
-    marked = _may_be_marked(observations, options)
-    problems = rows.from_starts(rows.split_starts(starts), args, batched_args, **marked)
+    data = {"args": as_tuple(args), "batched_args": as_tuple(batched_args)}
+    trees, options, labels = aligned(options, starts=starts, **data, observations=observations)
+    marked = _may_be_marked(trees["observations"], options)
+    starts = rows.split_starts(trees["starts"])
+    problems = rows.from_starts(starts, trees["args"], trees["batched_args"], **marked)
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    scaling = parse_errors(errors, observations, intervals, problems.shape)
-    return run_batch(fun, problems, how, scaling, options)
+    scaling = parse_errors(errors, trees["observations"], intervals, problems.shape)
+    return finishing(
+        lambda: run_batch(fun, problems, how, scaling, options),
+        lambda result: with_labels(result, labels, problems.shape),
+    )
 
 
 @entry_point
@@ -124,15 +125,16 @@ def minimize_each(
     """
     if "batched_args" in options:
         raise TypeError("minimize_each takes no batched_args. Pass mp.each(array) in args.")
-    check_alignment(options, x0=x0, args=as_tuple(args), observations=observations)
-    problems = rows.from_marks(x0, as_tuple(args), _may_be_marked(observations, options))
+    trees, options, labels = aligned(options, x0=x0, args=as_tuple(args), observations=observations)
+    x0, args, observations = trees.values()
+    problems = rows.from_marks(x0, args, _may_be_marked(observations, options))
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    scaling, keys = (
-        parse_errors(errors, observations, intervals, problems.shape),
-        keys_of(x0=x0, args=args, constraints=options.get("constraints")),
-    )
-    with explaining_marks(x0, as_tuple(args)):
-        return with_keys(run_batch(fun, problems, how, scaling, options), keys, problems.shape)
+    scaling = parse_errors(errors, observations, intervals, problems.shape)
+    with explaining_marks(x0, args):
+        return finishing(
+            lambda: run_batch(fun, problems, how, scaling, options),
+            lambda result: with_labels(result, labels, problems.shape),
+        )
 
 
 @entry_point
@@ -161,21 +163,17 @@ def sweep_t(
     """
     if np.ndim(check_t(t, many=True)) != 1:
         raise ValueError("t must be a list of values. For one value, use minimize.")
-    check_alignment(options, x0=x0, args=as_tuple(args))
-    x = split_start(x0, "x0")
+    trees, options, labels = aligned(options, x0=x0, args=as_tuple(args))
+    x, args = split_start(trees["x0"], "x0"), trees["args"]
     start = Split(x.skeleton, *([leaf[None] for leaf in leaves] for leaves in x[1:]))
     how = Execution(**{name: options.pop(name) for name in Execution._fields if name in options})
     errors = parse_errors(*(options.pop(k, None) for k in ("errors", "observations", "intervals")))
     marked = _may_be_marked(None, options)
     problems = rows.from_starts(start, args, options.pop("batched_args", ()), **marked)
-    try:
-        return run_batch(fun, problems, how, errors, Options(t=t, **options))[0]
-    except Interrupted as interrupt:
-        raise Interrupted(interrupt.result[0]) from None
-    except Exception as error:
-        if isinstance(batch := getattr(error, "result", None), Result):
-            error.result = batch[0]  # pyright: ignore[reportAttributeAccessIssue]
-        raise
+    return finishing(
+        lambda: run_batch(fun, problems, how, errors, Options(t=t, **options)),
+        lambda result: with_labels(result[0], labels),
+    )
 
 
 def _may_be_marked(observations: PyTree, options: Mapping[str, Any]) -> dict[str, PyTree]:

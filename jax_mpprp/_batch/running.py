@@ -3,21 +3,23 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .._data.arrays import owned
+from .._data.each import marks
+from .._data.inputs import is_key
+from .._data.rows import Problems
 from .._engine import devices, plan
 from .._engine.batch import Batch
 from .._engine.cache import constrained, get_entry
 from .._method.run import Leaf, PyTree, Run
-from .._objective.data import owned
-from .._objective.each import marks
-from .._objective.inputs import is_key
 from .._objective.limits import MAX_BUDGET
-from .._objective.objective import Function
+from .._objective.objective import Function, Objective
 from .._solver.errors import Errors, complete, for_intervals, with_errors
 from .._solver.options import (
     Options,
@@ -35,7 +37,6 @@ from .._solver.unpacking import precision_note, restore, unpack
 from . import traced
 from .feeding import Execution, feed
 from .identity import Call
-from .rows import Problems
 
 # A result keeps up to this many of its starts, and this many numbers.
 SAMPLED_STARTS, SAMPLED_NUMBERS = 64, 2**16
@@ -48,8 +49,9 @@ def run_batch(
     errors: Errors | None,
     options: Options,
     loss: str = "",
+    accept: Callable[[Objective], None] = lambda _: None,
 ) -> Result:
-    """With a `loss`, `fun` is a model, and the arguments are its x, y and σ."""
+    """`loss` and `accept` are as for `run_one`."""
     (settings, numbers), how = parse(options, many_t=True), _checked(how)
     settings, x, args = with_errors(settings, errors, loss), problems.x, problems.args
     fun, x = constrained(fun, x, numbers["constraints"], problems.shape)
@@ -59,7 +61,8 @@ def run_batch(
     batched = [True] * len(x.variables + x.data) + [False] * len(shared) + [True] * len(own)
     with devices.tracing_for(mesh):
         entry = get_entry(fun, options.get("precondition"), settings, x, args, batched)
-    objective = entry.objective
+    accept(objective := entry.objective)
+    x = x._replace(variables=entry.with_sound_indices(x.variables, shared, *own))
     objective.check_size(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
     tuning = objective.tuning(numbers)
     own_box = any(marks(lower=numbers["lower"], upper=numbers["upper"]))
@@ -78,7 +81,7 @@ def run_batch(
         )
     if in_one_piece or mesh is not None:
         refuse_numpy(how.engine)
-    home = None if mesh or in_one_piece else problems.device or devices.home(inputs, common)
+    home = None if mesh or in_one_piece else devices.home(problems.given, inputs, common)
 
     def finish(outcome: Run[None], variables: list[Leaf] | None = None) -> Result:
         outcome = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.inputs import is_traced, lists_to_arrays
+from .._data.labels import align
 from .._engine import switches
 from .._method.run import Leaf, PyTree
 from .._objective.bounds import over_leaves
-from .._objective.inputs import is_traced, lists_to_arrays
-from .._objective.labels import check_alignment
 from .._objective.limits import MAX_BUDGET, check_bytes
 from .._solver.options import whole_number
 
@@ -52,7 +52,7 @@ def sample_starts(
             "sample_starts runs on the host. Call it outside jit, and pass the starts in."
         )
     n = whole_number("n", n, 1, MAX_BUDGET)
-    check_alignment({"lower": lower, "upper": upper}, log=log)
+    align(**{"the lower corner": lower, "the upper corner": upper}, log=log)
     tree, boxes = _boxes(lower, upper)
     logs = _logs(log, tree, boxes)
     size = sum(low.size for low, _ in boxes)

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.inputs import ARRAYS, is_key, is_traced
 from .._method.run import Leaf, PyTree
-from .._objective.inputs import ARRAYS, is_key, is_traced
-from .._solver.result import History, Result, blank_codes
+from .._solver.result import ATTRIBUTES, History, Result, blank_codes
 from .._solver.stepping import State
 from .._stored.journal import sync_folder
 from .minima import Minima
 
-FORMAT = 2
+FORMAT = 3
 _CLASSES = {"Result": Result, "Minima": Minima}
 _PLAIN = (bool, int, float, str)
 # The fields that have the structure of x.
@@ -209,7 +209,7 @@ def _assemble(cls: type, fields: Node, read: Callable[[str], np.ndarray], like: 
         return {"dict": named, "list": parts, "tuple": tuple(parts)}[kind]
 
     values: dict[str, PyTree] = {name: build(node, None, name) for name, node in fields.items()}
-    attributes = {name: values.pop(name) for name in ("_starts", "_keys") if name in values}
+    attributes = {name: values.pop(name) for name in ATTRIBUTES if name in values}
     values = blank_codes(values["status"]) | values if cls is Result else values
     vars(result := cls(**values)).update(attributes)
     return result

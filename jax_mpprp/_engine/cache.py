@@ -4,22 +4,26 @@ Programs are kept by what was traced, with the closed-over arrays as arguments. 
 unless `snapshot` knows the function to be safe and finds it unchanged.
 """
 
+import contextlib
+import functools
 import inspect
+import itertools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import owned
+from .._data.inputs import Split, Static, is_key, is_traced
 from .._method.box import Box
 from .._method.run import Leaf, PyTree, Settings
 from .._objective import snapshot
 from .._objective.constraints import Constraint, limits
-from .._objective.data import owned
 from .._objective.fingerprint import fingerprint, lift
-from .._objective.inputs import Split, Static, is_key, is_traced
 from .._objective.objective import Data, Function, Objective, Signature
 from .._objective.reading import trace_objective
 from .._objective.recent import Recent
@@ -38,6 +42,30 @@ class Entry(NamedTuple):
 
     def data(self, fixed: Sequence[Leaf], args: Sequence[Leaf], box: Box | None = None) -> Data:
         return Data(*self.closures[:2], *owned((fixed, args, box)))  # pyright: ignore[reportCallIssue]
+
+    def with_sound_indices(self, starts: list[Leaf], shared: list[Leaf], *own: Leaf) -> list[Leaf]:
+        """Refuses an index that JAX would clamp. If it is traced, that run's start becomes NaN."""
+        if (check := self.objective.index_check) is None:
+            return starts
+        shared = [*self.closures.closure, *shared]
+        rows = [*itertools.compress(own, check.reads[len(shared) :])]
+        shared = [*itertools.compress(shared, check.reads)]
+        traced, function = is_traced((shared, rows)), functools.partial(check.function, *shared)
+        with contextlib.nullcontext() if traced else jax.ensure_compile_time_eval():
+            found = jax.vmap(function)(*rows) if rows else function()
+        if traced:
+            wrong = found[..., 0] != 0
+            return [
+                jnp.where(wrong[..., *[None] * (a.ndim - wrong.ndim)], np.nan, a) for a in starts
+            ]
+        found = np.asarray(found).reshape(-1, 2)
+        for index, size in found[found[:, 0] != 0][:1]:
+            raise IndexError(
+                f"The index {index} is out of bounds for an axis of size {size}, and JAX would "
+                "take the nearest entry. Indices count from 0: for levels numbered otherwise, "
+                'pass pd.factorize(levels)[0]. To clamp, write a.at[i].get(mode="clip").'
+            )
+        return starts
 
     def program(self, key: Hashable, build: Callable[[], Output]) -> Output:
         if key not in self.programs:

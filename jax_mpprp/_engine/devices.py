@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._backend import Tree
+from .._data.inputs import is_key
 from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Vector
-from .._objective.inputs import is_key
 from .._objective.objective import Data, Function
 from .batch import Job
 from .cache import spans_devices

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 
 from .._backend import hints
 from .._backend.hints import Output, once
+from .._data.inputs import is_key
 from .._method.run import Leaf, PyTree
-from .._objective.inputs import is_key
 from .._objective.tracing import is_live
 
 # XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long

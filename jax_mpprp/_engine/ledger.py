@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import aligned
 from .._method.run import Leaf, Run
 from .._method.status import Status
-from .._objective.data import aligned
 from .._objective.objective import Objective
 from . import loop
 from .batch import Batch

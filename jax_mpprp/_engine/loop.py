@@ -25,7 +25,6 @@ from .._method.run import (
 from .._method.status import STATUS_BITS, Detail, Status
 from .._method.vectors import Vector, where
 from .._method.verdict.judge import judge
-from .._objective.losses import ROBUST
 from .._objective.objective import Objective
 
 # ftol is about the fall over this many iterations: a single short step means little.
@@ -54,7 +53,7 @@ def start(objective: Objective, x: Vector) -> Run:
     if settings.errors:
         n, real = objective.layout.size, objective.layout.dtype
         nan, row, matrix = (xp.full(x[0], shape, np.nan, real) for shape in ((), (n,), (n, n)))
-        scatter = nan if settings.loss in ROBUST else None
+        scatter = None if settings.loss in ("", "squares") else nan
         run = run._replace(covariance=Covariance(row, matrix, vectors.FALSE, matrix, scatter))
         if settings.intervals:
             run = run._replace(interval=Interval(row, row, vectors.NONE))

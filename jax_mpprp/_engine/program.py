@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._data.arrays import aligned
 from .._method.run import Leaf, PyTree, Tuning
 from .._objective.cost import LAPACK
-from .._objective.data import aligned
 from .._objective.objective import Data
 from . import devices, kernel, switches
 from .batch import Batch

@@ -80,7 +80,7 @@ class Stream:
         patience: float,
     ) -> None:
         self._postpones = patience < tuning.maxfev
-        tuning = tuning._replace(maxfev=np.int32(min(patience, tuning.maxfev)))
+        tuning = tuning._replace(maxfev=np.int32(min(patience, int(tuning.maxfev))))
         self.program, self.batch, self.ledger, self.tuning = program, batch, ledger, tuning
         self.shared = program.share((shared, tuning))
         self._deadline, self._pressed = math.inf, []

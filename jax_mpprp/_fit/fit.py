@@ -1,28 +1,36 @@
 """Fitting a model to one data set, or to many."""
 
+import dataclasses
 import inspect
-from typing import Any, Literal
+import math
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from .._batch import rows
+from .._batch import checkpoint
 from .._batch.feeding import Execution
 from .._batch.running import run_batch
-from .._method.run import PyTree
+from .._data import arrays, points, rows
+from .._data.each import as_rows, batch_shape, is_each, marks, module_for, own_shape, parts
+from .._data.inputs import is_float_array, is_traced
+from .._data.labels import Trees, align
+from .._engine import devices
+from .._method.run import Leaf, PyTree
+from .._method.status import Detail, Status
 from .._objective import fitting
 from .._objective.constraints import as_list
-from .._objective.each import as_rows, batch_shape, is_each, keys_of, marks
-from .._objective.labels import check_alignment
 from .._objective.losses import LOSSES, ROBUST
 from .._objective.objective import Function
-from .._solver.endings import entry_point
+from .._solver.endings import entry_point, finishing
 from .._solver.errors import Errors, check_kind, check_level
 from .._solver.minimize import run_one
-from .._solver.result import Result, with_keys
-from . import groups, points
-from .groups import Trees
+from .._solver.options import under_trace
+from .._solver.result import Result, attributes, with_labels
+from . import groups, precision, robust
+from .model import treats_points_alone
 
+_DATA = "x", "y", "sigma"
 _REFUSED = {
     "args": "Pass what else the model needs in x, which may be any pytree.",
     "batched_args": "Mark what differs between the data sets with mp.each.",
@@ -46,7 +54,8 @@ def fit(
     """Fits `model(params, x)` to `y`, with standard errors.
 
     Any of `p0`, `x`, `y`, `sigma` and the bounds may hold an `each`, and the result is then a
-    batch. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    batch. It computes in the precision of its data. It works under `jax.jit`, `jax.vmap` and
+    `jax.grad`, and then in JAX's precision.
 
     Args:
         model: A function written in JAX that returns an array shaped like `y`.
@@ -55,8 +64,9 @@ def fit(
         y: The data. A NaN or a masked entry is a missing point.
         sigma: The standard deviation of each point, or one for all. Without it, that is estimated
             from the residuals.
-        loss: `"huber"` and `"cauchy"` give less weight to residuals beyond `sigma`, or beyond 1
-            without it. `"poisson"` is for counts, and `fun` is then their deviance.
+        loss: `"huber"` and `"cauchy"` give less weight to residuals beyond `sigma`. Without it,
+            that scale comes from the residuals. `"poisson"` is for counts, and `fun` is then
+            their deviance.
         **options: Those of `minimize`, or for a batch those of `minimize_each`. `errors` is
             `"squares"` without `sigma`, and `"chi2"` with it or for counts.
 
@@ -71,36 +81,113 @@ def fit(
         1.94 ± 0.09
     """
     _check_call(model, sigma, loss, options)
-    check_alignment(options, p0=p0, x=x, y=y, sigma=sigma)
     kind = _kind(options, sigma, loss)
-    level = check_level(options.pop("intervals", None), kind)
-    trees = {"p0": p0, "x": points.as_inputs(x), "y": points.as_floats(y, "y")}
-    trees |= {"sigma": sigma if sigma is None else points.as_floats(sigma, "sigma")}
-    trees |= {name: options.pop(name, None) for name in ("lower", "upper")}
-    trees["constraints"] = as_list(options.pop("constraints", None))
-    size = sum(np.prod(_own_shape(leaf)) for leaf in jax.tree.leaves(p0, is_each))
+    check_level(options.get("intervals"), kind)
+    limits = {name: options.pop(name, None) for name in ("lower", "upper")}
+    limits["constraints"] = as_list(options.pop("constraints", None))
+    trees, labels = align(p0=p0, x=x, y=y, sigma=sigma, **limits)
+    dtype = arrays.precision([trees[name] for name in _DATA])
+    trees |= {"x": points.as_inputs(trees["x"]), "y": points.as_floats(trees["y"], "y")}
+    trees["sigma"] = sigma if sigma is None else points.as_floats(trees["sigma"], "sigma")
+    shape = batch_shape({}, **trees) or ()
+    size = sum(math.prod(own_shape(leaf)) for leaf in jax.tree.leaves(p0, is_each))
     options.setdefault("autodiff", "forward" if size <= fitting.MOST_VARIABLES else "reverse")
+    if callable(options.get("callback")):
+        options["callback"] = precision.for_the_user(options["callback"])
 
-    def run(trees: Trees, options: Trees) -> Result:
-        data = points.checked(trees["x"], trees["y"], trees["sigma"], loss)
+    finds_scale = loss in ROBUST and sigma is None
+    if begun := checkpoint.begun(options.get("checkpoint")):  # It goes on as it has begun.
+        dtype = np.dtype(begun["options"]["precision"])
+        finds_scale &= begun["format"] >= 3
+
+    def solve(dtype: np.dtype | None, accept: precision.Accept) -> Result:
+        given = dict(trees)
+        if dtype is not None:
+            given |= {name: points.in_precision(trees[name], dtype) for name in ("p0", *_DATA)}
+        points.check_digits(**{name: given[name] for name in _DATA})
+        return _Fit(model, loss, kind, finds_scale, accept).of_groups(given, dict(options))
+
+    def in_any_precision() -> Result:
+        traced = under_trace(trees, options)
+        return solve(None, lambda _: None) if traced else precision.within(dtype, solve)
+
+    return finishing(in_any_precision, lambda result: with_labels(result, labels, shape))
+
+
+class _Fit(NamedTuple):
+    """Each method takes the trees and the options, and hands them on to the next."""
+
+    model: Function
+    loss: str
+    kind: str | None
+    finds_scale: bool
+    accept: precision.Accept
+
+    def of_groups(self, trees: Trees, options: Trees) -> Result:
+        if not any(mark.is_ragged for _, mark in marks(**trees)):
+            return self.of_sound_data(trees, options)
+        groups.lengths_of(trees)
+        alone = treats_points_alone(self.model, trees, bool(options.get("has_aux")))
+        return groups.solve(trees, options, alone, self.of_sound_data)
+
+    def of_sound_data(self, trees: Trees, options: Trees) -> Result:
+        """A data set that is not sound fails alone."""
+        x, y = trees["x"], trees["y"]
+        count, faults = points.count(y), points.faults(x, y, trees["sigma"], self.loss)
+        has_aux = bool(options.get("has_aux"))
+        filled = points.filled(x, y)
+        if filled is not None and treats_points_alone(self.model, trees, has_aux):
+            trees = trees | {"x": filled}
+
+        def run(trees: Trees, options: Trees) -> Result:
+            return self.at_one_scale(trees, options, count)
+
+        def solve() -> Result:
+            if self.finds_scale:
+                return robust.solve(self.model, trees, options, self.loss, run)
+            return run(trees, options)
+
+        empty = parts(count)[0] == 0
+        codes = module_for((empty, faults)).where(empty, np.int32(Detail.FEW), faults)
+        axes = len(batch_shape({}, **trees) or ())
+        return finishing(solve, lambda result: _without_unsound(result, codes, axes))
+
+    def at_one_scale(self, trees: Trees, options: Trees, count: Leaf) -> Result:
+        level = check_level(options.pop("intervals", None), self.kind)
+        data, how = tuple(trees[name] for name in _DATA), (self.loss, self.accept)
         bounds = {name: trees[name] for name in ("lower", "upper", "constraints")}
         if not any(marks(**trees)):
             _refuse_for(options, ("mesh", "threads", "checkpoint"), "a batch, marked with mp.each")
-            errors = Errors(kind, data.count, level)
-            return run_one(model, trees["p0"], data[:3], errors, options | bounds, loss)
+            errors = Errors(self.kind, count, level)
+            return run_one(self.model, trees["p0"], data, errors, options | bounds, *how)
         _refuse_for(options, ("callback",), "one data set")
-        how = Execution(
-            **{name: options.pop(name) for name in Execution._fields if name in options}
-        )
-        problems = rows.from_marks(trees["p0"], data[:3], bounds)
-        count = as_rows(data.count, "y", problems.shape) if is_each(data.count) else data.count
-        errors = Errors(kind, count, level)
-        return run_batch(model, problems, how, errors, options | bounds, loss)  # pyright: ignore
+        execution = Execution(**{k: options.pop(k) for k in Execution._fields if k in options})
+        problems = rows.from_marks(trees["p0"], data, bounds)
+        count = as_rows(count, "y", problems.shape) if is_each(count) else count
+        errors = Errors(self.kind, count, level)
+        return run_batch(self.model, problems, execution, errors, options | bounds, *how)  # pyright: ignore
 
-    shape, keys = batch_shape({}, **trees) or (), keys_of(**trees)
-    ragged = any(mark.is_ragged for _, mark in marks(**trees))
-    result = groups.solve(model, trees, options, run) if ragged else run(trees, options)
-    return with_keys(result, keys, shape)
+
+def _without_unsound(result: Result, codes: Leaf, axes: int) -> Result:
+    """The runs that have a code fail with that `Detail`, and with NaN for all their numbers."""
+    if not (is_traced(codes) or codes.any()):
+        return result
+    xp = module_for((result, codes))
+    codes = codes[*[None] * (axes - codes.ndim), ...]
+
+    def where(new: Leaf, old: Leaf) -> Leaf:
+        widen = ..., *[None] * (old.ndim - axes)
+        found = xp.where(codes[widen] != 0, xp.asarray(new)[widen], old).astype(old.dtype)
+        return found if xp is not np else jax.device_put(found, devices.home(old))
+
+    blank = jax.tree.map(lambda a: where(np.nan, a) if is_float_array(a) else a, result)
+    status = xp.where(codes == Detail.FEW, int(Status.STALLED), int(Status.NONFINITE))
+    fields = {"status": status, "success": False, "_detail": codes}
+    blank = dataclasses.replace(
+        blank, **{k: where(v, getattr(result, k)) for k, v in fields.items()}
+    )
+    vars(blank).update(attributes(result))
+    return blank
 
 
 def _check_call(model: Function, sigma: PyTree, loss: str, options: Trees) -> None:
@@ -125,10 +212,6 @@ def _kind(options: Trees, sigma: PyTree, loss: str) -> str | None:
         raise ValueError('The errors of a fit are "squares", "chi2" or None.')
     # A deviance is a χ², and a robust loss measures its own scatter.
     return kind and ("squares" if loss in ROBUST else "chi2" if kind == "nll" else kind)
-
-
-def _own_shape(leaf: PyTree) -> tuple[int, ...]:
-    return np.shape(leaf.array)[leaf.axes :] if is_each(leaf) else getattr(leaf, "shape", ())
 
 
 def _refuse_for(options: Trees, names: tuple[str, ...], use: str) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,41 +9,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._method import vectors
+from .._data.each import Each, batch_shape, is_each, marks, module_for
+from .._data.inputs import ARRAYS, is_float_array, is_traced
+from .._data.labels import Trees
+from .._engine import pacing
 from .._method.run import Leaf, PyTree
 from .._method.status import Status
-from .._objective.each import Each, batch_shape, is_each, marks, module_for
-from .._objective.inputs import ARRAYS, is_float_array, is_traced, lists_to_arrays
+from .._solver.options import check_watching
 from .._solver.result import Result
 
 # A batch may have this many points of padding, or as many as it has real ones. That takes about
 # as long as compiling another.
 FREE_PADDING = 50_000
 
-Trees = dict[str, PyTree]
-"""All that may hold a mark, by name."""
+
+class Parts:
+    """The options of the batches that one call is made of: a file for each, and one clock."""
+
+    def __init__(self, options: Trees, infix: str = "") -> None:
+        self._path, self._infix, self._count = options.get("checkpoint"), infix, 0
+        self._began = pacing.running_time()
+
+    def next(self, options: Trees) -> Trees:
+        """The first has the user's own file, unless there is an infix."""
+        self._count += 1
+        own = self.last(options)
+        if isinstance(self._path, str | os.PathLike) and (self._infix or self._count > 1):
+            own["checkpoint"] = f"{os.fspath(self._path)}.{self._infix}{self._count}"
+        return own
+
+    def last(self, options: Trees) -> Trees:
+        if (limit := check_watching(options.get("progress"), options.get("time_limit"))) is None:
+            return dict(options)
+        return options | {"time_limit": max(limit - (pacing.running_time() - self._began), 0)}
 
 
 def solve(
-    model: Any, trees: Trees, options: Trees, run: Callable[[Trees, Trees], Result]
+    trees: Trees, options: Trees, may_be_padded: bool, run: Callable[[Trees, Trees], Result]
 ) -> Result:
     """`run` fits one batch."""
-    lengths, shape = _lengths(trees), batch_shape({}, **trees) or (0,)
+    lengths, shape = lengths_of(trees), batch_shape({}, **trees) or (0,)
     if shape[-1] != len(lengths):
         raise ValueError(f"y has {len(lengths)} groups, but the batch has the shape {shape}.")
-    parts = _batches(lengths, _may_be_padded(model, trees, int(lengths.argmin())))
-    results, began, error = [], time.perf_counter(), None
-    for i, part in enumerate(parts):
-        own = dict(options)
-        if i and isinstance(own.get("checkpoint"), str | os.PathLike):
-            own["checkpoint"] = f"{os.fspath(own['checkpoint'])}.{i + 1}"
-        if i and own.get("time_limit") is not None:
-            own["time_limit"] = max(own["time_limit"] - (time.perf_counter() - began), 0)
+    parts, calls = _batches(lengths, may_be_padded), Parts(options)
+    results, error = [], None
+    for part in parts:
         if error is not None:
             results.append(_not_begun(results[0], len(shape) - 1, len(part)))
             continue
         try:
-            results.append(run(_picked(trees, part, lengths[part].max()), own))
+            results.append(run(_picked(trees, part, lengths[part].max()), calls.next(options)))
         except BaseException as raised:
             if not isinstance(getattr(error := raised, "result", None), Result):
                 raise
@@ -56,7 +70,7 @@ def solve(
     return whole
 
 
-def _lengths(trees: Trees) -> np.ndarray:
+def lengths_of(trees: Trees) -> np.ndarray:
     ragged = {name: [*map(len, m.array)] for name, m in marks(**trees) if m.is_ragged}
     arrays = [leaf for leaf in jax.tree.leaves(trees["x"]) if np.ndim(leaf)]
     if "y" not in ragged or arrays and not any(name.startswith("x") for name in ragged):
@@ -110,39 +124,6 @@ def _picked(trees: Trees, groups: np.ndarray, length: int) -> Trees:
     }
 
 
-def _may_be_padded(model: Any, trees: Trees, group: int) -> bool:
-    """Whether padding leaves the other predictions as they are. `x - x.mean()` would not."""
-    lengths = [*map(len, trees["y"].array)]
-    if not lengths[group]:
-        group = lengths.index(min(filter(None, lengths)))
-
-    def predict(length: int) -> Leaf:
-        some = _picked(trees, np.array([group]), length)
-        p0, x = jax.tree.map(_first_row, (some["p0"], some["x"]), is_leaf=is_each)
-        p0 = jax.tree.map(_moved, lists_to_arrays(p0, "p0", float))
-        return jax.tree.leaves(model(p0, x))[0]
-
-    try:
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False), np.errstate(all="ignore"):
-            alone, padded = (np.atleast_1d(predict(n)) for n in (lengths[group], max(lengths)))
-    except Exception:  # Traced data cannot be checked, and a faulty model is explained later.
-        return True
-    tolerance = 1e3 * jnp.finfo(jnp.result_type(alone, np.float32)).eps
-    return np.allclose(alone, padded[: len(alone)], tolerance, 0, equal_nan=True)
-
-
-def _first_row(node: PyTree) -> PyTree:
-    return jnp.asarray(node.array[(0,) * node.axes]) if is_each(node) else node
-
-
-def _moved(leaf: Leaf) -> Leaf:
-    """A start at 0 would hide what the model does."""
-    if not (is_float_array(leaf) or type(leaf) in (int, float)):
-        return leaf
-    leaf = np.asarray(leaf, float)
-    return jnp.asarray(np.where(leaf == 0, abs(vectors.irregular(leaf)) / 10, leaf))
-
-
 def _not_begun(like: Result, axis: int, count: int) -> Result:
     def blank(leaf: Leaf) -> Leaf:
         if not isinstance(leaf, ARRAYS):
@@ -160,6 +141,13 @@ def _joined(results: list[Result], axis: int, order: np.ndarray) -> Result:
     def join(*leaves: Leaf) -> Leaf:
         if not isinstance(leaves[0], ARRAYS):
             return leaves[0]
-        return jax.device_put(xp.concatenate(leaves, axis).take(order, axis))
+        # An aux may have an entry for each point, and so differ in length.
+        most = [max(sizes) for sizes in zip(*(leaf.shape for leaf in leaves), strict=True)]
+
+        def padded(leaf: Leaf) -> Leaf:
+            widths = [(0, (most[i] - size) * (i > axis)) for i, size in enumerate(leaf.shape)]
+            return xp.pad(leaf, widths, constant_values=np.nan if is_float_array(leaf) else 0)
+
+        return jax.device_put(xp.concatenate([*map(padded, leaves)], axis).take(order, axis))
 
     return results[0] if len(results) == 1 else jax.tree.map(join, *results)

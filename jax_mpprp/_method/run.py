@@ -138,7 +138,8 @@ class Linear(NamedTuple):
 
     columns: Array  # One on the first axis for each variable...
     units: Array  # ...divided by these, to keep its square within the dtype's range.
-    moments: tuple[Array, ...] | None  # For a robust loss, the sums of 1, ψ², ψ′, ψ′² and ψ/u.
+    # For a robust loss, the sums of 1, ψ², ψ′, ψ′² and ψ/u. For counts, Pearson's statistic.
+    moments: tuple[Array, ...] | None
     costly: tuple[()] | None = None  # Not None if it takes a pass for each point.
     aux: PyTree = None
 
@@ -169,7 +170,7 @@ class Covariance(NamedTuple):
     correlation: Array
     measured: Array
     root: Array  # Of the correlation, as rootᵀroot. It keeps the digits that the product loses.
-    scatter: Array | None = None  # For a robust loss, what stands for the sum of squares.
+    scatter: Array | None = None  # For other losses, what stands for the sum of squares.
 
 
 class Interval(NamedTuple):

@@ -59,6 +59,8 @@ class Detail:
     LOWER = 1 << 23  # A profile has found a lower point.
     FEW = 1 << 24  # A fit has fewer points than variables.
     VIOLATED = 1 << 25  # x does not meet the constraints.
+    # With NONFINITE, a number in the next three bits says what is wrong with a fit's data.
+    INFINITE_Y, NEGATIVE_COUNT, BAD_SIGMA, MISSING_X = (number << 26 for number in range(1, 5))
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -101,6 +103,15 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         "start inside the domain of fun, and look for sqrt, log or a norm at 0, also in the "
         "unused branch of a where.",
     ),
+    Status.NONFINITE | Detail.INFINITE_Y: ("y is infinite. To leave a point out, make it NaN.",),
+    Status.NONFINITE | Detail.NEGATIVE_COUNT: ('loss="poisson" needs counts, but y is negative.',),
+    Status.NONFINITE | Detail.BAD_SIGMA: (
+        "sigma is 0, negative or not finite at a point that counts. To leave the point out, make "
+        "its y NaN.",
+    ),
+    Status.NONFINITE | Detail.MISSING_X: (
+        "x is NaN at a point that counts. To leave the point out, make its y NaN too.",
+    ),
     Status.UNBOUNDED: (
         "The value falls without bound. Check the sign of fun, or add a penalty that confines x.",
     ),
@@ -133,7 +144,8 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         _FLOAT64,
     ),
     Status.STALLED | Detail.FEW: (
-        "There are too few points: fewer of them count than there are free variables.",
+        "There are too few points: fewer of them count than there are free variables. A point "
+        "whose y is NaN or masked is missing.",
     ),
     Status.INFEASIBLE: (
         "The violation has a local minimum above 0 in {names}. The constraints and bounds "

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.each import as_rows, as_vector, is_each
+from .._data.inputs import VARIABLE, Skeleton, is_traced, split_data
 from .._method.box import Box
 from .._method.run import Leaf, PyTree
-from .each import as_rows, as_vector, is_each
-from .inputs import VARIABLE, Skeleton, is_traced, split_data
 from .layout import Layout
 
 

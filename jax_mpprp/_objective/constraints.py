@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._data.arrays import Refused, is_labelled, read
+from .._data.each import Each, as_rows, as_vector, is_each, module_for
+from .._data.inputs import is_numeric, is_traced
 from .._method.run import Leaf, PyTree
-from .data import Refused, read
-from .each import Each, as_rows, as_vector, is_each, module_for
-from .inputs import is_numeric, is_traced
 
 _LIMITS = ("lower", "upper", "equal")
 
@@ -84,10 +84,10 @@ def limits(constraints: Sequence[Constraint], batch: tuple[int, ...] | None = No
 
 
 def _sides(constraint: Constraint) -> list[PyTree]:
-    if constraint.equal is not None:
-        return [constraint.equal] * 2
     pairs = (constraint.lower, -np.inf), (constraint.upper, np.inf)
-    return [np.array(default) if limit is None else limit for limit, default in pairs]
+    sides = [np.array(default) if limit is None else limit for limit, default in pairs]
+    sides = sides if constraint.equal is None else [constraint.equal] * 2
+    return [read(side) if is_labelled(side) else side for side in sides]
 
 
 def _marked(limit: PyTree) -> Each:
@@ -105,6 +105,8 @@ def _as_array(limit: PyTree, name: str) -> PyTree:
         raise ValueError(f"A constraint's {name} is no array of numbers: {error}") from None
     if not is_numeric(array) or array.dtype.kind in "bc":
         raise TypeError(f"A constraint's {name} must be a real number or array, got {limit!r}.")
+    if is_labelled(limit):  # Its labels are still to be checked.
+        return limit.astype(float)
     return array.astype(float) if array.dtype.kind in "iu" else array
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import FOR_MASKED, FOR_SPARSE, Withheld, is_sparse, named_leaves, no_type
+from .._data.each import is_each
+from .._data.inputs import Skeleton
 from .._method.run import Leaf, PyTree
-from .data import FOR_MASKED, FOR_SPARSE, Withheld, is_frame, is_sparse, named_leaves, no_type
-from .each import is_each
-from .inputs import Skeleton
 
 # How JAX says that it has no type for a value.
 _NO_TYPE = ("valid JAX", "problematic value is of type <class 'numpy.")
@@ -43,13 +43,6 @@ def explaining_marks(x0: PyTree, args: tuple[PyTree, ...]) -> Iterator[None]:
         text, nodes = str(error), jax.tree.leaves([x0, *args], _is_marked)
         if hasattr(error, "result"):  # The objective was traced, and failed later.
             raise
-        if any(is_each(node) and is_frame(node.array) for node in nodes) and (
-            "string indexing" in text or isinstance(error, AttributeError)
-        ):
-            raise TypeError(
-                "A run gets its row of a marked DataFrame as an array. For a dict by column "
-                f"name, write mp.each(dict(frame)).\n{text}"
-            ) from error
         spread = _is_tuple_of_marks(args) and "positional argument" in text
         if spread or any(map(_is_tuple_of_marks, nodes)) and "tuple" in text:
             raise TypeError(
@@ -106,6 +99,11 @@ def _in_code(error: Exception, name: str, types: Sequence[Leaf]) -> Exception | 
         return TypeError(
             f"{name} needs a Python value where it has a traced one (in an if, float(), math.* or "
             f"a shape). Use jax.numpy and jnp.where, and {as_size}"
+        )
+    if "string indexing" in text:
+        return TypeError(
+            f"{name} reads an array by name. A Series, as a start or as data, becomes an array: "
+            "for names, pass dict(series), or for a row of a DataFrame mp.each(dict(frame))."
         )
     if "Reverse-mode differentiation" in text or "reverse-mode" in text:
         return ValueError(

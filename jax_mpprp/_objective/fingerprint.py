@@ -18,9 +18,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._backend.hints import bind
+from .._data.inputs import Static, is_key
 from .._method.run import Leaf, PyTree
 from .cost import ClosedJaxpr
-from .inputs import Static, is_key
 from .provenance import is_formula
 from .snapshot import digest
 

@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import JaxprEqn
 from jax.interpreters import partial_eval
 
-from .._backend.hints import bind
+from .._data.frames import first_that_works
+from .._data.inputs import Skeleton
 from .._method.run import Leaf, Linear, PyTree, Settings
 from . import tracing
-from .inputs import Skeleton
 from .limits import check_bytes
 from .losses import LOSSES
 from .tracing import Traced
+from .walking import apply, walk
 
 Function = Callable[..., Any]
 
@@ -32,12 +33,10 @@ def predicting(model: Function, x: Skeleton, args: Skeleton, has_aux: bool) -> F
     """(variables, data in x, data in args) -> the prediction, and (y, σ, aux)."""
 
     def call(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> PyTree:
-        (inputs, y, sigma, *_), params = args.fill(data=data), x.fill(variables, fixed)
-        floats = jax.tree.map(_as_float, inputs)
-        try:  # The cube of a year overflows as an integer, but an index must stay one.
-            output = model(params, floats)
-        except (TypeError, IndexError):
-            output = model(params, inputs)
+        (inputs, y, sigma), params = args.fill(data=data), x.fill(variables, fixed)
+        return first_that_works(lambda a: read(model(params, a), y, sigma), inputs, as_floats=True)
+
+    def read(output: PyTree, y: Leaf, sigma: Leaf) -> PyTree:
         prediction, aux = (
             tracing.pair(output, "has_aux=True", "(prediction, aux)") if has_aux else (output, None)
         )
@@ -65,11 +64,6 @@ def predicting(model: Function, x: Skeleton, args: Skeleton, has_aux: bool) -> F
     return call
 
 
-def _as_float(leaf: Leaf) -> Leaf:
-    whole = isinstance(leaf, jax.Array) and leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
-    return leaf.astype(float) if whole else leaf
-
-
 def differentiated(call: Function, settings: Settings) -> Function:
     """The same inputs -> (the loss, its gradient, a `Linear` or None)."""
 
@@ -93,7 +87,7 @@ def differentiated(call: Function, settings: Settings) -> Function:
         if rows is not None and settings.forward:
             gradient = _split(jnp.sum(rows * slopes[None], axis=1), variables)
         else:
-            pull = _guarded(jax.vjp(predict, variables, has_aux=True)[1])
+            pull = guarded(jax.vjp(predict, variables, has_aux=True)[1])
             gradient = pull(slopes.astype(prediction.dtype))[0]
             if rows is None and settings.errors:
                 rows = masked(_by_rows(pull, prediction))
@@ -107,6 +101,8 @@ def differentiated(call: Function, settings: Settings) -> Function:
         if terms.bend is not None:
             parts = 1, terms.pull**2, terms.bend, terms.bend**2, terms.weight
             moments = tuple(jnp.sum(masked(part)) for part in parts)
+        elif settings.loss == "poisson":
+            moments = (jnp.sum(masked((mean - y) ** 2 * terms.weight)),)
         return value, gradient, Linear(*columns, moments, None if forward else (), aux)
 
     return evaluate
@@ -151,7 +147,7 @@ def _forward(predict: Function, variables: list[Leaf]) -> tuple[Leaf, PyTree, Le
     try:
         prediction, push, data = jax.linearize(predict, variables, has_aux=True)
         size = n * prediction.size * prediction.dtype.itemsize
-        rows = jax.vmap(_guarded(push))(_split(jnp.eye(n), variables))
+        rows = jax.vmap(guarded(push))(_split(jnp.eye(n), variables))
     except (TypeError, NotImplementedError):  # A `custom_vjp`, as diffrax has by default.
         return None
     check_bytes(f"The Jacobian of {n:,} variables", size, "Pass errors=None.")
@@ -165,33 +161,24 @@ def _split(flat: Leaf, like: list[Leaf]) -> list[Leaf]:
     return [part.reshape(flat.shape[:-1] + a.shape).astype(a.dtype) for part, a in pairs]
 
 
-def _guarded(linear: Function) -> Function:
+def guarded(linear: Function) -> Function:
     """A derivative in which 0·∞ is 0. That is its limit wherever the model stays finite."""
 
     def call(tangents: PyTree) -> PyTree:
         closed, outputs = jax.make_jaxpr(linear, return_shape=True)(tangents)
-        flat = _run(closed.jaxpr, [*closed.consts, *jax.tree.leaves(tangents)])
+        flat = walk(closed, jax.tree.leaves(tangents), _without_nan)
         return jax.tree.structure(outputs).unflatten(flat)
 
     return linear if tracing.is_live() else call
 
 
-def _run(jaxpr: Jaxpr, inputs: list[Leaf]) -> list[Leaf]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def _without_nan(equation: JaxprEqn, *operands: Leaf) -> list[Leaf]:
+    name = equation.primitive.name
+    if name == "jit":
+        return walk(equation.params["jaxpr"], operands, _without_nan)
+    outputs = apply(equation, *operands)
+    return [_or_zero(outputs[0])] if name in ("mul", "div") else outputs
 
-    def read(atoms: Any) -> list[Leaf]:
-        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
-        if name == "jit":
-            inner = equation.params["jaxpr"]
-            outputs = _run(getattr(inner, "jaxpr", inner), [*inner.consts, *operands])
-        else:
-            outputs = jax.tree.leaves(bind(equation, *operands))
-        if name in ("mul", "div"):
-            outputs = [
-                jax.lax.select(outputs[0] != outputs[0], jnp.zeros_like(outputs[0]), outputs[0])
-            ]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _or_zero(array: Leaf) -> Leaf:
+    return jax.lax.select(array != array, jnp.zeros_like(array), array)

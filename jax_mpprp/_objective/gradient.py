@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from .._data.inputs import Skeleton
 from .._method.run import Leaf, PyTree, Settings
-from . import fitting, provenance, tracing
+from . import fitting, pandas_meaning, provenance, tracing
 from .fingerprint import fingerprint
-from .inputs import Skeleton
 from .recent import Recent
 from .tracing import Traced
 
@@ -27,13 +27,14 @@ def trace(
     whole = call if settings.value_and_grad else _differentiated(call, settings)
     if tracing.is_live():
         return tracing.untraced(whole, *specs)
+    traced, closure = tracing.trace(call, *specs)
+    pandas_meaning.check(traced.jaxpr, closure, args, len(specs[2]))
     if not settings.value_and_grad:
-        plain, closure = tracing.trace(call, *specs)
         # A rule of the user's may close over traced values, and then works only in one trace.
-        if not provenance.has_own_slopes(plain.jaxpr):
-            traced, constants = _gradient_of(plain, settings, *specs)
+        if not provenance.has_own_slopes(traced.jaxpr):
+            traced, constants = _gradient_of(traced, settings, *specs)
             return traced, [*constants, *closure]
-    traced, closure = tracing.trace(whole, *specs)
+        traced, closure = tracing.trace(whole, *specs)
     return traced._replace(own_slopes=True), closure
 
 

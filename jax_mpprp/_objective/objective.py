@@ -11,12 +11,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._backend import on_jax, xp
+from .._data.inputs import Skeleton
 from .._method.box import Box
 from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, fitting, provenance, second_order
+from . import cost, fitting, integers, provenance, second_order
 from .bounds import make_box
-from .inputs import Skeleton
 from .layout import Layout, cast, conjugate, working_dtype
 from .limits import check_bytes
 from .settings import Numbers, choose_method, complete_settings, complete_tuning
@@ -70,6 +70,7 @@ class Objective:
         )
         self.method = choose_method(self.settings)
         names = {equation.primitive.name for equation in self.equations(products=False)}
+        self._data_inputs = len(signature.data)
         self._other_inputs = len(signature.fixed) + len(signature.data) + bool(settings.constraints)
         # Only a callback can raise at run time.
         self.may_raise = bool(function.live) or any(name.endswith("_callback") for name in names)
@@ -107,6 +108,13 @@ class Objective:
         """By one that takes more of its numbers as arguments."""
         self.source = source
         vars(self).pop("function", None)
+
+    @functools.cached_property
+    def index_check(self) -> integers.IndexCheck | None:
+        """Its inputs are the closure, and then the data in args."""
+        begin, count = self._variables.start, len(self.source.jaxpr.invars)
+        known = [i < begin or i >= count - self._data_inputs for i in range(count)]
+        return integers.index_check(self.source.jaxpr, known)
 
     @functools.cached_property
     def visible_work(self) -> float:
@@ -176,7 +184,7 @@ class Objective:
     @property
     def _variables(self) -> slice:
         """Their place among the function's inputs."""
-        end = len(self.function.jaxpr.invars) - self._other_inputs
+        end = len(self.source.jaxpr.invars) - self._other_inputs
         return slice(end - len(self.layout.leaves), end)
 
     def equations(self, products: bool = True) -> Iterator[JaxprEqn]:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.frames import first_that_works
+from .._data.inputs import Skeleton
 from .._method.lagrangian import Measured, split_weights
 from .._method.run import Leaf, Linear, PyTree, Settings
-from . import fitting, gradient, provenance, tracing
-from .inputs import Skeleton
+from . import fitting, gradient, pandas_meaning, provenance, tracing
 from .layout import Layout, cast, working_dtype
 from .tracing import Traced
 
@@ -36,11 +37,14 @@ def trace(
     layout = Layout([jax.ShapeDtypeStruct(v.shape, v.dtype) for v in specs[0]], dtype, joined)
 
     def values(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> list[Leaf]:
-        inputs = x.fill(variables, fixed), *(() if settings.loss else args.fill(data=data))
-        return [_checked(c(*inputs), i).astype(dtype) for i, c in enumerate(constraints)]
+        at, given = x.fill(variables, fixed), () if settings.loss else args.fill(data=data)
+        found = [first_that_works(lambda a, c=c: c(at, *a), given) for c in constraints]
+        return [_checked(value, i).astype(dtype) for i, value in enumerate(found)]
 
     trace = tracing.untraced if tracing.is_live() else tracing.trace
-    alone = trace(values, *specs)[0]
+    alone, its_closure = trace(values, *specs)
+    if not (settings.loss or tracing.is_live()):
+        pandas_meaning.check(alone.jaxpr, its_closure, args, len(specs[2]))
     shapes = tuple(value.shape for value in alone.outputs)
 
     def whole(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> PyTree:

@@ -26,6 +26,12 @@ def has_own_slopes(jaxpr: Jaxpr) -> bool:
     return any(is_foreign(e) or _is_users_rule(e) for e in cost.equations(jaxpr))
 
 
+def is_of_jax(closed: Jaxpr) -> bool:
+    """Whether this is the trace of one of JAX's own formulas."""
+    source = getattr(closed, "jaxpr", closed).debug_info.func_src_info
+    return source.partition(" at ")[2].startswith(_FORMULAS)
+
+
 def is_formula(equation: JaxprEqn) -> bool:
     """Whether the function and its rule are JAX's own, and take no function of the user's."""
     return all(s.startswith(_FORMULAS) and "control_flow" not in s for s in _sources(equation))

@@ -3,12 +3,12 @@
 import jax
 import jax.core
 from jax.extend.core import Jaxpr, primitives
-from jax.interpreters import partial_eval
 
 from .._method.run import Leaf, PyTree
 from . import cost
 from .cost import ClosedJaxpr
 from .tracing import Traced
+from .walking import pruned, with_inner
 
 # A product has up to three times the operations of a gradient. Beyond this many, compiling it
 # takes longer than everything else, and differences of gradients stand in.
@@ -40,8 +40,7 @@ def trace_product(function: Traced, variables: slice, whole: bool = False) -> Tr
         return None
     if closed.consts:
         closed = jax.make_jaxpr(jax.jit(product))(types, types[variables])
-    used = [True] * len(closed.jaxpr.outvars)
-    traced = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)[0]
+    traced = pruned(closed.jaxpr)
     # A `custom_vjp` has no forward derivative, which JAX would notice only as it compiles.
     names = {equation.primitive.name for equation in cost.equations(traced)}
     if closed.consts or names & {"custom_lin", "call_hi_primitive_linearized"}:
@@ -51,10 +50,6 @@ def trace_product(function: Traced, variables: slice, whole: bool = False) -> Tr
 
 def _unstopped(value: PyTree) -> PyTree:
     """A jaxpr without `stop_gradient`, behind which a gradient can be right and its slope wrong."""
-    if type(value) is tuple:
-        return tuple(map(_unstopped, value))
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
-        return value
     inner = value if isinstance(value, Jaxpr) else value.jaxpr
     if all(e.primitive is not primitives.stop_gradient_p for e in cost.equations(inner)):
         return value
@@ -63,7 +58,7 @@ def _unstopped(value: PyTree) -> PyTree:
     equations = [
         e.replace(primitive=primitives.copy_p)
         if e.primitive is primitives.stop_gradient_p
-        else e.replace(params={name: _unstopped(item) for name, item in e.params.items()})
+        else with_inner(e, _unstopped)
         for e in inner.eqns
     ]
     return inner.replace(eqns=equations)

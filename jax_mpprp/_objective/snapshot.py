@@ -20,6 +20,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.frames import Labelled
 from .tracing import jit_epoch
 
 # Beyond this many objects, tracing is about as quick.
@@ -27,7 +28,7 @@ MOST_OBJECTS = 3000
 
 _JITTED = type(jax.jit(abs))
 _ATOMS = frozenset([type(None), bool, int, str, bytes, range, type(...)])
-_CONTAINERS = (tuple, list, dict, type(None))
+_CONTAINERS = (tuple, list, dict, type(None), Labelled)
 _BUILTINS = frozenset(
     getattr(builtins, name)
     for name in """

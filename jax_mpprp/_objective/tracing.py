@@ -9,8 +9,9 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
+from .._data.frames import first_that_works
+from .._data.inputs import Skeleton
 from .._method.run import Leaf, PyTree, Settings
-from .inputs import Skeleton
 
 
 class Traced(NamedTuple):
@@ -87,7 +88,7 @@ def checked(
         return _scalar(value), aux
 
     def call(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> tuple[PyTree, ...]:
-        output = fun(x.fill(variables, fixed), *args.fill(data=data))
+        output = first_that_works(lambda a: fun(x.fill(variables, fixed), *a), args.fill(data=data))
         if not settings.value_and_grad:
             return split(output)
         form = "((value, aux), gradient)" if settings.has_aux else "(value, gradient)"

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from .._data.inputs import ARRAYS
 from .._method.run import Leaf, PyTree
-from .._objective.inputs import ARRAYS
 
 # Runs are derived in parts of this many, to bound the memory of their Jacobians.
 RUNS_AT_ONCE = 1024

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
@@ -29,8 +29,6 @@ class Interrupted(KeyboardInterrupt):
         ...     result = interrupt.result
     """
 
-    __module__ = "jax_mpprp._batch.multistart"  # Where it was released.
-
     def __init__(self, result: Result) -> None:
         super().__init__(
             "The minimization was interrupted. What it has found is in this exception's .result "
@@ -55,6 +53,16 @@ def entry_point(function: Callable[Arguments, AnyResult]) -> Callable[Arguments,
         return result
 
     return call
+
+
+def finishing(call: Callable[[], AnyResult], finish: Callable[[Any], AnyResult]) -> AnyResult:
+    """`finish` of the result, also where an exception carries that."""
+    try:
+        return finish(call())
+    except BaseException as error:
+        if isinstance(result := getattr(error, "result", None), Result):
+            error.result = finish(result)  # pyright: ignore[reportAttributeAccessIssue]
+        raise
 
 
 def with_result(error: Exception, result: Result, note: str) -> Exception:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.each import WHERE, as_rows, is_each
+from .._data.inputs import is_traced
 from .._method.run import Leaf, PyTree, Settings
 from .._method.status import Detail, Status
-from .._objective.each import WHERE, as_rows, is_each
-from .._objective.inputs import is_traced
 from . import derivatives
 from .result import Result
 
@@ -122,7 +122,9 @@ def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool
     factor = xp.full(batch, FACTORS[errors.kind], found.deviations.dtype)
     with np.errstate(all="ignore"):
         if dof is not None and errors.kind == "squares":
-            scatter = (value if found.scatter is None else found.scatter).astype(factor.dtype)
+            scatter = value if found.scatter is None else found.scatter
+            # Counts from a checkpoint of format 2 have only their deviance.
+            scatter = xp.where(xp.isnan(scatter), value, scatter).astype(factor.dtype)
             factor = factor * xp.where(dof > 0, scatter / dof.astype(factor.dtype), np.nan)
         known = (found.deviations > 0) & (found.deviations < np.inf)
         # A batch's own arrays are scaled in place, as they are most of its result.

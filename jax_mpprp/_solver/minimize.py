@@ -5,20 +5,20 @@ from typing import Any, Unpack
 
 import jax
 
+from .._data.arrays import owned
+from .._data.inputs import as_tuple, is_traced, split_data, split_start
 from .._engine import devices
 from .._engine.cache import constrained, get_entry
 from .._method.run import PyTree
-from .._objective.data import owned
-from .._objective.inputs import as_tuple, is_traced, split_data, split_start
-from .._objective.labels import check_alignment
-from .._objective.objective import Function
+from .._objective.objective import Function, Objective
 from . import overseeing, programs
-from .endings import conclude, entry_point
+from .endings import conclude, entry_point, finishing
 from .errors import Errors, Kind, complete, for_intervals, parse_errors, with_errors
 from .options import (
     Engine,
     Number,
     Options,
+    aligned,
     check_engine,
     check_watching,
     parse,
@@ -26,7 +26,7 @@ from .options import (
     refuse_under_trace,
     under_trace,
 )
-from .result import Result
+from .result import Result, with_labels
 from .runner import Runner, check_placement, needs_python
 from .unpacking import precision_note, restore
 
@@ -82,10 +82,18 @@ def minimize(
         >>> bool(result.success), result.x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    watching = {"callback": callback, "time_limit": time_limit, "progress": progress}
     scaling = parse_errors(errors, observations, intervals)
-    check_alignment(options, x0=x0, args=as_tuple(args))
-    return run_one(fun, x0, as_tuple(args), scaling, {**options, **watching, "engine": engine})
+    trees, given, labels = aligned(options, x0=x0, args=as_tuple(args))
+    given |= {
+        "callback": callback,
+        "time_limit": time_limit,
+        "progress": progress,
+        "engine": engine,
+    }
+    return finishing(
+        lambda: run_one(fun, trees["x0"], trees["args"], scaling, given),
+        lambda result: with_labels(result, labels),
+    )
 
 
 def run_one(
@@ -95,8 +103,12 @@ def run_one(
     scaling: Errors | None,
     options: dict[str, Any],
     loss: str = "",
+    accept: Callable[[Objective], None] = lambda _: None,
 ) -> Result:
-    """With a `loss`, `fun` is a model, and the arguments are its x, y and σ."""
+    """With a `loss`, `fun` is a model, and the arguments are its x, y and σ.
+
+    `accept` sees the traced objective, and may raise.
+    """
     callback, progress = options.pop("callback", None), options.pop("progress", None)
     time_limit = check_watching(progress, options.pop("time_limit", None), callback)
     check_engine(engine := options.pop("engine", "auto"))
@@ -106,7 +118,8 @@ def run_one(
     x = x._replace(variables=owned(x.variables))
     fun, x = constrained(fun, x, numbers["constraints"])
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
-    objective = entry.objective
+    accept(objective := entry.objective)
+    x = x._replace(variables=entry.with_sound_indices(x.variables, arguments.data))
     data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
     tuning = objective.tuning(numbers)
     if (count := for_intervals(scaling, objective.layout.dtype)) is not None:

@@ -12,10 +12,11 @@ import jax
 import jax.core
 import numpy as np
 
+from .._data.inputs import is_traced
+from .._data.labels import Labels, Trees, align
 from .._engine import pacing
 from .._method.run import PyTree, Settings
 from .._objective.constraints import Constraint, as_list
-from .._objective.inputs import is_traced
 from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
 from .._objective.settings import Numbers
 
@@ -130,6 +131,13 @@ def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
 
 
 _remembered = functools.lru_cache(64, typed=True)(_parse)
+
+
+def aligned(options: Mapping[str, Any], **trees: PyTree) -> tuple[Trees, Any, Labels | None]:
+    """The start and the data; the options, whose bounds and limits follow them; and the labels."""
+    limits = {k: v for k in ("lower", "upper", "constraints") if (v := options.get(k)) is not None}
+    trees, labels = align(**trees, **limits)
+    return trees, {**options, **{name: trees.pop(name) for name in limits}}, labels
 
 
 def check_watching(progress: object, time_limit: Number, callback: object = None) -> float | None:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.inputs import ARRAYS, is_key
 from .._method.run import Leaf, PyTree
-from .._objective.inputs import ARRAYS, is_key
 from . import tables
 
 WIDTH = 100

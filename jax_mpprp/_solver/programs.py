@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._backend.hints import Output
+from .._data.inputs import is_traced
 from .._engine import kernel, loop, profile, switches
 from .._engine.cache import Entry
 from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Vector
-from .._objective.inputs import is_traced
 from .._objective.objective import Data, Objective
 from .._xla import rewrite
 from . import derivatives

@@ -10,20 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.inputs import ARRAYS, is_key, is_traced
+from .._data.labels import Labels
 from .._engine import devices
 from .._method.run import Leaf, PyTree
 from .._method.status import STATUS_BITS, Detail, Status, explain
 from .._method.watch import ROUNDINGS
-from .._objective.data import Pandas
-from .._objective.inputs import ARRAYS, is_key, is_traced
 from .._stored.records import FORMAT, check_format
-from . import derived, printing, tables
+from . import derived, keys, printing, tables
 from .printing import brief
 
 Index = Any
 """Whatever NumPy can index with."""
 
 AnyResult = TypeVar("AnyResult", bound="Result")
+
+# What a result may have besides its fields.
+ATTRIBUTES = "_starts", "_keys", "_labels"
 
 
 class History(NamedTuple):
@@ -126,7 +129,7 @@ class Result:
         if np.any(np.asarray(self.status)[runs] == Status.INFEASIBLE):
             return tables.unmet([np.isnan(np.asarray(a)[runs]).any(0) for a in self.multipliers])
         codes = np.unique(np.asarray(0 * self.status if self._named is None else self._named)[runs])
-        return tables.named(self.jac, self.status.ndim, codes[codes > 0].tolist())
+        return tables.named(by_name(self).jac, self.status.ndim, codes[codes > 0].tolist())
 
     def best(self) -> "Result":
         """The run of a batch with the lowest value.
@@ -198,24 +201,24 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("A traced result has no values: call to_pandas outside jit.")
-        index = tables.index(np.shape(self.status), vars(self).get("_keys"))
+        index, named = keys.index(np.shape(self.status), _keys_of(self)), by_name(self)
         if table in ("covariance", "correlation"):
             if self.covariance is None:
                 raise ValueError(f"This result has no {table}. Use fit, or pass errors=.")
             matrix = (
                 self.covariance if table == "covariance" else tables.correlation(self.covariance)
             )
-            return tables.matrix_frame(matrix, self.jac, index)
+            return tables.matrix_frame(matrix, named.jac, index)
         if table != "runs":
             raise ValueError(f'table must be "runs", "covariance" or "correlation", got {table!r}.')
         names = np.array([status.name for status in sorted(Status)], object)
         fields = {"fun": self.fun, "success": self.success, "status": names[np.ravel(self.status)]}
         fields |= {"nit": self.nit, "nfev": self.nfev, "grad_norm": self.grad_norm}
-        low, high = self.interval or (None, None)
-        beside = {"_stderr": self.stderr, "_low": low, "_high": high, "_at_bound": self.at_bound}
+        low, high = named.interval or (None, None)
+        beside = {"_stderr": named.stderr, "_low": low, "_high": high, "_at_bound": named.at_bound}
         fields |= {k: v for k in ("dof", "violation") if (v := getattr(self, k)) is not None}
         fields |= tables.of_constraints(self.multipliers or (), self.status.ndim)
-        return tables.frame(np.shape(self.status), self.x, beside, fields, index)
+        return tables.frame(np.shape(self.status), named.x, beside, fields, index)
 
     def __getitem__(self, index: Index) -> Self:
         """Runs of a batch, by integer, slice, mask or array of indices."""
@@ -226,8 +229,8 @@ class Result:
         xp: Any = jnp if is_traced(index) else np
         numbers = xp.arange(math.prod(shape)).reshape(shape)[index]
         places = xp.unravel_index(numbers, shape)
-        keys = None if xp is jnp else tables.picked_keys(vars(self).get("_keys"), places)
-        return _with(self._take(places), _keys=keys)
+        picked = None if xp is jnp else keys.picked(_keys_of(self), places)
+        return _with(self._take(places), _keys=picked or None)
 
     def _take(self, index: tuple[Leaf, ...]) -> Self:
         on_host = not is_traced((self, index)) and getattr(
@@ -248,7 +251,7 @@ class Result:
                 part if is_wide(part) and not jax.enable_x64.value else jax.device_put(part, device)
             )
 
-        return with_starts(jax.tree.map(take, self), sampled_starts(self))
+        return _with(jax.tree.map(take, self), **attributes(self) | {"_keys": None})
 
     def __getstate__(self) -> dict[str, PyTree]:
         return {**jax.tree.map(_wide_as_numpy, vars(self)), "format": FORMAT}
@@ -257,7 +260,9 @@ class Result:
         fields: dict[str, PyTree] = blank_codes(stored["status"])
         fields |= {"stderr": None, "covariance": None, "at_bound": None, **stored}
         check_format(fields.pop("format", 1))
-        vars(self).update(jax.tree.map(_wide_as_jax, fields) if jax.enable_x64.value else fields)
+        labels = {name: fields.pop(name) for name in ("_keys", "_labels") if name in fields}
+        fields = jax.tree.map(_wide_as_jax, fields) if jax.enable_x64.value else fields
+        vars(self).update(fields, **labels)
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -270,15 +275,15 @@ class Result:
                 "status": f"{Status(int(self.status)).name}: {self.message}",
                 "success": bool(self.success),
                 "fun": f"{float(self.fun):.9g}",
-                "x": brief(self.x, self.stderr, self.at_bound),
-                **printing.of_a_fit(self),
+                "x": brief((named := by_name(self)).x, named.stderr, named.at_bound),
+                **printing.of_a_fit(named),
                 **printing.of_constraints(self),
                 "grad_norm": f"{float(self.grad_norm):.3g}",
                 "nit": int(self.nit),
                 "nfev": int(self.nfev),
             }
         else:
-            best, runs = self.best(), math.prod(self.status.shape)
+            best, runs = by_name(self.best()), math.prod(self.status.shape)
             name += f" of {runs:,} runs, shape {self.status.shape}"
             fields = {
                 "status": self.message,
@@ -301,7 +306,12 @@ def is_wide(leaf: Leaf) -> bool:
 
 def _wide_as_numpy(leaf: Leaf) -> Leaf:
     """Unpickled with x64 off, an array of JAX's would lose half its digits."""
-    return np.asarray(leaf) if is_wide(leaf) and not is_traced(leaf) else leaf
+    return np.asarray(leaf)[()] if is_wide(leaf) and not is_traced(leaf) else leaf
+
+
+def keeping_digits(result: AnyResult) -> AnyResult:
+    """With NumPy's arrays for those that JAX, with x64 off, would round at their first use."""
+    return _with(jax.tree.map(_wide_as_numpy, result), **attributes(result))
 
 
 def _wide_as_jax(leaf: Leaf) -> Leaf:
@@ -331,10 +341,45 @@ def with_starts(result: AnyResult, starts: list[np.ndarray] | None) -> AnyResult
     return _with(result, _starts=starts)
 
 
-def with_keys(result: AnyResult, keys: Pandas, batch: tuple[int, ...]) -> AnyResult:
-    """With those of a groupby along the last axis of the `batch`. They too are no field."""
-    spread = keys is not None and len(keys) == batch[-1]
-    return _with(result, _keys=tables.plain_keys(keys, len(batch) - 1) if spread else None)
+def with_labels(result: AnyResult, labels: Labels | None, batch: tuple[int, ...] = ()) -> AnyResult:
+    """With the keys of its runs and the names of its variables. They too are no fields."""
+    if labels is None:
+        return result
+    axes = [(len(batch) + axis, index) for axis, index in sorted(labels.keys.items())]
+    found = [keys.of_axis(a, index) for a, index in axes if a >= 0 and len(index) == batch[a]]
+    names = {path: keys.items(index) for path, index in labels.names.items() if index.is_unique}
+    return _with(result, _keys=found or None, _labels=names or None)
+
+
+def attributes(result: Result) -> dict[str, PyTree]:
+    return {name: vars(result)[name] for name in ATTRIBUTES if name in vars(result)}
+
+
+def by_name(result: AnyResult) -> AnyResult:
+    """For tables and text: the variables of a Series stand under their labels."""
+    if (names := vars(result).get("_labels")) is None:
+        return result
+    named = {
+        k: tables.with_names(getattr(result, k), names) for k in ("x", "jac", "stderr", "at_bound")
+    }
+    interval = result.interval and tuple(tables.with_names(end, names) for end in result.interval)
+    return dataclasses.replace(result, **named, interval=interval)
+
+
+def with_series(result: Result) -> PyTree:
+    """x, with a Series where the start had one."""
+    if (names := vars(result).get("_labels")) is None:
+        return result.x
+
+    def leaf(path: tuple[Any, ...], array: Leaf) -> Leaf:
+        own = names.get(jax.tree_util.keystr(path))
+        return keys.import_pandas().Series(np.asarray(array), own) if own else array
+
+    return jax.tree.map_with_path(leaf, result.x)
+
+
+def _keys_of(result: Result) -> keys.Keys:
+    return keys.migrated(vars(result).get("_keys"))
 
 
 def _with(result: AnyResult, **attributes: object) -> AnyResult:

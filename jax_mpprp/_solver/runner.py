@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from .._backend import running_on_numpy
+from .._data.arrays import owned
 from .._engine import choice, devices, host, kernel, loop, pacing, profile
 from .._engine.cache import Entry
 from .._method.run import PyTree, Run, Task, Tuning
-from .._objective.data import owned
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
 from .._objective.settings import MOST_VARIABLES

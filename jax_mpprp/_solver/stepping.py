@@ -6,22 +6,21 @@ from typing import Unpack
 import jax
 import numpy as np
 
+from .._data.arrays import owned
+from .._data.inputs import split_data, split_start
 from .._engine import devices, loop
 from .._engine.cache import Entry, get_entry
 from .._method.nonlinear_cg.state import NonlinearCGState
 from .._method.published.method import PublishedState
 from .._method.quasi_newton.dense import Dense
 from .._method.run import PyTree, Run, Settings
-from .._objective.data import owned
-from .._objective.inputs import split_data, split_start
-from .._objective.labels import check_alignment
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._stored.records import from_plain, to_plain
 from . import overseeing, programs
-from .endings import conclude, entry_point
-from .options import Engine, Options, check_engine, parse, refuse_numpy, under_trace
-from .result import Result
+from .endings import conclude, entry_point, finishing
+from .options import Engine, Options, aligned, check_engine, parse, refuse_numpy, under_trace
+from .result import Result, with_labels, with_series
 from .runner import Runner, check_placement
 from .unpacking import restore
 
@@ -71,8 +70,6 @@ class Solver:
         True
     """
 
-    _engine: Engine = "auto"  # A pickled solver may be older than this keyword.
-
     def __init__(
         self, fun: Function, *, engine: Engine = "auto", **options: Unpack[Options]
     ) -> None:
@@ -100,15 +97,17 @@ class Solver:
         self, at: PyTree, last: State | None, args: tuple[PyTree, ...], iterations: int
     ) -> State:
         run = None if last is None else owned(last._run)
-        check_alignment(self._numbers, x0=at, args=args)
-        x, arguments = split_start(at, "x0"), split_data(args)
+        if last is not None:  # A bound that has labels needs those of the start again.
+            at = with_series(last)
+        trees, numbers, labels = aligned(self._numbers, x0=at, args=args)
+        x, arguments = split_start(trees["x0"], "x0"), split_data(trees["args"])
         entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
         objective = entry.objective
-        data = entry.data(x.data, arguments.data, objective.box(x.skeleton, self._numbers))
+        data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
         tuning = objective.tuning(self._numbers)
         if run is not None:
             _check_fit(entry, run)
-        origin: PyTree = owned(x.variables) if run is None else run
+        origin: PyTree = run or entry.with_sound_indices(owned(x.variables), arguments.data)
         fused = check_placement(objective, self._engine, origin, data)
         if under_trace(origin, data, tuning):
             refuse_numpy(self._engine)
@@ -127,7 +126,7 @@ class Solver:
         state = State(**vars(restore(result, x.skeleton, data.fixed)), _run=new)
         if last is not None and last.at_bound is None:  # An old state must stay the same pytree.
             state = dataclasses.replace(state, at_bound=None)
-        return conclude(state, ended, *end)
+        return finishing(lambda: conclude(state, ended, *end), lambda s: with_labels(s, labels))
 
 
 def _check_fit(entry: Entry, run: Run) -> None:

@@ -1,5 +1,6 @@
 """The variables of a pytree as columns with names."""
 
+import collections
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -7,15 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._data.arrays import Pandas
+from .._data.inputs import ARRAYS, is_key
 from .._method.run import Leaf, PyTree
 from .._method.verdict.findings import MOST_NAMED
-from .._objective.data import Pandas
-from .._objective.inputs import ARRAYS, is_key
+from .keys import import_pandas
 
 MOST_UNMET = 6
-
-Keys = dict[str, Any]
-"""Those of a groupby as plain data: the axis of the batch, and each level's name and values."""
 
 
 def name_of(path: tuple[Any, ...]) -> str:
@@ -29,6 +28,20 @@ def name_of(path: tuple[Any, ...]) -> str:
     ]
     name = "".join(parts)
     return name[1:] if name.startswith(".") else "x" + name
+
+
+def with_names(tree: PyTree, names: Mapping[str, list[str]] | None) -> PyTree:
+    """A tree like x, with a dict for each leaf that the start had as a Series."""
+
+    def leaf(path: tuple[Any, ...], array: Leaf) -> PyTree:
+        own = (names or {}).get(jax.tree_util.keystr(path))
+        return (
+            collections.OrderedDict(zip(own, np.moveaxis(np.asarray(array), -1, 0), strict=True))
+            if own
+            else array
+        )
+
+    return jax.tree.map_with_path(leaf, tree) if names else tree
 
 
 def columns(x: PyTree, axes: int) -> Iterator[tuple[tuple[Any, ...], str, np.ndarray]]:
@@ -68,49 +81,6 @@ def _listed(names: list[str]) -> list[str]:
     return [f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]]
 
 
-def plain_keys(keys: Pandas, axis: int) -> Keys:
-    levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
-    zones = [getattr(level, "tz", None) for level in levels]
-    levels = [a.tz_convert(None) if zone else a for a, zone in zip(levels, zones, strict=True)]
-    arrays = [
-        np.array(a.tolist()) if np.asarray(a).dtype == object else np.asarray(a) for a in levels
-    ]
-    arrays = [a.astype(str) if a.dtype == object else a for a in arrays]
-    return {
-        "axis": axis,
-        "names": [*keys.names],
-        "levels": arrays,
-        "zones": [z and str(z) for z in zones],
-    }
-
-
-def picked_keys(keys: Keys | None, places: tuple[np.ndarray, ...]) -> Keys | None:
-    """Those of a selection, if they vary along one of its axes."""
-    groups = np.asarray(keys and places[keys["axis"]])
-    for axis in reversed(range(groups.ndim)):
-        rows = np.moveaxis(groups, axis, -1).reshape(
-            math.prod(groups.shape) // max(groups.shape[axis], 1), groups.shape[axis]
-        )
-        if keys and len(rows) and (rows == rows[0]).all():
-            return keys | {"axis": axis, "levels": [level[rows[0]] for level in keys["levels"]]}
-    return None
-
-
-def index(shape: tuple[int, ...], keys: Keys | None) -> Pandas:
-    """With a row for each run."""
-    pandas, levels = _pandas(), []
-    for axis, places in enumerate(np.indices(shape or (1,)).reshape(max(len(shape), 1), -1)):
-        if keys is None or axis != keys["axis"]:
-            levels.append(pandas.Index(places))
-            continue
-        for name, level, zone in zip(keys["names"], keys["levels"], keys["zones"], strict=True):
-            level = pandas.Index(level[places], name=name)
-            levels.append(level.tz_localize("UTC").tz_convert(zone) if zone else level)
-    if len(levels) > 1:
-        return pandas.MultiIndex.from_arrays(levels)
-    return levels[0] if keys else pandas.RangeIndex(len(levels[0]))
-
-
 @np.errstate(all="ignore")
 def correlation(covariance: Leaf) -> np.ndarray:
     covariance = np.asarray(covariance)
@@ -120,20 +90,12 @@ def correlation(covariance: Leaf) -> np.ndarray:
 
 def matrix_frame(matrix: Leaf, variables: PyTree, runs: Pandas) -> Pandas:
     """A row for each variable, and in a batch for each run too."""
-    pandas, n = _pandas(), matrix.shape[-1]
+    pandas, n = import_pandas(), matrix.shape[-1]
     rows = names = [name for _, name, _ in columns(variables, matrix.ndim - 2)]
     if matrix.ndim > 2:
         levels = [runs.get_level_values(i).repeat(n) for i in range(runs.nlevels)]
         rows = pandas.MultiIndex.from_arrays([*levels, names * len(runs)])
     return pandas.DataFrame(np.reshape(matrix, (-1, n)), rows, names)
-
-
-def _pandas() -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("to_pandas needs pandas. Install it: pip install pandas") from error
-    return pandas
 
 
 def frame(
@@ -154,4 +116,4 @@ def frame(
     for suffix, tree in beside.items():
         table |= {names[place] + suffix: v for place, _, v in columns(tree, len(shape))}
     table |= {name: np.ravel(values) for name, values in fields.items()}
-    return _pandas().DataFrame(table, index=runs)
+    return import_pandas().DataFrame(table, index=runs)

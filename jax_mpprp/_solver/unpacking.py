@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from .._data.inputs import Skeleton
 from .._engine.loop import succeeded
 from .._method.box import Box, touching
 from .._method.run import Leaf, Run
 from .._method.status import STATUS_BITS, Detail, Status, split_code
-from .._objective.inputs import Skeleton
 from .._objective.layout import cast, conjugate
 from .._objective.objective import Objective
 from .result import History, Result

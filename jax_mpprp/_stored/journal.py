@@ -40,6 +40,18 @@ def sync_folder(path: str) -> None:
             os.close(folder)
 
 
+def first_record(path: str) -> bytes:
+    """Without the lock. Empty if there is none that is whole."""
+    if not os.path.isfile(path):
+        return b""
+    with contextlib.suppress(OSError, struct.error), open(path, "rb") as file:
+        if file.read(len(MAGIC)) == MAGIC:
+            _, length, checksum = HEAD.unpack(file.read(HEAD.size))
+            record = file.read(min(length, os.path.getsize(path)))
+            return record if zlib.crc32(record) == checksum else b""
+    return b""
+
+
 class Journal:
     def __init__(self, path: str) -> None:
         self.path, self._end = path, 0

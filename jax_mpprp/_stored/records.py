@@ -12,7 +12,7 @@ from .._method.run import Evidence, Point, PyTree, Record, Run
 from .._method.watch import Watch
 from . import format2
 
-FORMAT = 4
+FORMAT = 5
 
 # What a field is stored as, where it has been renamed since.
 STORED_NAMES = {"covariance": "spread", "judged_reduction": "judged_gain"}

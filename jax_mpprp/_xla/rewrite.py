@@ -19,9 +19,9 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from .._backend import hints
 from .._backend.hints import bind
+from .._data.inputs import is_key
 from .._method.run import Leaf, PyTree
 from .._objective.cost import TRANSCENDENTAL
-from .._objective.inputs import is_key
 from .._objective.objective import Function, Objective
 from .._objective.tracing import Traced
 from . import indexing, products, waves

@@ -114,7 +114,9 @@ def test_the_same_objective_in_other_words_and_versions_is_taken(path, begun, mo
     first = solve(path)
     begun.clear()
     monkeypatch.setattr(jax, "__version__", "9.0")
-    assert_same(solve(path, lambda y, s: 2 * (fun(y, s) / 2), jnp.asarray(STARTS), t=0.4), first)
+    with pytest.warns(match="only by its values"):
+        again = solve(path, lambda y, s: 2 * (fun(y, s) / 2), jnp.asarray(STARTS), t=0.4)
+    assert_same(again, first)
     assert not begun
 
 
@@ -246,7 +248,7 @@ def fit(path, prior="normal", **changes):
 
 
 @pytest.mark.parametrize("version", [jax.__version__, "9.0"])
-def test_a_change_anywhere_in_the_trace_is_another_job(path, version, begun, monkeypatch, caplog):
+def test_a_change_anywhere_in_the_trace_is_another_job(path, version, begun, monkeypatch):
     first = fit(path, mean=3.0)
     monkeypatch.setattr(jax, "__version__", version)
     for change in ({"mean": 3.5}, {"entry": 1.0}, {"prior": "flat"}, {"factor": 1.01}):
@@ -254,10 +256,10 @@ def test_a_change_anywhere_in_the_trace_is_another_job(path, version, begun, mon
             fit(path, **{"mean": 3.0} | change)
     begun.clear()
     assert_same(fit(path, mean=3.0), first)  # By now its numbers have become arguments.
-    assert not begun and ("only by its values" in caplog.text) == (version == "9.0")
+    assert not begun
 
 
-def test_behind_a_callback_the_runs_that_have_changed_are_made_again(path, begun, caplog):
+def test_behind_a_callback_the_runs_that_have_changed_are_made_again(path, begun):
     targets = np.arange(5, dtype="float32")
 
     def both(x, i):
@@ -274,8 +276,9 @@ def test_behind_a_callback_the_runs_that_have_changed_are_made_again(path, begun
     targets[3] = 17
     for again in ([3], []):
         begun.clear()
-        np.testing.assert_allclose(solve().x, targets, atol=1e-3)
-        assert begun == again and "code that JAX cannot see" in caplog.text
+        with pytest.warns(match="code that JAX cannot see"):
+            np.testing.assert_allclose(solve().x, targets, atol=1e-3)
+        assert begun == again
 
 
 def test_a_forked_child_does_not_keep_the_lock(path):

@@ -149,8 +149,8 @@ WRONG = {
         distance, 0.0, mp.each(np.ma.masked_less([1.0, 2], 2))
     ),
     "cannot compute with args": lambda: mp.minimize_each(distance, 0.0, mp.each(["a", "b"])),
-    "different indexes": lambda: mp.minimize_each(
-        distance, mp.each(pd.Series([1.0, 2], [0, 1])), mp.each(pd.Series([1.0, 2], [1, 0]))
+    "other keys": lambda: mp.minimize_each(
+        distance, mp.each(pd.Series([1.0, 2], [0, 1])), mp.each(pd.Series([1.0, 2], [1, 2]))
     ),
     r"no value in run \[1\]": lambda: mp.minimize_each(
         distance, 0.0, ROWS, lower=mp.each([0, 2, 0]), upper=1

@@ -37,7 +37,7 @@ def test_all_comes_back_and_numpy_reads_it(batch, tmp_path):
         jax.tree.map(np.testing.assert_array_equal, vars(again), vars(result))
     chex.assert_trees_all_equal_dtypes(again, batch)
     with np.load(path, allow_pickle=False) as file:
-        assert file["format"] == 2 and not any(".." in key for key in file)
+        assert file["format"] == 3 and not any(".." in key for key in file)
         for key, array in {"x/a": batch.x["a"], "history/fun": batch.history.fun}.items():
             np.testing.assert_array_equal(file[key], array)
     assert os.listdir(tmp_path) == ["no suffix"]
@@ -94,7 +94,7 @@ def test_damaged_foreign_and_newer_files(batch, tmp_path):
         with pytest.raises(ValueError, match="damaged, or is not a file that"):
             mp.load(path)
     assert not (tmp_path / "ran").exists()
-    path.write_bytes(archive(**arrays | {"format": 3}))
+    path.write_bytes(archive(**arrays | {"format": 4}))
     with pytest.raises(ValueError, match="Upgrade"):
         mp.load(path)
 

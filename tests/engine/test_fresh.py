@@ -13,7 +13,8 @@ import pytest
 from helpers import compilations
 
 import jax_mpprp as mp
-from jax_mpprp._objective import data, snapshot
+from jax_mpprp._data import arrays as data
+from jax_mpprp._objective import snapshot
 
 TARGET = np.ones(2)
 config = types.ModuleType("config")

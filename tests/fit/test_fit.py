@@ -180,6 +180,13 @@ def test_missing_points_do_not_count(x64):
         ),
         mp.fit(decay, [1, 1, 1], frame["t"], frame["y"]),
         mp.fit(lambda p, x: decay(p, x["t"]), [1, 1, 1], frame[["t"]], frame["y"]),
+        mp.fit(
+            lambda p, x: p[0] * jnp.exp(-(x @ p[1:2])) + p[2],
+            [1, 1, 1],
+            frame[["t"]],
+            frame["y"],
+            autodiff="reverse",
+        ),
     ):
         assert_agree(result, expected)
         assert result.dof == 22

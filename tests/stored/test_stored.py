@@ -12,13 +12,17 @@ import flax.serialization
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+import pandas as pd
 import pytest
 import write_checkpoints
+import write_fits
 import write_metrics as metrics
 from write import SOLVERS, STEPS, fits, loss, optimizers, start, train
 
 import jax_mpprp as mp
 from jax_mpprp._engine.ledger import Ledger
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*only by its values")
 
 FORMATS = sorted((pathlib.Path(__file__).parent).glob("format*"))
 each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
@@ -124,6 +128,19 @@ def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
     stored = np.unravel_index(kept[0], whole.fun.shape)
     assert_same(resumed[stored], whole[stored])
     chex.assert_trees_all_close(resumed.x, whole.x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("batch", write_fits.FITS, ids=lambda batch: batch.__name__)
+def test_a_fit_that_began_in_float32_goes_on_as_it_began(batch, tmp_path, monkeypatch):
+    kept, unfinished = [], Ledger.unfinished
+    monkeypatch.setattr(Ledger, "unfinished", lambda s: kept.append(s.finished()) or unfinished(s))
+    name = f"fit_{batch.__name__}"
+    resumed = batch(shutil.copy(FORMATS[3] / f"{name}.checkpoint", tmp_path))
+    for whole in mp.load(FORMATS[3] / f"{name}.npz"), load(FORMATS[3], name):
+        assert len(kept[0]) == 6 and resumed.success.all()
+        ours, theirs = (r.to_pandas() for r in (resumed, whole))
+        pd.testing.assert_frame_equal(ours.iloc[kept[0]], theirs.iloc[kept[0]], check_exact=True)
+        chex.assert_trees_all_close(resumed.x, whole.x, rtol=1e-3)
 
 
 @pytest.mark.parametrize("folder", FORMATS[3:], ids=lambda path: path.name)

@@ -26,6 +26,8 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
     found = covariance.from_roots(roots, 1 / linear.units, wanted)
     if linear.moments is None:
         return found, open_
+    if settings.loss == "poisson":
+        return found._replace(scatter=linear.moments[0]), open_
     # Huber's correction for a robust loss. What is left for the degrees of freedom comes later.
     count, scatter, bend, bend_squared, weight = linear.moments
     spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)

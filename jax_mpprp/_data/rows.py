@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.devices import home
 from .._method.run import Leaf, PyTree
-from .._objective.data import Withheld, is_sparse, named_leaves, no_type
-from .._objective.each import as_rows, as_vector, batch_shape, is_each
-from .._objective.inputs import (
+from .arrays import Withheld, is_sparse, named_leaves, no_type
+from .each import as_rows, as_vector, batch_shape, is_each
+from .inputs import (
     DATA,
     ROW,
     VARIABLE,
@@ -37,7 +36,7 @@ class Problems(NamedTuple):
     x: Split
     args: Split  # Its data is what all runs share, and then what they do not.
     shared: int  # How many arrays are of the first kind.
-    device: object  # The one on which the starts were placed, if they were.
+    given: list[Leaf]  # The starts as they came, which may be placed on a device.
 
     @property
     def row_size(self) -> int:
@@ -51,7 +50,7 @@ def from_starts(x: Split, args: PyTree, batched_args: PyTree, **marked: PyTree) 
     shape = (_count_starts(x),)
     batch_shape({"starts": shape}, **marked)
     shared, own = split_data(as_tuple(args)), _split_rows(as_tuple(batched_args), *shape)
-    return Problems(shape, x, join(shared, own), len(shared.data), home(x.variables))
+    return Problems(shape, x, join(shared, own), len(shared.data), x.variables)
 
 
 def from_marks(x0: PyTree, args: tuple[PyTree, ...], marked: dict[str, PyTree]) -> Problems:
@@ -62,10 +61,7 @@ def from_marks(x0: PyTree, args: tuple[PyTree, ...], marked: dict[str, PyTree]) 
             "Nothing differs from run to run. Mark the data of the batch, as in "
             "args=(t, mp.each(y)). For one problem, use minimize."
         )
-    x0 = jax.tree.map(
-        lambda node: as_vector(node, "x0"), x0, is_leaf=lambda n: is_each(as_vector(n, "x0"))
-    )
-    x0, own = _unmarked(lists_to_arrays(x0, "x0", float), "x0", shape)
+    x0, own = _unmarked(marked_start(x0), "x0", shape)
     x = split_start(x0, "x0")
     arrays = {VARIABLE: iter(x.variables), DATA: iter(x.data)}
     rows = {VARIABLE: [], DATA: []}
@@ -77,7 +73,15 @@ def from_marks(x0: PyTree, args: tuple[PyTree, ...], marked: dict[str, PyTree]) 
                 leaf if has_rows else xp.broadcast_to(leaf, (math.prod(shape), *leaf.shape))
             )
     starts = Split(x.skeleton, *rows.values())
-    return Problems(shape, starts, *_split_marked(args, shape), home(x.variables))
+    return Problems(shape, starts, *_split_marked(args, shape), x.variables)
+
+
+def marked_start(x0: PyTree) -> PyTree:
+    """With one array or one mark for each list of numbers and marks."""
+    x0 = jax.tree.map(
+        lambda node: as_vector(node, "x0"), x0, is_leaf=lambda n: is_each(as_vector(n, "x0"))
+    )
+    return lists_to_arrays(x0, "x0", float)
 
 
 def _split_marked(args: tuple[PyTree, ...], shape: tuple[int, ...]) -> tuple[Split, int]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._method.run import Leaf, PyTree
-from .data import Refused, is_table, named_leaves, no_type, read, vanishes
+from .arrays import Refused, check_rounding, is_table, named_leaves, no_type, read
 from .each import WHERE, is_each
 
 ARRAYS: Any = (jax.Array, np.ndarray, np.generic)
@@ -175,15 +175,14 @@ def _read(leaves: list[Leaf], tree: PyTree, name: str) -> list[Leaf]:
             raise TypeError(f"{name} cannot take a mark here. {WHERE}")
         try:
             leaf = read(given, keep_frames=name == "args", as_floats=as_floats)
+            if not as_floats:
+                check_rounding(leaf)
         except Refused as refusal:
             raise ValueError(f"{path()} {refusal}") from None
         if name != "args" and is_table(leaf):
             raise TypeError(no_type(path(), leaf))
         if as_floats and _is_boxed(leaf):
             warnings.warn(f"{no_type(path(), leaf)} It is left as it is.", stacklevel=2)
-        if vanishes(leaf):
-            remedy = "Turn on jax_enable_x64, or use other units."
-            warnings.warn(f"{path()} is so small that float32 makes it 0. {remedy}", stacklevel=2)
         done.append(leaf)
     return done
 

@@ -130,14 +130,10 @@ def test_boxed_numbers_in_a_start_are_not_left_out_in_silence():
     assert result.x["b"].tolist() == [1, 2]
 
 
-def test_bounds_are_not_paired_with_the_start_by_position():
-    with pytest.raises(ValueError, match="x0 and upper"):
-        mp.minimize(jnp.sum, SERIES, upper=SERIES[::-1])
-
-
-def test_data_that_float32_loses_whole_gets_a_warning():
-    with pytest.warns(UserWarning, match=r"args\[0\].*jax_enable_x64"):
-        solve(distance, np.array([1e-60, 0]))
+def test_data_that_float32_loses_whole_are_refused():
+    for lost in [1e-60, 0], [1e-60, 1e-60]:
+        with pytest.raises(ValueError, match=r"args\[0\].*jax_enable_x64"):
+            solve(distance, np.array(lost))
     np.testing.assert_allclose(solve(distance, np.array([1, 1e-60])), [1, 0], atol=1e-4)
 
 

@@ -12,32 +12,52 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.run import Leaf, PyTree
-from .data import Pandas, Refused, is_labelled, read
+from .arrays import Pandas, Refused, is_labelled, is_masked, read
 
 WHERE = "each(...) is for fit and minimize_each, and for the bounds of multistart."
+
+
+class Source:
+    """The labels of a mark. They are static, and so stay with it under jit."""
+
+    def __init__(self, keys: Sequence[Pandas] = (), tables: Sequence[Pandas] = ()) -> None:
+        self.keys = keys  # An index for each axis of the batch, or nothing.
+        self.tables = tables  # With the labels inside a run: one for all runs, or one for each.
+
+    def __hash__(self) -> int:
+        return hash((len(self.keys), len(self.tables)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Source):
+            return False
+        ours, theirs = (
+            [*s.keys, *(axis for t in s.tables for axis in getattr(t, "axes", ()))]
+            for s in (self, other)
+        )
+        return len(ours) == len(theirs) and all(map(lambda a, b: a.equals(b), ours, theirs))
+
+
+_UNLABELLED = Source()
 
 
 @jax.tree_util.register_pytree_node_class
 class Each:
     """What `each` returns. As a pytree, it passes through jit and grad."""
 
-    def __init__(
-        self, array: Leaf, ndim: int, labelled_rows: Sequence[Leaf] = (), keys: Pandas = None
-    ) -> None:
+    def __init__(self, array: Leaf, ndim: int, source: Source = _UNLABELLED) -> None:
         self.array, self.axes = array, ndim  # Or a tuple of rows, if those cannot be stacked.
-        self.labelled_rows = labelled_rows  # As given, if they were pandas objects.
-        self.keys = keys  # Of a groupby.
+        self.source = source
 
     def holding(self, array: Leaf) -> "Each":
         same = isinstance(array, tuple) and len({np.shape(row) for row in array}) == 1
-        return Each(module_for(array).stack(array) if same else array, self.axes, (), self.keys)
+        return Each(module_for(array).stack(array) if same else array, self.axes, self.source)
 
-    def tree_flatten(self) -> tuple[tuple[Leaf], int]:
-        return (self.array,), self.axes
+    def tree_flatten(self) -> tuple[tuple[Leaf], tuple[int, Source]]:
+        return (self.array,), (self.axes, self.source)
 
     @classmethod
-    def tree_unflatten(cls, ndim: int, children: tuple[Leaf]) -> "Each":
-        return cls(*children, ndim)
+    def tree_unflatten(cls, static: tuple[int, Source], children: tuple[Leaf]) -> "Each":
+        return cls(*children, *static)
 
     @property
     def is_ragged(self) -> bool:
@@ -78,7 +98,15 @@ def each(array: PyTree, ndim: int = 1) -> Any:
         if isinstance(node, Each):
             raise TypeError("This array is marked with each already.")
         rows, keys = _rows_of(node)
-        node = node if rows is None else _stacked(rows)
+        if rows is not None:
+            labelled = rows if any(map(is_labelled, rows)) else ()
+            node, source = _stacked(rows), Source([] if keys is None else [keys], labelled)
+            source = source if ndim == 1 else _UNLABELLED
+        elif is_labelled(node):
+            columns = [node.iloc[0]] if node.ndim > ndim and len(node) else []
+            node, source = read(node, as_floats=True), Source(node.axes[:ndim], columns)
+        else:
+            source = _UNLABELLED
         if isinstance(node, tuple) and ndim > 1:
             raise ValueError("Rows of unequal length make a batch of one axis, so ndim must be 1.")
         if not isinstance(node, tuple) and np.ndim(node) < ndim:
@@ -86,7 +114,7 @@ def each(array: PyTree, ndim: int = 1) -> Any:
                 f"each(array, ndim={ndim}) needs an array of {ndim} or more axes, got "
                 f"{type(node).__name__} of shape {np.shape(node)}. Leave shared values unmarked."
             )
-        return Each(node, int(ndim), rows if rows and any(map(is_labelled, rows)) else (), keys)
+        return Each(node, int(ndim), source)
 
     return jax.tree.map(mark, array, is_leaf=lambda node: _is_list(node) or is_each(node))
 
@@ -117,15 +145,15 @@ def batch_shape(known: dict[str, tuple[int, ...]], **trees: PyTree) -> tuple[int
     return np.broadcast_shapes(*shapes.values()) if shapes else None
 
 
-def keys_of(**trees: PyTree) -> Pandas:
-    """Those of the groupbys among the marks, which must agree; or None."""
-    named = [(name, mark.keys) for name, mark in marks(**trees) if mark.keys is not None]
-    for name, keys in named[1:]:
-        if not keys.equals(named[0][1]):
-            raise ValueError(
-                f"{named[0][0]} and {name} are grouped by other keys, or in another order."
-            )
-    return named[0][1] if named else None
+def parts(node: PyTree) -> tuple[Leaf, int]:
+    """The array of a leaf or a mark, and how many of its axes run over the batch."""
+    return (node.array, node.axes) if is_each(node) else (node, 0)
+
+
+def own_shape(node: PyTree) -> tuple[int, ...]:
+    """The shape that one run sees."""
+    array, axes = parts(node)
+    return np.shape(array[0]) if isinstance(array, tuple) else getattr(array, "shape", ())[axes:]
 
 
 def as_rows(mark: Each, name: str, batch: tuple[int, ...] | None = None) -> Leaf:
@@ -191,10 +219,8 @@ def _is_list(node: PyTree) -> bool:
 def _stacked(rows: list[Leaf]) -> Leaf:
     """A tuple of the rows, if some are masked or their lengths differ."""
     try:
-        parts = [row if np.ma.is_masked(row) else read(row, as_floats=True) for row in rows]
-        parts = [
-            part if hasattr(part, "shape") else module_for(part).asarray(part) for part in parts
-        ]
+        parts = [row if is_masked(row) else read(row, as_floats=True) for row in rows]
+        parts = [part if hasattr(part, "shape") else joined(part) for part in parts]
     except Refused as refusal:
         raise ValueError(f"A row in each(...) {refusal}") from None
     shapes = {part.shape for part in parts}
@@ -202,8 +228,15 @@ def _stacked(rows: list[Leaf]) -> Leaf:
         raise ValueError(
             f"The rows in each(...) may differ only in length, got {sorted(shapes)[:4]}."
         )
-    apart = len(shapes) > 1 or any(map(np.ma.is_masked, parts))
+    apart = len(shapes) > 1 or any(map(is_masked, parts))
     return tuple(parts) if apart else module_for(parts).asarray(parts)
+
+
+def joined(nested: PyTree) -> Leaf:
+    """One array of a number or of nested lists. It keeps the masks of their arrays."""
+    if not any(map(is_masked, jax.tree.leaves(nested))):
+        return module_for(nested).asarray(nested)
+    return np.ma.stack([*map(joined, nested)]) if isinstance(nested, list | tuple) else nested
 
 
 def module_for(tree: PyTree) -> Any:

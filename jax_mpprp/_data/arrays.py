@@ -1,4 +1,4 @@
-"""Reading the user's data as its owner means it, or refusing it by name."""
+"""Reading one array as its owner means it, or refusing it by name."""
 
 import math
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike, DTypeLike
@@ -17,6 +18,10 @@ Pandas = Any  # pandas is not a dependency.
 
 _INT32 = range(-(2**31), 2**31)
 _TINY = float(np.finfo(np.float32).tiny)
+# Rounding may take this share of an array's spread. A spread of a few float64 roundings is none.
+MOST_LOST, NO_SPREAD = 0.01, 64 * float(np.finfo(float).eps)
+# Numbers that differ by this share of their size are safe from it.
+_WELL_SPREAD = 1e-4
 # JAX takes over a NumPy array that is aligned to this many bytes, and copies any other.
 ALIGNMENT = 64
 # Below this many bytes, a second copy costs less than aligning the first.
@@ -67,6 +72,10 @@ def read(leaf: Leaf, keep_frames: bool = False, as_floats: bool = False) -> Leaf
         return leaf
     if keep_frames and is_frame(leaf):
         return leaf
+    if (pandas := sys.modules.get("pandas")) and isinstance(
+        leaf, pandas.api.extensions.ExtensionArray | pandas.Index
+    ):
+        leaf = pandas.Series(leaf)
     if type(leaf) is not np.ndarray and np.ma.is_masked(leaf):
         raise Refused(f"is a masked array, and JAX would read the masked entries. {FOR_MASKED}")
     if is_table(leaf) and type(leaf) not in (np.ndarray, np.recarray):
@@ -118,12 +127,57 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, content: ArrayLike) -> np.
     return array
 
 
-def vanishes(leaf: Leaf) -> bool:
-    """Whether it is an array that is not all 0, but will be in float32."""
-    if jax.enable_x64.value or not isinstance(leaf, np.ndarray) or leaf.dtype != np.float64:
-        return False
-    # A single tiny number is often meant to be negligible. One entry clears nearly all data.
-    return leaf.size > 1 and abs(leaf.item(-1)) < _TINY and 0 < np.abs(leaf).max() < _TINY
+def check_rounding(leaf: Leaf) -> None:
+    """Refuses data that JAX is about to round to float32, if that would blur them."""
+    if jax.enable_x64.value or type(leaf) is not np.ndarray or leaf.size < 2:
+        return
+    if leaf.dtype == np.complex128:
+        check_rounding(leaf.real)
+        check_rounding(leaf.imag)
+    elif leaf.dtype == np.float64 and not _is_well_spread(leaf) and (found := _blurred(leaf)):
+        raise Refused(
+            "spans {1:.3g}, and rounding it to float32 would move it by up to {0:.3g}. Turn on "
+            "jax_enable_x64, or subtract an offset, or use other units.".format(*found)
+        )
+
+
+def _is_well_spread(array: np.ndarray) -> bool:
+    """By the two ends of each axis, which clears nearly all data."""
+    first = array.item(0)
+    size = abs(first) if array.ndim == 1 else max(array.max(), -array.min())
+    ends = [array.item(math.prod(array.shape[i:]) - 1) for i in range(array.ndim)]
+    ways = zip(ends, [*ends[1:], first], array.shape, strict=True)
+    return all(n == 1 or abs(a - b) > _WELL_SPREAD * size + 1e4 * _TINY for a, b, n in ways)
+
+
+@np.errstate(all="ignore")
+def _blurred(array: np.ndarray) -> tuple[float, float] | None:
+    """The loss and the spread, along an axis on which even the widest line loses too much."""
+    array = np.where(np.isfinite(array), array, np.nan)
+    rounded = np.where(abs(array) < _TINY, 0, array.astype(np.float32))  # XLA drops subnormals.
+    loss, size = (np.fmax.reduce(abs(a), None) for a in (array - rounded, array))
+    for axis in range(array.ndim):
+        spread = np.fmax.reduce(np.fmax.reduce(array, axis) - np.fmin.reduce(array, axis), None)
+        if spread > NO_SPREAD * size and loss > MOST_LOST * spread:
+            return loss, spread
+    return (loss, 0) if 0 < size < _TINY else None
+
+
+def precision(data: PyTree) -> np.dtype:
+    """By NumPy's promotion. Python's numbers and JAX's integers take that of the others."""
+    dtypes = []
+    for leaf in jax.tree.leaves(data):
+        for dtype in leaf.dtypes if is_frame(leaf) else [getattr(leaf, "dtype", None)]:
+            dtype = getattr(dtype, "numpy_dtype", dtype)
+            if not isinstance(dtype, np.dtype) or dtype.names:
+                continue
+            if dtype.kind == "c":
+                dtypes.append(np.finfo(dtype).dtype)
+            elif jnp.issubdtype(dtype, np.floating):
+                dtypes.append(np.float32 if dtype.itemsize <= 4 else np.float64)
+            elif dtype.kind in "iu" and not isinstance(leaf, jax.Array):
+                dtypes.append(dtype)
+    return np.result_type(*dtypes, 1.0)
 
 
 def no_type(name: str, leaf: Leaf) -> str:
@@ -151,6 +205,10 @@ def named_leaves(**trees: PyTree) -> Iterator[tuple[str, PyTree]]:
 def is_labelled(leaf: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame)
+
+
+def is_masked(leaf: object) -> bool:
+    return isinstance(leaf, np.ma.MaskedArray) and bool(np.ma.is_masked(leaf))
 
 
 def is_frame(leaf: object) -> bool:
