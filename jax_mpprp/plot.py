@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the Axes."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -43,7 +44,8 @@ def fit(
 
     Args:
         model: As `mp.fit` got it, and so are `x`, `y` and `sigma`. `x` must be one column.
-        result: Of one data set. From a batch, pick `result[i]`.
+        result: Of one data set. From a batch, pick `result[i]`. The band takes a variable on a
+            bound as fixed.
         ax: Where to draw. The residuals hang below it, as `ax.child_axes[0]`.
 
     Examples:
@@ -74,7 +76,12 @@ def fit(
         order, middle = np.argsort(grid), np.asarray(curve(result.x, grid))
     band = np.nan * middle
     if result.covariance is not None:
-        band = result.derive(lambda params: curve(params, grid))[1]
+        held = (
+            jax.tree.map(lambda e, on: np.where(on, 0, e), result.stderr, result.at_bound)
+            if result.at_bound is not None
+            else result.stderr
+        )
+        band = dataclasses.replace(result, stderr=held).derive(lambda p: curve(p, grid))[1]
     seen, scale = (np.broadcast_to(a, seen.shape).reshape(len(at), -1) for a in (seen, scale))
 
     ax = _axes(ax)

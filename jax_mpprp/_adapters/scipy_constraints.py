@@ -1,6 +1,6 @@
 """SciPy's three forms of a constraint."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -8,14 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.arrays import is_sparse
-from .._objective.constraints import Constraint
+from .._objective.constraints import Constraint, limits
 from .._objective.objective import Function
 
 
 def converted(given: Any) -> list[Constraint]:
     """Their functions do not get the objective's `args`."""
-    many = isinstance(given, list | tuple)
+    many = isinstance(given, Iterable) and not isinstance(given, Mapping)
     return [*map(_converted, given if many else [] if given is None else [given])]
+
+
+def as_slsqp(constraints: Sequence[Constraint], multipliers: Sequence[Any]) -> np.ndarray:
+    """In one array: the equalities, and then each finite limit of the inequalities, as c ≥ 0.
+
+    SciPy splits a constraint of both kinds, and puts its inequalities last.
+    """
+    equal, unequal, last = [], [], []
+    for constraint, own in zip(constraints, multipliers, strict=True):
+        own = np.ravel(own).astype(float)
+        low, high = (np.broadcast_to(np.ravel(a), own.shape) for a in limits([constraint]))
+        same = low == high
+        equal.append(own[same])
+        sides = [
+            np.maximum(own, 0)[~same & (low > -np.inf)],
+            np.maximum(-own, 0)[~same & (high < np.inf)],
+        ]
+        (last if same.any() else unequal).extend(sides)
+    return np.concatenate([*equal, *unequal, *last])
 
 
 def _converted(given: Any) -> Constraint:
@@ -56,7 +75,9 @@ def _of_x(fun: Function, jac: Any, args: tuple[Any, ...]) -> Function:
 
     def with_slope(x: tuple[jax.Array], v: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         c = with_jac(*x)
-        return c, (jnp.asarray(jac(*x, *args)).reshape(c.size, -1) @ v[0]).astype(c.dtype)
+        rows = jac(*x, *args)
+        rows = rows.todense() if hasattr(rows, "todense") else rows
+        return c, (jnp.asarray(rows).reshape(c.size, -1) @ v[0]).astype(c.dtype)
 
     with_jac = jax.custom_jvp(values)
     with_jac.defjvp(with_slope)

@@ -11,6 +11,7 @@ import numpy as np
 from .._engine.cache import Joined
 from .._method.run import PyTree
 from .._method.status import Status
+from .._objective.constraints import Constraint
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
 from .._solver.minimize import minimize
@@ -66,7 +67,8 @@ def scipy_method(
     limits = _limits(bounds)
     if limits and any(options.get(name) is not None for name in limits):
         raise ValueError("Pass either bounds, or the options lower and upper, but not both.")
-    options |= limits | {"constraints": scipy_constraints.converted(constraints)}
+    constraints = scipy_constraints.converted(constraints)
+    options |= limits | {"constraints": constraints}
     for name in ("maxiter", "maxfev"):  # In SciPy a huge number stands for no limit.
         if isinstance(options.get(name), Real):
             options[name] = min(options[name], MAX_BUDGET)
@@ -77,8 +79,8 @@ def scipy_method(
 
     # SciPy spreads any tuple, a named one too.
     x0, args = np.asarray(x0, float), tuple(args) if isinstance(args, tuple) else (args,)
-    watch = None if callback is None else _as_our_callback(callback)
-    result = _converted(minimize(fun, x0, args, callback=watch, **options))
+    watch = None if callback is None else _as_our_callback(callback, constraints)
+    result = _converted(minimize(fun, x0, args, callback=watch, **options), constraints)
     if disp:
         print(result)
     return result
@@ -99,7 +101,9 @@ def _limits(bounds: Any) -> dict[str, np.ndarray]:
     return {} if free else {"lower": lower, "upper": upper}
 
 
-def _as_our_callback(callback: Callable[..., object]) -> Callable[[Result], None]:
+def _as_our_callback(
+    callback: Callable[..., object], constraints: list[Constraint]
+) -> Callable[[Result], None]:
     """SciPy ignores what a callback returns."""
     try:
         wants_result = set(parameters_of(callback)) == {"intermediate_result"}
@@ -107,22 +111,22 @@ def _as_our_callback(callback: Callable[..., object]) -> Callable[[Result], None
         wants_result = False
 
     def call(result: Result) -> None:
-        theirs = _converted(result)
+        theirs = _converted(result, constraints)
         callback(intermediate_result=theirs) if wants_result else callback(theirs.x)
 
     return call
 
 
-def _converted(result: Result) -> "OptimizeResult":
+def _converted(result: Result, constraints: list[Constraint]) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # Slow to import, and few programs need it.
 
     extras = {name: jax.device_get(getattr(result, name)) for name in ("aux", "history")}
     if result.violation is not None:
         extras |= {
             "maxcv": float(result.violation),
-            "multipliers": jax.device_get(result.multipliers),
+            "multipliers": scipy_constraints.as_slsqp(constraints, result.multipliers),
         }
-    stopped = int(result.status) == Status.STOPPED  # Its code here was released as INTERRUPTED.
+    stopped = int(result.status) == Status.STOPPED
     return OptimizeResult(
         x=np.array(result.x, float),
         fun=float(result.fun),

@@ -6,7 +6,7 @@
 import contextlib
 import threading
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,7 +49,11 @@ def tracing() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def running_on_numpy() -> Iterator[None]:
+def running_on_numpy(listen: Callable[[], None] = lambda: None) -> Iterator[None]:
     """The method counts on infinity and NaN, as XLA gives them without a word."""
-    with _using(on_numpy), np.errstate(all="ignore"):
-        yield
+    token = on_numpy.listener.set(listen)
+    try:
+        with _using(on_numpy), np.errstate(all="ignore"):
+            yield
+    finally:
+        on_numpy.listener.reset(token)

@@ -4,6 +4,7 @@ One run's scalars are NumPy scalars, for which a Python branch is ten times as f
 A lane's numbers do not depend on the other lanes, as long as there are two or more.
 """
 
+import contextvars
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,14 @@ Array = Any
 
 # A matrix is updated in parts of this many numbers, which stay in the cache.
 CACHED_SIZE = 2**15
+
+# A loop of so many turns may take long, and so may a factorization of this many operations.
+LONG_LOOP, QR_WORK = 100, 2**31
+
+listener: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar(
+    "listener", default=lambda: None
+)
+"""Is called now and then in long work, which it may end by raising."""
 
 _ARRAY = np.ndarray
 
@@ -61,6 +70,8 @@ def scan(
 
 def repeat(count: int, body: Callable[[Tree], Tree], first: Tree) -> Tree:
     for _ in range(count):
+        if count >= LONG_LOOP:
+            listener.get()()
         first = body(first)
     return first
 
@@ -211,7 +222,14 @@ def gram(rows: Array) -> Array:
 
 def library_qr(columns: Array) -> Array | None:
     n, m, *lanes = columns.shape
-    return None if lanes or n > m else np.linalg.qr(columns.T, mode="r").T
+    if lanes or n > m:
+        return None
+    # A tall matrix goes in parts, between which the clock is heard.
+    step, root = max(QR_WORK // n**2, n), columns[:, :0].T
+    for begin in range(0, m, step):
+        listener.get()() if begin else None
+        root = np.linalg.qr(np.concatenate([root, columns[:, begin : begin + step].T]), mode="r")
+    return root.T
 
 
 def diagonal(entries: Array) -> Array:

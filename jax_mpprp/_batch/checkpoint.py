@@ -32,7 +32,7 @@ FORMAT = 3
 SAVE_SECONDS = 1.0
 # A record holds about this much at most, so that writing needs little memory.
 RECORD_BYTES = 2**22
-_LATER = ("named", "spread.root", "spread.scatter")
+_LATER = ("named", "spread.root", "spread.scatter", "spread.nullity")
 # No run has a number that begins with these bytes.
 _TRACES = b'{"traces"'
 

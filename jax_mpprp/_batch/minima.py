@@ -122,9 +122,9 @@ def distinct_minima(
 ) -> Minima:
     """Groups the successful runs of a batch by the minimum that they reached.
 
-    The lowest run not yet in a group founds the next one, and takes all within `tol` of it. A run
-    that started exactly on a saddle or a maximum is left out; with a number for `gtol` that is not
-    known, and the printed summary marks it as doubtful.
+    The lowest run not yet in a group founds the next one, and takes all within `tol` of it. With a
+    number for `gtol` a run may stay on a saddle that it started on, and the printed summary marks
+    that as doubtful.
 
     Args:
         result: From `multistart`.

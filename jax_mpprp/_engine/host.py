@@ -72,12 +72,10 @@ class Functions:
         point = (*layout.zeros(), *self.objective.plain_weights() * (name != "preconditioned"))
         like = tuple(np.zeros(lanes + block.shape, block.dtype) for block in point)
         vectors = [like, like[: len(layout.zeros())]][
-            : 1 if name in ("evaluate", "linearize") else 2
+            : 1 if name in ("evaluate", "linearize", "unsaturate") else 2
         ]
-        helper = concurrent.futures.ThreadPoolExecutor(1, "jax_mpprp")
         function = getattr(self.objective, name)
-        self._pending[name] = helper.submit(self._lower(function, data, own, *vectors))
-        helper.shutdown(wait=False)
+        self._pending[name] = switches.in_a_thread(self._lower(function, data, own, *vectors))
 
     def wait(self) -> None:
         with pacing.compiling():
@@ -165,6 +163,12 @@ class Functions:
                 return evaluate(x)[1], tuple(block * np.nan for block in v)
             return product(x, v)
 
+        def unsaturate(x: Vector) -> PyTree:
+            """Few runs get here, so it is traced only now."""
+            with tracing():
+                differs = objective.unsaturated is not None
+            return (on_host("unsaturate") if differs else evaluate)(x)
+
         evaluate, product = on_host("evaluate"), on_host("differentiate")
         if self._joined:
             value = functools.partial(_value, slice(-1 if objective.settings.constraints else None))
@@ -174,7 +178,8 @@ class Functions:
         precondition = objective.precondition and on_host("preconditioned")
         exact = if_possible if self._lazy else product if self._exact else None
         linearize = objective.linear and on_host("linearize")
-        return Task(evaluate, precondition, objective.settings, tuning, box, exact, linearize)
+        functions = exact, linearize, unsaturate
+        return Task(evaluate, precondition, objective.settings, tuning, box, *functions)
 
     def _lower(self, function: Function, *inputs: PyTree) -> Callable[[], Function]:
         """Traces now, under the caller's switches, and returns the call that compiles."""
@@ -196,7 +201,7 @@ class Functions:
         options = UNFUSED if _is_unrolled(self.objective) else None
         with switches.solver_code(self.objective):
             lowered = jax.jit(of_block if self.width > 1 else of_one).lower(*inputs)
-        return switches.for_another_thread(lambda: lowered.compile(options))
+        return lambda: lowered.compile(options)
 
 
 def functions(entry: Entry, data: Data, jobs: Job | None = None, width: int = 1) -> Functions:

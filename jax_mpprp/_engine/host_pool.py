@@ -1,9 +1,7 @@
 """A pool on NumPy. The runs of a chunk step together, and those that have stopped are dropped."""
 
-import concurrent.futures
 import contextlib
 import functools
-import operator
 from collections.abc import Callable, Iterable
 
 import jax
@@ -54,18 +52,17 @@ class HostPool(Feeder):
         # Two threads of NumPy would fight for the interpreter, so only the objective gets them.
         heavy = plan.lanes * entry.objective.visible_work > THREADED_WORK
         shared = heavy and plan.threaded and threads > 1 and not entry.objective.may_raise
-        self._helpers = (
-            concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp") if shared else None
-        )
+        self._threads = threads if shared else 1
 
     def map(self, function: Callable[..., PyTree], *blocks: list[PyTree]) -> Iterable[PyTree]:
-        if self._helpers is None or len(blocks[0]) == 1:
-            return map(function, *blocks)
-        calls = [
-            switches.for_another_thread(functools.partial(function, *a))
-            for a in zip(*blocks, strict=True)
-        ]
-        return self._helpers.map(operator.call, calls)
+        calls = [functools.partial(function, *a) for a in zip(*blocks, strict=True)]
+        shares = np.array_split(np.arange(len(calls)), min(self._threads, len(calls)))
+
+        def work(share: np.ndarray) -> list[PyTree]:
+            return [calls[i]() for i in share]
+
+        others = [switches.in_a_thread(functools.partial(work, share)) for share in shares[1:]]
+        return work(shares[0]) + [found for other in others for found in other.result()]
 
     def wait(self) -> None:
         self.functions.wait()
@@ -123,7 +120,8 @@ class _Worktable:
 
     def once(self, wants: Callable[[Run], PyTree], step: Step) -> None:
         for rows in self._groups(wants):
-            run = self._step(step, *self._load(rows, self._listen))
+            with running_on_numpy(self._listen):
+                run = self._step(step, *self._load(rows, self._listen))
             self._store(run, rows, np.arange(len(rows)))
 
     def _step(self, step: Step, run: Run, task: Task) -> Run:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._backend import Array, control, xp
-from .._method import lagrangian, vectors
+from .._method import kkt, lagrangian, vectors
 from .._method.box import project
 from .._method.curvature import covariance
 from .._method.gauss_newton import covariance as of_a_fit
@@ -154,11 +154,12 @@ def _end_round(objective: Objective, run: Run, task: Task, budget: Array) -> Run
 
     def next_round(run: Run) -> Run:
         ended = succeeded(run.status & ~Detail.DUE, settings)
-        new, smooth = lagrangian.conclude(run, found, ended, settings)
-        state = restarted(objective, run.state.evidence.start, run.nit).state
+        new, smooth = lagrangian.conclude(run, found, ended, task)
+        state = restarted(objective, lagrangian.origin(run), run.nit).state
         if isinstance(state, QuasiNewtonState):
             state = state._replace(metric=run.state.metric.forget(~smooth), scale=run.state.scale)
-        return new._replace(state=xp.select(new.status == _RUNNING, state, run.state))
+        new = new._replace(state=xp.select(new.status == _RUNNING, state, run.state))
+        return _recorded(new, new.status != _RUNNING)  # Its end has moved onto the constraints.
 
     return control.cond_any(over, next_round, run)
 
@@ -191,7 +192,7 @@ def with_covariance(
     source = of_a_fit if task.settings.loss else covariance
     found, open_ = source.measure(question, run.covariance, wanted, lagrangian.task_of(run, task))
     if run.rounds:
-        found, rank = lagrangian.restricted(found, run, wanted, task)
+        found, rank = kkt.restricted(found, run, wanted, task)
         run = run._replace(rounds=run.rounds._replace(held=where(wanted, rank, run.rounds.held)))
     found = covariance.completed(found, open_, run.point.x, task.box)
     return run._replace(covariance=xp.select(wanted, found, run.covariance))

@@ -1,6 +1,5 @@
 """A pool compiled for chunks of one shape, on one device or on each device of a mesh."""
 
-import concurrent.futures
 from collections.abc import Callable
 
 import jax
@@ -85,11 +84,10 @@ class Program(Feeder):
         sweeps = [pool.verdicts] * objective.judged + [pool.covariances] * objective.settings.errors
         sweeps += [pool.intervals] * bool(objective.settings.intervals)
         # Tracing holds the interpreter, and compiling does not. So the largest program goes first.
-        with concurrent.futures.ThreadPoolExecutor(2, "jax_mpprp") as helpers:
-            pending = [helpers.submit(lower(sweep)) for sweep in sweeps]
-            budget = self.place([np.float32(1)] * self.width)
-            self._passes = self._lower(passes, (chunk, budget), common)()
-            self._sweeps = [future.result() for future in pending]
+        pending = [switches.in_a_thread(lower(sweep)) for sweep in sweeps]
+        budget = self.place([np.float32(1)] * self.width)
+        self._passes = self._lower(passes, (chunk, budget), common)()
+        self._sweeps = [future.result() for future in pending]
 
     def __call__(
         self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
@@ -114,9 +112,7 @@ class Program(Feeder):
         if self.mesh is not None:
             function = devices.on_each_device(function, self.mesh)
         lowered = jax.jit(function).lower(*inputs)
-        return switches.for_another_thread(
-            lambda: lowered.compile(kernel.COMPILER_OPTIONS if in_kernel else None)
-        )
+        return lambda: lowered.compile(kernel.COMPILER_OPTIONS if in_kernel else None)
 
     def place(self, trees: list[PyTree]) -> PyTree:
         """One input from a tree for each device."""

@@ -6,6 +6,7 @@ Slices are short, so that progress can be shown and Ctrl-C is heard.
 
 import concurrent.futures
 import contextlib
+import functools
 import math
 import threading
 import time
@@ -107,7 +108,7 @@ class Stream:
         share = max(self.program.lanes, self.program.rate * THREAD_SECONDS)
         threads = min(threads, math.ceil(len(self._queue) / share))
         workers = threads * self.program.width
-        helper = switches.for_another_thread(lambda: self._work(workers, lambda: None))
+        helper = functools.partial(self._work, workers, lambda: None)
 
         def look_up() -> None:
             show(self.ledger.count)
@@ -121,11 +122,9 @@ class Stream:
             show = stack.enter_context(pacing.bar(progress, **style))
             if threads > 1 and self.program.factorizes:
                 stack.enter_context(blas.single_threaded())
-            executor = stack.enter_context(
-                concurrent.futures.ThreadPoolExecutor(threads, "jax_mpprp")
-            )
+            pending = {switches.in_a_thread(helper) for _ in range(threads - 1)}
+            stack.callback(concurrent.futures.wait, pending)
             stack.callback(self._stop.set)
-            pending = {executor.submit(helper) for _ in range(threads - 1)}
             self._work(workers, look_up)
             while pending:
                 done, pending = concurrent.futures.wait(pending, 0.1, "FIRST_EXCEPTION")

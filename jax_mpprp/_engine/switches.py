@@ -1,7 +1,9 @@
 """JAX's own switches are about the user's code. The solver's is exempt."""
 
+import concurrent.futures
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import ParamSpec
 
@@ -44,7 +46,22 @@ def exempt(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]
     return call
 
 
-def for_another_thread(function: Callable[[], Output]) -> Callable[[], Output]:
+def in_a_thread(function: Callable[[], Output]) -> concurrent.futures.Future[Output]:
+    """Starts it. An executor would refuse that once the main thread has ended."""
+    future: concurrent.futures.Future[Output] = concurrent.futures.Future()
+    function = _with_our_settings(function)
+
+    def work() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="jax_mpprp").start()
+    return future
+
+
+def _with_our_settings(function: Callable[[], Output]) -> Callable[[], Output]:
     """With this thread's settings, as far as they matter to compiling and to a compiled call."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 

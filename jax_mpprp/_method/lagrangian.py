@@ -12,11 +12,13 @@ import numpy as np
 
 from .._backend import Array, control, xp
 from . import box as boxes
-from . import vectors
+from . import kkt, vectors
 from .curvature.site import ZERO_SHARE
-from .run import Covariance, Duals, Point, PyTree, Run, Settings, Task, first_status
+from .kkt import weighted
+from .run import Duals, Point, PyTree, Run, Settings, Task, first_status
 from .status import STATUS_BITS, Detail, Status
 from .vectors import Vector, blockwise, where
+from .watch import step_tolerance
 
 # At first a gap of a constraint's whole scale costs this many times the scale of f.
 FIRST_PENALTY = 10
@@ -27,8 +29,8 @@ GROWTH, FALL = 10, 50
 BLOWN, KEPT = 100, 1e-2
 # A penalty beyond eps to this power would hide the curvature of f along the constraints.
 STIFFEST = -0.6
-# A constraint is met within the first share of its scale, or the second if it gets no nearer.
-TIGHT, LOOSE = 1e-11, 1e-8
+# The end is tried once each gap is within this share of its scale, or so many of its roundings.
+CLOSE, ROUNDINGS = 1e-8, 64
 # After so many rounds in a row that keep this share of the gap, one minimizes the violation alone.
 PATIENCE, STUCK = 2, 0.9
 MOST_ROUNDS = 60
@@ -57,9 +59,12 @@ class Rounds(NamedTuple):
     multipliers: Array  # λ
     penalties: Array  # μ, which is 0 until the start has been measured.
     scales: Array  # What c changes by when x changes by its own size.
-    spans: Array  # The same, but at least the gap, and never 0.
+    spans: Array  # The same, but at least the widest gap, and never 0.
     allowed: Array  # The violation that counts as none.
+    peaks: Array  # The widest gap that a round has ended with.
     anchor: Point  # Where the round began.
+    offset: Array  # Is added to the value, whose rounding it makes that of the constraints too.
+    fall: Array  # The change of f in the first round, or its largest rise in a later one.
     height: Array  # The scale of f.
     floor: Array  # Below this value, f counts as unbounded.
     count: Array  # pyright: ignore
@@ -71,7 +76,7 @@ class Rounds(NamedTuple):
 
 def begin(run: Run) -> Run:
     zeros, zero, none = run.point.aux.gap, run.point.aux.value, vectors.NONE
-    return run._replace(rounds=Rounds._make([*[zeros] * 5, run.point, zero, zero, *[none] * 5]))
+    return run._replace(rounds=Rounds._make([*[zeros] * 6, run.point, *[zero] * 4, *[none] * 5]))
 
 
 def reported(run: Run) -> Run:
@@ -102,12 +107,6 @@ def split_weights(weights: Array) -> tuple[Array, Array, Array]:
     return weights[0], weights[1 : 1 + count], weights[1 + count :]
 
 
-def weighted(task: Task, share: Array, multipliers: Array, penalties: Array) -> Task:
-    """The functions of a task with constraints take these as a further block of x."""
-    weights = xp.concatenate([share[None], multipliers, penalties])
-    return task.at(lambda x: (*x, weights))
-
-
 def task_of(run: Run, task: Task) -> Task:
     """That of the run's round."""
     if run.rounds is None:
@@ -117,6 +116,7 @@ def task_of(run: Run, task: Task) -> Task:
     share = where(restoring, 0, xp.full_like(run.point.value, 1))
     penalties = where(restoring, rounds.spans**-2, rounds.penalties)
     task = weighted(task, share, share * rounds.multipliers, penalties)
+    task = task.raised(rounds.offset)
     limits = {"gtol": share * tuning.gtol, "maxiter": tuning.maxiter - rounds.nit}
     return task._replace(tuning=tuning._replace(maxfev=tuning.maxfev - rounds.nfev, **limits))
 
@@ -212,26 +212,32 @@ class _Progress(NamedTuple):
 def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     rounds, here, scales, begun = run.rounds, run.point.aux, found.scales, run.rounds.count > 0
     gap, last = abs(here.gap), abs(rounds.anchor.aux.gap)
-    near = gap <= _tolerance(here, scales, LOOSE, settings)
-    no_nearer = (GROWTH * gap > last) & (rounds.count > 1)
-    met = (gap <= _tolerance(here, scales, TIGHT, settings)) | near & no_nearer
-    spans = xp.maximum(scales, gap)
-    spans = where(spans > 0, spans, where(begun, rounds.spans, 1))
+    # The widest estimate of the rounding holds only once the gap has stopped falling.
+    finest = _rounding(run._replace(rounds=rounds._replace(peaks=0 * gap)), scales, settings)
+    near = gap <= where(GROWTH * gap < last, finest, _rounding(run, scales, settings))
+    close = near | (gap <= CLOSE * _extent(rounds, scales))
+    spans = xp.maximum(xp.maximum(scales, gap), rounds.peaks)
+    spans = xp.maximum(spans, DROPPED * rounds.spans)
+    spans = where(spans > 0, spans, 1)
     height = where(found.height > 0, found.height, where(here.value == 0, 1, abs(here.value)))
 
     cut = xp.some(gap > BLOWN * rounds.spans) | (run.status & STATUS_BITS == Status.UNBOUNDED)
     peaks = [(where(near, 0, g) / rounds.spans,) for g in (gap, last)]
     now, before = vectors.measure(peaks=peaks, lane_axes=run.nit.ndim)
     stiff = here.active & (rounds.penalties > GROWTH * _stiffest(rounds, height, spans, settings))
+    # An f that has fallen to 0 has lost its scale, which is no fault of the penalty.
+    stiff &= abs(here.value) > settings.value_eps * abs(rounds.anchor.aux.value)
+    # Without multipliers the offset was a guess, which may have blurred the round.
+    guessed = (rounds.offset > 0) & ~xp.some(rounds.multipliers != 0)
     return _Progress(
-        ~met & (FALL * gap > before * rounds.spans) & (rounds.count > 1),
+        ~near & (FALL * gap > before * rounds.spans) & (rounds.count > 1),
         near,
         spans,
         height,
         cut=cut & begun,
         blown=cut & begun & xp.some(gap > KEPT * scales),
         stuck=(now > STUCK * before) & (rounds.count > 1) & ~cut,
-        over=~(xp.some(~met | stiff) | cut) & begun & (rounds.stuck < PATIENCE),
+        over=~(xp.some(~close | stiff) | cut | guessed) & begun & (rounds.stuck < PATIENCE),
     )
 
 
@@ -242,42 +248,106 @@ def _stiffest(rounds: Rounds, height: Array, spans: Array, settings: Settings) -
     return most * height / spans**2
 
 
-def _tolerance(here: Measured, scales: Array, share: float, settings: Settings) -> Array:
-    eps = max(settings.x_eps, settings.value_eps)
-    roundings = 2 if share == TIGHT else 64
-    return max(share, roundings * eps) * scales + roundings * eps * abs(here.constraints)
+def _extent(rounds: Rounds, scales: Array) -> Array:
+    """A scale that does not vanish where x is 0. The first gaps are a small part of it."""
+    return xp.maximum(scales, FIRST_PENALTY**2 * rounds.peaks)
+
+
+def _rounding(run: Run, scales: Array, settings: Settings) -> Array:
+    terms = _extent(run.rounds, scales) + abs(run.point.aux.constraints)
+    return ROUNDINGS * max(settings.x_eps, settings.value_eps) * terms
 
 
 def needs_verdict(run: Run, found: Survey, settings: Settings) -> Array:
     """Only a round that may be the last, or that has led nowhere, is worth the check."""
     progress, proposed = _progress(run, found, settings), run.status & STATUS_BITS == Status.STALLED
     restoring = run.rounds.stuck >= PATIENCE
-    doubt = where(restoring, xp.some(~progress.near), progress.over | progress.stuck)
+    # A small gap that falls slowly may only show that the round has ended too soon.
+    small = ~xp.some(abs(run.point.aux.gap) > CLOSE**0.5 * _extent(run.rounds, found.scales))
+    late = progress.over | progress.stuck | small & xp.some(progress.slow)
+    fall = run.state.watch.first_value - run.point.value
+    late |= (run.rounds.count == 1) & (fall < PROBE_SHARE * run.rounds.height)
+    doubt = where(restoring, xp.some(~progress.near), late)
     return proposed & doubt & ~progress.cut
 
 
-def conclude(run: Run, found: Survey, succeeded: Array, settings: Settings) -> tuple[Run, Array]:
+def origin(run: Run) -> Vector:
+    """Of the start and the end of the round before, what is farther from x in each variable.
+
+    A variable that starts and ends at 0 takes its size from there.
+    """
+    return blockwise(
+        lambda x, start, last: where(abs(last - x) > abs(start - x), last, start),
+        run.point.x,
+        run.state.evidence.start,
+        run.rounds.anchor.x,
+    )
+
+
+def _polished(run: Run, wanted: Array, task: Task) -> tuple[Run, Array]:
+    """The run at its end, where that is `wanted` and the conditions hold; and whether they do."""
+    rounds, here, lanes = run.rounds, run.point.aux, run.nit.ndim
+    if len(here.gap) * task.settings.size > kkt.MOST_ENTRIES:
+        return run, ~xp.some(abs(here.gap) > xp.maximum(rounds.allowed, CLOSE * rounds.peaks))
+    active = vectors.dot((here.active.astype(here.gap.dtype),), (xp.full_like(here.gap, 1),), lanes)
+    affordable = active < task.tuning.maxfev - run.nfev
+
+    def polish(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        journey = vectors.subtract(run.point.x, run.state.evidence.start)
+        pull = vectors.dot((abs(here.multipliers),), (rounds.peaks,), lanes)
+        bend = 1e4 * CLOSE**2 * pull + step_tolerance(task.settings) ** 2 * rounds.fall
+        own = task.raised(rounds.offset)
+        end = kkt.polish(run.point, journey, rounds.penalties, bend, wanted & affordable, own)
+        ended = rounds._replace(allowed=end.allowed, multipliers=end.point.aux.multipliers)
+        point, new = xp.select(end.holds, (end.point, ended), (run.point, rounds))
+        return run._replace(point=point, rounds=new, nfev=run.nfev + end.evaluations), end.holds
+
+    run, holds = control.cond_any(wanted & affordable & (active > 0), polish, (run, wanted))
+    nfev = where(wanted & ~affordable, task.tuning.maxfev, run.nfev)
+    return run._replace(nfev=nfev), holds & affordable
+
+
+def conclude(run: Run, found: Survey, succeeded: Array, task: Task) -> tuple[Run, Array]:
     """Ends the run, or gives it the status RUNNING and the weights of its next round.
 
     It also says whether those are near enough to the last for the metric to be kept.
     """
+    settings, rounds = task.settings, run.rounds
+    progress = _progress(run, found, settings)
+    allowed = where(progress.blown, rounds.allowed, _rounding(run, found.scales, settings))
+    run = run._replace(rounds=rounds._replace(allowed=allowed))
+    run, holds = _polished(run, progress.over & succeeded, task)
+    progress = progress._replace(over=progress.over & (holds | ~succeeded))
     rounds, here, status = run.rounds, run.point.aux, run.status & ~Detail.DUE
-    progress, first, gap = _progress(run, found, settings), rounds.count == 0, abs(here.gap)
+    first, gap = rounds.count == 0, abs(here.gap)
     restoring, spans, height = rounds.stuck >= PATIENCE, progress.spans, progress.height
 
     least, most = FIRST_PENALTY * height / spans**2, _stiffest(rounds, height, spans, settings)
     penalties = xp.minimum(rounds.penalties, most)
     grown = xp.maximum(GROWTH * rounds.penalties, least)
     penalties = where(progress.slow | restoring, grown, penalties)
+    pulls = where(
+        first | restoring | progress.cut,
+        where(progress.near, 0, height / spans),
+        abs(here.multipliers),
+    )
+    stuck = where(progress.stuck & ~restoring, rounds.stuck + 1, 0)
+    pulls = where(stuck >= PATIENCE, gap / spans**2, pulls)
+    # Where the violation alone was minimized, f may have been anything.
+    change = here.value - rounds.anchor.aux.value
+    change = where(rounds.count == 1, abs(change), change)
     new = rounds._replace(
         multipliers=where(restoring | progress.cut, 0, here.multipliers),
         penalties=where(first | progress.cut, least, penalties),
         scales=found.scales,
         spans=spans,
+        peaks=where(first | progress.cut, rounds.peaks, xp.maximum(rounds.peaks, gap)),
+        offset=vectors.dot((pulls,), (abs(here.constraints),), run.nit.ndim),
+        fall=where(first, 0, xp.maximum(rounds.fall, where(restoring, 0, change))),
         anchor=run.point,
         height=found.height,
         floor=where(first, run.state.watch.floor, rounds.floor),
-        stuck=where(progress.stuck & ~restoring, rounds.stuck + 1, 0),
+        stuck=stuck,
     )
     new = xp.select(progress.blown, rounds._replace(penalties=GROWTH * rounds.penalties), new)
 
@@ -291,47 +361,9 @@ def conclude(run: Run, found: Survey, succeeded: Array, settings: Settings) -> t
         (progress.over, status),
     )
     going = status == Status.RUNNING
-    # A round has made one iteration as it begins, so that it leaves a saddle as a start would not.
+    # A round has made one iteration as it begins, so that its first verdict may send it on.
     new = new._replace(count=rounds.count + 1, nit=run.nit - 1, nfev=run.nfev)
     held = vectors.dot((here.active.astype(gap.dtype),), (xp.full_like(gap, 1),), run.nit.ndim)
-    new = xp.select(going, new, rounds)._replace(
-        allowed=where(
-            progress.blown, rounds.allowed, _tolerance(here, found.scales, LOOSE, settings)
-        ),
-        held=held.astype(np.int32),
-    )
+    new = xp.select(going, new, rounds)._replace(held=held.astype(np.int32))
     run = run._replace(point=xp.select(going, new.anchor, run.point), status=status, rounds=new)
     return run, ~(first | progress.cut | restoring | (new.stuck >= PATIENCE))
-
-
-def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[Covariance, Array]:
-    """C − CAᵀ(ACAᵀ)⁻¹AC for the active constraints' Jacobian A, a row at a time; and its rank."""
-    here, x, lanes = run.point.aux, run.point.x, run.nit.ndim
-    deviations = where(found.deviations > 0, found.deviations, 0)
-    least, zeros = max(task.settings.x_eps, task.settings.value_eps) ** (1 / 3), 0 * here.gap
-
-    def length(v: Array) -> Array:
-        return xp.sqrt(vectors.dot((v,), (v,), lanes))
-
-    def hold(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, root, rank = state
-        own = xp.iota(zeros.shape, 0) == number
-        unit = where(own, zeros + 1, zeros)
-        active = wanted & xp.some(own & here.active)
-
-        def measure(_: Vector) -> Vector:
-            return weighted(task, 0 * here.value, unit, zeros).evaluate(x)[1]
-
-        slopes = vectors.flatten(control.cond_any(active, measure, vectors.zeros_like(x)), lanes)
-        slopes = where(deviations > 0, deviations * slopes, 0)
-        image = xp.times(root, slopes)
-        new = active & (length(image) > least * length(xp.times(found.root, slopes)))
-        image = where(new, image / length(image), 0)
-        return number + 1, root - xp.outer(image, xp.combine(image, root)), rank + new
-
-    first = vectors.NONE, found.root, xp.full_like(run.nit, 0)
-    _, root, rank = xp.repeat(len(zeros), hold, first)
-    shares = xp.sqrt(xp.combine(xp.full_like(deviations, 1), root * root))
-    shares = where(shares > least**2 * 10, shares, 0)
-    root = root * where(shares > 0, 1 / shares, 0)[None]
-    return found._replace(deviations=found.deviations * shares, root=root), rank

@@ -104,6 +104,7 @@ class Task(NamedTuple):
     box: Box | None = None
     differentiate: Differentiate | None = None  # None if JAX cannot.
     linearize: Linearize | None = None  # For a fit.
+    unsaturate: Evaluate | None = None  # As if no exp or the like had saturated, if there is one.
     narrowed: Callable[[Array], "Task"] | None = None  # To the lanes that need an evaluation.
 
     def only_where(self, ask: Callable[[], tuple[Array, Vector]]) -> "Task":
@@ -119,18 +120,30 @@ class Task(NamedTuple):
     def at(self, change: Callable[[Vector], Vector]) -> "Task":
         """The task whose functions get change(x) for x."""
 
-        def changed(function: Any) -> Any:
-            return function and (lambda x, *v: function(change(x), *v))
+        return self._wrapped(lambda _, function: lambda x, *v: function(change(x), *v))
 
-        narrowed = self.narrowed and (lambda going: self.narrowed(going).at(change))  # pyright: ignore
-        return self._replace(
-            narrowed=narrowed, **{k: changed(f) for k, f in self.functions.items()}
-        )
+    def raised(self, offset: Array) -> "Task":
+        """The task whose value is so much higher."""
+
+        def wrap(name: str, function: Any) -> Any:
+            def call(x: Vector) -> PyTree:
+                value, *rest = function(x)
+                return value + offset, *rest
+
+            return function if name == "differentiate" else call
+
+        return self._wrapped(wrap)
+
+    def _wrapped(self, wrap: Callable[[str, Any], Any]) -> "Task":
+        narrowed = self.narrowed and (lambda going: self.narrowed(going)._wrapped(wrap))  # pyright: ignore
+        functions = {name: f and wrap(name, f) for name, f in self.functions.items()}
+        return self._replace(narrowed=narrowed, **functions)
 
     @property
     def functions(self) -> dict[str, Any]:
         """Those of the objective."""
-        return {name: getattr(self, name) for name in ("evaluate", "differentiate", "linearize")}
+        names = "evaluate", "differentiate", "linearize", "unsaturate"
+        return {name: getattr(self, name) for name in names}
 
 
 class Linear(NamedTuple):
@@ -171,6 +184,7 @@ class Covariance(NamedTuple):
     measured: Array
     root: Array  # Of the correlation, as rootᵀroot. It keeps the digits that the product loses.
     scatter: Array | None = None  # For other losses, what stands for the sum of squares.
+    nullity: Array = vectors.NONE  # How many directions of the free variables f leaves open.
 
 
 class Interval(NamedTuple):

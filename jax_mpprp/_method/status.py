@@ -43,7 +43,7 @@ class Detail:
 
     DUE = 1 << 8  # The status is only proposed, and awaits the verdict.
     VERIFIED = 1 << 9  # The verdict found a minimum.
-    SADDLE = 1 << 10  # The start is stationary, with lower values beside it.
+    SADDLE = 1 << 10  # Up to format 4, a run stayed on a saddle that it started on.
     RUNAWAY = 1 << 11
     EDGE = 1 << 12  # Next to x, the objective is not finite.
     DOUBLE = 1 << 13  # The run was in float64...
@@ -60,7 +60,9 @@ class Detail:
     FEW = 1 << 24  # A fit has fewer points than variables.
     VIOLATED = 1 << 25  # x does not meet the constraints.
     # With NONFINITE, a number in the next three bits says what is wrong with a fit's data.
-    INFINITE_Y, NEGATIVE_COUNT, BAD_SIGMA, MISSING_X = (number << 26 for number in range(1, 5))
+    INFINITE_Y, NEGATIVE_COUNT, BAD_SIGMA, MISSING_X, NO_MEAN = (n << 26 for n in range(1, 6))
+    SATURATED = 1 << 29
+    UNFOUND = 1 << 30  # The search for an end of an interval has given up.
 
 
 _FLOAT64 = 'float64 (jax.config.update("jax_enable_x64", True))'
@@ -112,6 +114,10 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
     Status.NONFINITE | Detail.MISSING_X: (
         "x is NaN at a point that counts. To leave the point out, make its y NaN too.",
     ),
+    Status.NONFINITE | Detail.NO_MEAN: (
+        "The deviance is not finite at the start. A Poisson model must be positive wherever there "
+        "are counts: start where it is. If it is, look for sqrt, log or a norm at 0.",
+    ),
     Status.UNBOUNDED: (
         "The value falls without bound. Check the sign of fun, or add a penalty that confines x.",
     ),
@@ -134,10 +140,19 @@ _MESSAGES: dict[int, tuple[str, ...]] = {
         "fun does not change anywhere near x, so this is a plateau, where its terms have "
         "underflowed or do not depend on x. Start where fun responds to the variables.",
     ),
+    Status.STALLED | Detail.SATURATED: (
+        "This is a plateau and no minimum: the effect of {names} is lost, as an exponential has "
+        "underflowed or a sigmoid has saturated. Start where every variable matters, as with a "
+        "peak or a step among the data and as wide as a few points, and stay there with bounds.",
+    ),
     Status.STALLED | Detail.UNRESOLVED: (
         "The precision cannot resolve this minimum: some variables have nearly the same effect. "
         "Centre and scale the data, as in (t - t.mean()) / t.std().",
         _FLOAT64,
+    ),
+    Status.STALLED | Detail.UNRESOLVED | Detail.RUNAWAY: (
+        "This is no minimum: huge terms cancel, and fun is only their rounding. Start from values "
+        "of a plausible size, or confine them with bounds.",
     ),
     Status.STALLED | Detail.UNDERFLOW: (
         "The terms of fun are so small that they underflow. Scale the data or fun up.",
@@ -161,16 +176,22 @@ def split_code(code: Any) -> tuple[Any, Any]:
     return code & STATUS_BITS, code & ~STATUS_BITS
 
 
-def explain(code: int, names: str = "") -> str:
-    """The message for a status with its details. It leaves out advice that is already taken."""
+def explain(code: int, names: str = "", ends: str = "") -> str:
+    """The message for a status with its details. It leaves out advice that is already taken.
+
+    `names` are the variables or constraints that it speaks of, and `ends` those of the intervals
+    that are NaN.
+    """
     taken = {_FLOAT64: code & Detail.DOUBLE, _PAIRS: code & Detail.METRIC}
-    remarks = Detail.IDLE | Detail.ENTANGLED | Detail.LOWER | Detail.VIOLATED
+    remarks = Detail.IDLE | Detail.ENTANGLED | Detail.LOWER | Detail.VIOLATED | Detail.UNFOUND
     finding = code & ~(Detail.DOUBLE | Detail.METRIC | remarks)
     text, *remedies = _MESSAGES.get(finding, _MESSAGES[code & STATUS_BITS])
     if code & STATUS_BITS == Status.INFEASIBLE:
         return text.format(names=names or "some constraints")
     names = names or "some variables"
+    text = text.format(names=names)
     text += " x does not meet the constraints." * bool(code & Detail.VIOLATED)
+    code &= ~(Detail.IDLE | Detail.ENTANGLED) if code & Detail.SATURATED else code
     if code & (Detail.IDLE | Detail.ENTANGLED):
         text = text.replace(", in every variable", "")
     if code & Detail.IDLE:
@@ -184,10 +205,14 @@ def explain(code: int, names: str = "") -> str:
                 + "."
             )
             remedies = []
+    if code & (Detail.LOWER | Detail.UNFOUND):
+        text += f" But {ends or 'an end of an interval'} could not be found, and is NaN."
     if code & Detail.LOWER:
+        text += " A profile has found a lower minimum. Start further to that side."
+    if code & Detail.UNFOUND:
         text += (
-            " But a profile has found a lower minimum: that end of its interval is NaN. Start "
-            "further to that side."
+            " The fits along a profile did not settle within their budget, or no points are left "
+            "to estimate the scatter. Bounds that keep the other variables plausible may help."
         )
     remedies = [remedy for remedy in remedies if not taken[remedy]]
     return f"{text} To get further, try {' or '.join(remedies)}." if remedies else text

@@ -32,14 +32,18 @@ def cauchy(u: Array, *_: Array) -> Terms:
 
 
 def poisson(u: Array, y: Array, mean: Array) -> Terms:
-    """The deviance, in a form that keeps its digits where the model is near the count."""
-    counted = y > 0
-    count, divisor = jnp.where(counted, y, 1), jnp.where(counted | (mean > 0), mean, 1)
-    log = jnp.where(
-        2 * abs(u) < y, jnp.log1p(u / count), jnp.log(jnp.where(counted, mean, 1) / count)
-    )
-    loss = jnp.where(mean < 0, jnp.nan, 2 * (u - y * log))
-    return Terms(loss, jnp.where(counted, u / divisor, 1), 1 / divisor)
+    """The deviance, in a form that keeps its digits where the model is near the count.
+
+    The best model may touch 0 in an empty bin. Below that the loss is a steep wall, and not NaN.
+    """
+    counted, unit = y > 0, jnp.mean(y)
+    stiffness = float(jnp.finfo(y.dtype).eps) ** -0.5 / jnp.where(unit > 0, unit, 1)
+    count, divisor = jnp.where(counted, y, 1), jnp.where(counted, mean, 1)
+    log = jnp.where(2 * abs(u) < y, jnp.log1p(u / count), jnp.log(divisor / count))
+    below = jnp.where(counted, 0, jnp.minimum(mean, 0))
+    pull = jnp.where(counted, u / divisor, 1 + stiffness * below)
+    weight = 1 / jnp.where(counted, mean, jnp.maximum(mean, 1 / stiffness))
+    return Terms(2 * (u - y * log) + stiffness * below * below, pull, weight)
 
 
 LOSSES = {"squares": squares, "huber": huber, "cauchy": cauchy, "poisson": poisson}

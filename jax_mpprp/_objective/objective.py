@@ -15,7 +15,7 @@ from .._data.inputs import Skeleton
 from .._method.box import Box
 from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, fitting, integers, provenance, second_order
+from . import cost, fitting, integers, provenance, saturation, second_order
 from .bounds import make_box
 from .layout import Layout, cast, conjugate, working_dtype
 from .limits import check_bytes
@@ -175,6 +175,12 @@ class Objective:
         """The same, with the value and aux beside the gradient."""
         return self._trace_product(whole=True)
 
+    @functools.cached_property
+    def unsaturated(self) -> Traced | None:
+        """The function with its saturation undone, if a verdict may need that."""
+        needed = self.method.doubts(self.settings) and not (self.may_raise or self.settings.lean)
+        return saturation.undone(self.function, self._variables) if needed else None
+
     def _trace_product(self, whole: bool) -> Traced | None:
         # A callback should see each evaluation as a point. Differences take the least memory.
         if self.may_raise or self.mutates or self.settings.lean:
@@ -190,7 +196,8 @@ class Objective:
     def equations(self, products: bool = True) -> Iterator[JaxprEqn]:
         """Every operation of the function, its derivatives and the preconditioner."""
         product = self.product if products and self.second_order else None
-        for traced in (self.function, self.linear, self.precondition, product):
+        unsaturated = self.unsaturated if products else None
+        for traced in (self.function, self.linear, self.precondition, product, unsaturated):
             if traced is not None:
                 yield from cost.equations(traced.jaxpr)
 
@@ -217,6 +224,10 @@ class Objective:
         self, x: Vector, data: Data, linear: Function | None = None, lane_axes: int = 0
     ) -> tuple[jax.Array, Vector, Linear]:
         return self.evaluate(x, data, linear or self.linear, lane_axes)
+
+    def unsaturate(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, PyTree]:
+        """What `evaluate` gives, if nothing had saturated."""
+        return self.evaluate(x, data, self.unsaturated)
 
     def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
         """What `evaluate` gives, and H·v."""
@@ -267,9 +278,14 @@ class Objective:
         def linearize(x: Vector) -> tuple[jax.Array, Vector, Linear]:
             return self.linearize(x, data, form(self.source), lane_axes)
 
+        def unsaturate(x: Vector) -> tuple[jax.Array, Vector, PyTree]:
+            assert self.unsaturated is not None
+            return self.evaluate(x, data, form(self.unsaturated), lane_axes)
+
         exact = differentiate if self.second_order and self.product else None
         linear = linearize if self.linear else None
-        return Task(evaluate, precondition, self.settings, tuning, data.box, exact, linear)
+        functions = exact, linear, unsaturate if self.unsaturated else None
+        return Task(evaluate, precondition, self.settings, tuning, data.box, *functions)
 
     def box(self, x: Skeleton, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
         """With the shape of a `batch`, it has a row for each run."""

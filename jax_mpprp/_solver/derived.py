@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._data.inputs import ARRAYS
 from .._method.run import Leaf, PyTree
+from .._objective.fitting import guarded
 
 # Runs are derived in parts of this many, to bound the memory of their Jacobians.
 RUNS_AT_ONCE = 1024
@@ -28,9 +29,11 @@ def derive(
         sizes = ravel_pytree(deviations)[0]
 
         def call(flat: Leaf) -> PyTree:
+            """With a first axis for the two parts of what is complex."""
             given = own | unravel(flat)
             value = fn(tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
-            return (jax.tree.map(jnp.asarray, value),) * 2
+            value = jax.tree.map(jnp.asarray, value)
+            return jax.tree.map(_parts, value), value
 
         known = jnp.where(jnp.isfinite(sizes), sizes, 0)
 
@@ -45,10 +48,14 @@ def derive(
             # Two variables that the data leave open may or may not cancel.
             open_ = jnp.sum((slopes != 0) & jnp.isinf(sizes)[(None,) * (slopes.ndim - 1)], axis=-1)
             found = jnp.where(open_ > 1, jnp.nan, jnp.where(open_ > 0, jnp.inf, found))
-            return jnp.where(jnp.any(jnp.isnan(sizes)) & ~jnp.any(sizes > 0), jnp.nan, found)
+            unknown = jnp.any((slopes != 0) & jnp.broadcast_to(jnp.isnan(sizes), slopes.shape), -1)
+            return jnp.where(unknown | jnp.all(jnp.isnan(sizes)), jnp.nan, found)
 
-        slopes, value = jax.jacfwd(call, has_aux=True)(flat)
-        return value, jax.tree.map(error, slopes)
+        slopes, value = _jacobian(call, flat)
+        found = jax.tree.map(error, slopes)
+        return value, jax.tree.map(
+            lambda v, e: jax.lax.complex(*e) if _is_complex(v) else e, value, found
+        )
 
     @jax.jit
     def of_all(runs: PyTree) -> tuple[PyTree, PyTree]:
@@ -60,3 +67,24 @@ def derive(
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
 
     return of_all((arrays, deviations, root, covariance))
+
+
+def _jacobian(call: Callable[[Leaf], PyTree], flat: Leaf) -> tuple[PyTree, PyTree]:
+    """As that of a fit, in which 0·∞ is 0; and the aux."""
+    try:
+        _, push, aux = jax.linearize(call, flat, has_aux=True)
+        return jax.vmap(guarded(push), out_axes=-1)(jnp.eye(flat.size, dtype=flat.dtype)), aux
+    except (TypeError, NotImplementedError):  # A `custom_vjp` has no forward derivative.
+        outputs, pull, aux = jax.vjp(call, flat, has_aux=True)
+    like, unravel = ravel_pytree(outputs)
+    units = jnp.eye(like.size, dtype=like.dtype)
+    rows = jax.vmap(lambda unit: guarded(pull)(unravel(unit))[0])(units)
+    return jax.vmap(unravel, 1, -1)(rows), aux
+
+
+def _parts(value: Leaf) -> Leaf:
+    return jnp.stack([value.real, value.imag]) if _is_complex(value) else value + 0.0
+
+
+def _is_complex(value: Leaf) -> bool:
+    return value.dtype.kind == "c"

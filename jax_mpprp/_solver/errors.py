@@ -111,7 +111,9 @@ def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool
             count = xp.repeat(count, math.prod(batch) // len(count)).reshape(batch)
         held = sum(leaf.reshape(*batch, -1).sum(axis=-1, dtype=np.int32) for leaf in at_bound)
         free = xp.maximum(sum(sizes) - held - xp.asarray(constrained), 0)
-        dof = xp.broadcast_to(count - free, batch)
+        few = xp.broadcast_to(count < free, batch)
+        rank = free if found is None else xp.where(few, free, xp.maximum(free - found.nullity, 0))
+        dof = xp.broadcast_to(count - rank, batch)
         result = dataclasses.replace(
             result, dof=dof.astype(np.int32) if count.dtype.kind in "iu" else dof
         )

@@ -119,7 +119,7 @@ class Result:
         for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
             name, text = (
                 Status(code & STATUS_BITS).name,
-                explain(int(code), *self._names(codes == code)),
+                explain(int(code), "".join(self._names(codes == code)), self._ends(codes == code)),
             )
             lines.append(f"{count:,} {name}: {text}" if codes.ndim else text)
         return "\n".join([*lines, self._note]).strip()
@@ -130,6 +130,12 @@ class Result:
             return tables.unmet([np.isnan(np.asarray(a)[runs]).any(0) for a in self.multipliers])
         codes = np.unique(np.asarray(0 * self.status if self._named is None else self._named)[runs])
         return tables.named(by_name(self).jac, self.status.ndim, codes[codes > 0].tolist())
+
+    def _ends(self, runs: np.ndarray) -> str:
+        """Those of the intervals that are NaN in any of these runs."""
+        if self.interval is None:
+            return ""
+        return tables.missing_ends(by_name(self).interval, runs)
 
     def best(self) -> "Result":
         """The run of a batch with the lowest value.
@@ -169,8 +175,8 @@ class Result:
     def derive(self, fn: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """The value of `fn(x)` and its standard error, for one run or each of a batch.
 
-        `fn` is written in JAX, and may return an array, such as a curve for a band. A variable on
-        a bound counts as fixed there.
+        `fn` is written in JAX, and may return an array, such as a curve for a band. The error is
+        NaN if it depends on a variable on a bound. A complex one holds the errors of both parts.
 
         Examples:
             >>> result = mp.minimize(lambda x: ((x - 3) / 0.1) ** 2, 0.0, errors="chi2")

@@ -143,7 +143,8 @@ class Runner:
         # The count alone decides where a long run changes over, and the clock only where it pauses.
         most = self._first + choice.COMPILING / each if auto else math.inf
         pause = time.perf_counter() + seconds * (run.nfev > 0)
-        with running_on_numpy():
+        # A pass may have begun to write when it factors, so it is never cut short there.
+        with running_on_numpy((lambda: None) if loop.active(run, tuning) else self.listen):
             if loop.awaits_verdict(run, tuning):
                 self.run, self._stuck = loop.settle(objective, run, task), False
             elif not loop.active(run, tuning):

@@ -69,8 +69,23 @@ def named(variables: PyTree, axes: int, codes: list[int]) -> list[str]:
 def unmet(marks: Sequence[np.ndarray]) -> list[str]:
     """The marked entries of the constraints, in words."""
     names = [name.replace("x", "constraints") for _, name, marked in columns(marks, 0) if marked[0]]
-    more = len(names) - MOST_UNMET
-    return _listed(names[:MOST_UNMET] + [f"{more:,} more"] * (more > 0)) if names else []
+    return _few(names)
+
+
+def missing_ends(interval: tuple[PyTree, PyTree], runs: np.ndarray) -> str:
+    """The ends that are NaN in any of the marked runs, in words."""
+    names = [
+        f"the {side} end of {name}"
+        for side, end in zip(("low", "high"), interval, strict=True)
+        for _, name, values in columns(end, runs.ndim)
+        if np.isnan(values[runs.ravel()]).any()
+    ]
+    return "".join(_few(names))
+
+
+def _few(names: list[str]) -> list[str]:
+    left = len(names) - MOST_UNMET
+    return _listed(names[:MOST_UNMET] + [f"{left:,} more"] * (left > 0)) if names else []
 
 
 def of_constraints(multipliers: Sequence[Leaf], axes: int) -> dict[str, np.ndarray]:

@@ -27,6 +27,8 @@ def unpack(objective: Objective, outcome: Run[None], box: Box | None) -> Result:
     learns = settings.memory != 0 or settings.published
     taken = Detail.DOUBLE * settings.double_precision | Detail.METRIC * learns
     history, duals = None, outcome.duals
+    if settings.loss == "poisson":
+        taken = taken | (status == Status.NONFINITE) * np.int32(Detail.NO_MEAN)
     if duals:
         taken = taken | duals.violated * np.int32(Detail.VIOLATED)
     if record is not None:

@@ -113,3 +113,16 @@ def test_a_callback_may_be_empty_or_built_in(x64):
 def test_the_gradient_of_one_variable_may_be_a_scalar():
     keywords = {"jac": lambda x: 2 * (x[0] - 2), "method": mp.scipy_method, "tol": 1e-4}
     assert scipy.optimize.minimize(lambda x: (x - 2) ** 2, 0, **keywords).x == pytest.approx(2)
+
+
+def test_multipliers_are_those_of_slsqp(x64):
+    def fun(x):
+        return (x[0] - 2) ** 2 + 2 * x[1] ** 2 + (x[2] + 1) ** 2
+
+    limits = [
+        {"type": "ineq", "fun": lambda x: 1 - x[0]},
+        {"type": "eq", "fun": lambda x: x[1] + x[2] - 2},
+    ]
+    ours = scipy.optimize.minimize(fun, np.zeros(3), method=mp.scipy_method, constraints=iter(limits))
+    # At (1, 1, 1) the gradient is (-2, 4, 4).
+    np.testing.assert_allclose(ours.multipliers, [4, 2], 1e-6)

@@ -403,3 +403,17 @@ def test_batched_lapack_calls_stay_on_one_thread(monkeypatch):
             gtol=0,
         )
     assert threads == [1, 4, 1]
+
+
+@pytest.mark.slow
+def test_a_batch_in_a_thread_that_outlives_the_main_one():
+    code = """
+        import threading, numpy as np, jax_mpprp as mp
+
+        def work():
+            threading.main_thread().join()
+            print(mp.multistart(lambda x: (x - 3) ** 2, np.arange(99.0)).x.round().mean())
+
+        threading.Thread(target=work).start()
+    """
+    assert output_of(start_python(code)) == "3.0\n"

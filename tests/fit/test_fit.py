@@ -153,7 +153,7 @@ def test_variables_that_cannot_be_told_apart(dtype):
     assert result.success and "cannot tell apart a and b" in result.message
     assert np.isinf(result.stderr["a"]) and np.isinf(result.derive(lambda p: 2 * p["a"])[1])
     expected = sm.OLS(DATA, sm.add_constant(TIME)).fit().bse[0]
-    assert np.isclose(result.stderr["c"], expected * np.sqrt(28 / 27), rtol=1e-3)
+    assert np.isclose(result.stderr["c"], expected, rtol=1e-3) and result.dof == 28
 
 
 def test_bounds_and_a_fixed_variable(x64):

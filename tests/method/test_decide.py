@@ -24,7 +24,8 @@ def status(words):
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
-        ("converged lower stationary_start progressing", Status.CONVERGED | Detail.SADDLE),
+        ("converged saturated", Status.STALLED | Detail.SATURATED),
+        ("converged cancelled", Status.STALLED | Detail.UNRESOLVED | Detail.RUNAWAY),
         ("converged tail progressing", Status.STALLED | Detail.RUNAWAY),
         ("progressing", Status.RUNNING),
         ("converged lower progressing", Status.RUNNING),
@@ -53,7 +54,7 @@ def test_nothing_that_casts_doubt_goes_with_a_verified_minimum():
     every = np.array([*itertools.product([False, True], repeat=len(Findings._fields))]).T
     with running_on_numpy():
         verified = decide(found := Findings(*every)) & Detail.VERIFIED > 0
-    doubts = "lower tail plateau edge broken rough concave drifting underflows"
+    doubts = "lower tail plateau edge broken rough concave drifting underflows saturated cancelled"
     assert verified.any() and (found.converged | found.tolerable)[verified].all()
     assert found.resolved[verified].all()
     assert not any(getattr(found, name)[verified].any() for name in doubts.split())

@@ -133,9 +133,9 @@ def test_failures_in_one_variable(dtype, solve):
         assert (result.status, result.nit, result.success) == (Status.NONFINITE, 0, False)
     runaway = solve(fun, 0.0, args=(4,))
     assert runaway.status == Status.UNBOUNDED and np.isfinite(runaway.x) and runaway.nfev < 100
-    for x0 in (0.0, 1.0):
-        stationary = solve(fun, x0, args=(5,))
-        assert (stationary.success, stationary.nit, stationary.x) == (True, 0, x0)
+    minimum, maximum = (solve(fun, x0, args=(5,)) for x0 in (1.0, 0.0))
+    assert (minimum.success, minimum.nit, minimum.x) == (True, 0, 1)
+    assert maximum.success and abs(maximum.x) == pytest.approx(1, rel=1e-5)
 
 
 def test_unbounded_valley(dtype, solve):

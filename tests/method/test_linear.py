@@ -114,7 +114,7 @@ def test_the_variables_without_effect_are_named(dtype):
         return jnp.sum((p["top"] / (1 + jnp.exp(-p["rate"] * (years - p["mid"]))) - y) ** 2)
 
     message = mp.minimize(squares, {"top": 1.0, "rate": 1.0, "mid": 1.0}).message
-    assert "does not depend on mid and rate" in message and "in every variable" not in message
+    assert "the effect of mid and rate is lost" in message and "in every variable" not in message
 
 
 def test_the_variables_that_cannot_be_told_apart_are_named(dtype):

@@ -128,13 +128,13 @@ def test_only_what_the_data_leave_open_is_infinite(dtype, gtol):
     np.testing.assert_allclose(fits.stderr[:, 2:4], np.tile(expected, (50, 1)), rtol=1e-2)
 
 
-def test_a_failure_and_a_saddle_have_none():
+def test_a_failure_has_none_and_a_saddle_is_left():
     starts = np.array([[1.0, 1.0], [np.nan, 0.0], [0.0, 0.0]])
     fits = mp.multistart(
         lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, starts + [0.2, 0] * starts, errors="nll"
     )
-    np.testing.assert_allclose(fits.stderr[0], [8**-0.5, 2**-0.5], rtol=1e-4)
-    assert np.isnan(fits.stderr[1:]).all() and np.isnan(fits.covariance[1:]).all()
+    np.testing.assert_allclose(fits.stderr[::2], [[8**-0.5, 2**-0.5]] * 2, rtol=1e-4)
+    assert np.isnan(fits.stderr[1]).all() and np.isnan(fits.covariance[1]).all()
 
 
 @pytest.mark.parametrize("n", [20, pytest.param(300, marks=pytest.mark.slow)])

@@ -85,7 +85,14 @@ def from_roots(roots: Array, units: Array, known: Array) -> Covariance:
     lengths = xp.sqrt(xp.combine(xp.full_like(units, 1), roots * roots))
     deviations = where(known, units * lengths, np.nan)
     root = roots * where(lengths > 0, 1 / lengths, 0)[None]
-    return Covariance(deviations, root, known | vectors.TRUE, root)
+    none = (known & vectors.FALSE).astype(np.int32)
+    return Covariance(deviations, root, known | vectors.TRUE, root, nullity=none)
+
+
+def nullity(real: Array, held: Vector | None, lanes: int) -> Array:
+    """How many of the variables that no bound holds have no real pivot."""
+    null = (~real if held is None else ~(real | vectors.flatten(held, lanes))).astype(np.float32)
+    return vectors.dot((null,), (null,), lanes).astype(np.int32)
 
 
 def completed(found: Covariance, open_: Array, x: Vector, box: Box | None) -> Covariance:
@@ -101,8 +108,8 @@ def completed(found: Covariance, open_: Array, x: Vector, box: Box | None) -> Co
 
 def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) -> _Round:
     """The covariance that this factorization gives, and where to measure if that is in doubt."""
-    lanes, pivots = site.value.ndim, factor.pivots
     known = factors.rank(factor, site, old.again, task)
+    lanes, factor, pivots = site.value.ndim, known.factor, known.factor.pivots
     # Where the verdict has found nothing lower, a concave direction is one that f hardly feels.
     concave = vectors.max_norm((where(known.real & (pivots < 0), pivots, 0),), lanes) > 0
     known = known._replace(real=known.real & (pivots > 0))
@@ -119,7 +126,8 @@ def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) 
     peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(site.sizes, lanes),)]
     doubt, growth = vectors.measure(peaks=peaks, lane_axes=lanes)
     again = ((doubt > 0) | (growth > 10) | site.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
-    found = from_roots(roots, factors.units(site), sound), open_ & sound
+    found = from_roots(roots, factors.units(site), sound)
+    found = found._replace(nullity=nullity(known.real, site.active, lanes)), open_ & sound
     x, sizes = boxes.walk(task.box, site.x, move), vectors.unflatten(longer, site.x)
     return _Round(x, site.grad, sizes, site.exact & finite, old.count + 1, again, found)
 

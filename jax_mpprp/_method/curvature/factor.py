@@ -14,6 +14,7 @@ from .. import box as boxes
 from .. import vectors
 from ..run import Settings, Task
 from ..vectors import Vector, blockwise, where
+from ..watch import value_noise
 from . import site as sites
 from .krylov import LEAST_SIZE
 from .site import Curvature, Site
@@ -28,6 +29,9 @@ AGREEMENT = 4
 # That move is this many times as long as one on which a curved orbit would double the pivot, and
 # should raise f by this share.
 ORBIT, RISE = 10, 1e-2
+# A direction is weak if a long move along it changes f by less than this many times f. It is tested
+# over this share of that move at most.
+WEAK, SHORT = 10, 1e-3
 # A step is cut to the trust region only if its fall is still this many times the noise of f.
 VISIBLE = 1e3
 # A slope within its rounding is 0, unless it promises more than this share of f and its fall.
@@ -53,6 +57,7 @@ class Factor(NamedTuple):
 class Rank(NamedTuple):
     """What is known of each direction."""
 
+    factor: Factor  # With no curvature where that has proved to be rounding.
     grad: Array  # In these variables, and 0 where it is all rounding.
     slopes: Array
     rounding: Array  # Of the slope.
@@ -133,8 +138,11 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     # The size and the slope of each direction's variables, with H balanced.
     x, g = roots * (vectors.flatten(site.x, lanes) / unit), where(roots > 0, grad / roots, 0)
     shares = (z * roots[None] * where(lengths > 0, xp.rsqrt(lengths), 0)[:, None]) ** 2
-    size, slope = (xp.sqrt(xp.times(shares, v * v)) for v in (x, g))
-    drift = where(slope > 0, xp.minimum(DRIFT * slope / size, sites.MOST_DRIFT), 0)
+    sizes = roots * (_flat(site.sizes, site) / unit)
+    size, radius, slope = (xp.sqrt(xp.times(shares, v * v)) for v in (x, sizes, g))
+    if settings.constraints:  # They often hold x at 0, which is then no orbit's centre.
+        radius = xp.maximum(radius, xp.sqrt(abs(site.value)))
+    drift = where(slope > 0, xp.minimum(DRIFT * slope / radius, sites.MOST_DRIFT), 0)
     least, height = sites.curvature_noise(settings), abs(site.value)
     doubt = lengths * xp.maximum(drift, least)
     # Without any curvature, a slope is 0 if it changes f by a few roundings over x's size.
@@ -154,7 +162,18 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     # The move is long enough to rise above rounding, and to leave a curved orbit.
     steps = xp.maximum(4 * sites.MARGIN * rounding / bends, ORBIT * size * xp.sqrt(bends) / lengths)
     steps = where(tested, xp.maximum(steps, xp.sqrt(RISE * height / bends)), 0)
-    needed = wanted & xp.some(doubtful)
+    # Where f hardly feels a direction, its pivot may be the rounding of terms that cancel. A short
+    # move uphill then changes the slope by far more than the pivot says, or not at all.
+    reach = _flat(site.reach, site) / unit
+    effect = xp.times(shares, (roots * reach) ** 2) * (bends / lengths)
+    # A penalty has a kink at each limit, which the move would take for rounding.
+    faintest = value_noise(height, settings) if settings.constraints else WEAK * height
+    weak = nonzero & (effect <= faintest) & site.exact & ~xp.some(doubtful)
+    weak &= pivots > 0  # A probe will try the others.
+    short = xp.sqrt(xp.minimum(settings.value_eps / 4 * height, SHORT**2 * effect) / bends)
+    short = xp.maximum(short, 4 * sites.MARGIN * rounding / bends)
+    steps = where(weak, where(slopes < 0, -short, short), steps)
+    needed = wanted & xp.some(doubtful | weak)
 
     def confirm(_: Array) -> Array:
         move = combined(steps, factor, site)
@@ -165,18 +184,24 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
         return xp.times(z, change) / (sign * steps * pivots)
 
     ratios = control.cond_any(needed, confirm, xp.full_like(steps, 0))
-    confirmed = doubtful & xp.some(tested & (ratios > 1 / AGREEMENT) & (ratios < AGREEMENT))
-    real = nonzero & (bends > doubt) | confirmed
+    agrees = (ratios > 1 / AGREEMENT) & (ratios < AGREEMENT)
+    confirmed, refuted = doubtful & xp.some(tested & agrees), weak & ~agrees & needed
+    # If f cannot feel it at all, nor its slope, f does not depend on that variable.
+    void = refuted & (xp.maximum(effect, slopes * slopes / bends) <= value_noise(height, settings))
+    real = nonzero & (bends > doubt) & ~void | confirmed
+    grad_felt, *kept = vectors.only_if(~void, grad_felt, pivots, factor.diagonal, lengths)
+    z = where(void[None] & ~void[:, None], 0, z)
+    factor, slopes, lengths = Factor(z, *kept, factor.count), xp.times(z, grad_felt), kept[-1]
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~real & (lengths > 0))
-    blurred, count = xp.some(confirmed & ~sharp) | fading, needed.astype(np.int32)
-    return Rank(grad_felt, slopes, rounding, doubt, real, blurred, stiffness, count)
+    blurred, count = xp.some(confirmed & ~sharp | refuted & ~void) | fading, needed.astype(np.int32)
+    return Rank(factor, grad_felt, slopes, rounding, doubt, real, blurred, stiffness, count)
 
 
 def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curvature, Array]:
     """The curvature, and the evaluations that it took besides the products."""
     known, lanes, unit = rank(factor, site, wanted, task), site.value.ndim, units(site)
-    slopes, real, height = known.slopes, known.real, abs(site.value)
+    factor, slopes, real, height = known.factor, known.slopes, known.real, abs(site.value)
     noise = sites.value_noise(site.value, known.stiffness, task.settings)
     # Without curvature, Polyak's step: no direction promises more than f has to give.
     x, way = (vectors.flatten(v, lanes) / unit for v in (site.x, site.journey))
@@ -236,6 +261,7 @@ def report(factor: Factor, site: Site, wanted: Array, task: Task) -> tuple[Curva
         stiffness=known.stiffness,
         doubt=known.doubt,
         entangled=entangled(factor.directions, factor.pivots, real, known.doubt),
+        null=where(real[:, None], 0, factor.directions * unit[None]),
         scale=scale,
         inverse=inverse,
     ), known.evaluations

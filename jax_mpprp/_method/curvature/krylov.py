@@ -148,6 +148,7 @@ def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, i
         stiffness=stiffness,
         doubt=None,
         entangled=None,
+        null=None,
         scale=site.scale
         and scaling.rescaled(site.scale, jacobi, solve.rounds > 1, solve.bend >= 0),
         inverse=None,

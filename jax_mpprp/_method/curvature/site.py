@@ -46,6 +46,7 @@ class Curvature(NamedTuple):
     stiffness: Array  # Σ Hᵢᵢxᵢ²
     doubt: Array | None  # In each pivot, if H is factored.
     entangled: Array | None  # The flat variables that have a part in the null space, if known.
+    null: Array | None  # The moves that span it, as rows among rows of 0.
     scale: Vector | None  # A scale for the run to go on in...
     inverse: Callable[[], Array] | None  # ...and a positive definite H⁻¹ in that scale.
 

@@ -17,13 +17,14 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
     x, lanes, settings = question.point.x, wanted.ndim, task.settings
     linear = task.linearize(x)[2]
     root = qr.triangular(linear.columns)
-    if task.box is not None:
-        root = where(vectors.flatten(boxes.touching(task.box, x), lanes)[:, None], 0, root)
+    if held := task.box and boxes.touching(task.box, x):
+        root = where(vectors.flatten(held, lanes)[:, None], 0, root)
     eps = max(settings.x_eps, settings.value_eps)
     solved = qr.conjugate(root, xp.full_like(question.point.value, 0), eps)
     roots = solved.weights[:, None] * solved.directions
     open_ = factor.entangled(solved.directions, solved.pivots, solved.real, solved.doubt)
     found = covariance.from_roots(roots, 1 / linear.units, wanted)
+    found = found._replace(nullity=covariance.nullity(solved.real, held, lanes))
     if linear.moments is None:
         return found, open_
     if settings.loss == "poisson":

@@ -25,8 +25,9 @@ class Findings(NamedTuple):
     edge: Array  # Next to x, f is not finite...
     broken: Array  # ...or only its gradient is not.
     rough: Array  # f jumps by more than its rounding.
+    saturated: Array  # Some direction is flat only because a function has saturated.
+    cancelled: Array  # f is the rounding of terms that are far larger than f is without them.
     # The run.
-    stationary_start: Array  # It has not moved, as the gradient is 0.
     progressing: Array  # The last verdict has led somewhere, and the run may have another.
     drifting: Array  # x has gone on growing since f became level.
     faded: Array  # f and its curvature are lost in the rounding of the terms that it began with.
@@ -36,13 +37,14 @@ def decide(found: Findings) -> Array:
     """The first rule that holds gives the status."""
     unsettled, sound = ~found.converged, ~(found.lower | found.rough | found.concave)
     return first_status(
-        (found.lower & found.stationary_start, Status.CONVERGED | Detail.SADDLE),
         (found.tail & found.resolved, Status.STALLED | Detail.RUNAWAY),
         (found.progressing & (found.lower | unsettled), Status.RUNNING),
         (found.underflows, Status.STALLED | Detail.UNDERFLOW),
         (unsettled & found.contradicted, Status.LINE_SEARCH_FAILED),
         (found.broken, Status.LINE_SEARCH_FAILED | Detail.BROKEN),
         (found.edge, Status.LINE_SEARCH_FAILED | Detail.EDGE),
+        (found.saturated, Status.STALLED | Detail.SATURATED),
+        (found.cancelled, Status.STALLED | Detail.UNRESOLVED | Detail.RUNAWAY),
         (~found.resolved, Status.STALLED | Detail.UNRESOLVED),
         (found.drifting, Status.STALLED | Detail.RUNAWAY),
         (found.plateau, Status.STALLED | Detail.FLAT),

@@ -19,6 +19,8 @@ from .probes import Profile
 
 # On its way to infinity a variable is this many times its start, and still grows by this factor.
 FAR, DRIFT = 100, 1.5
+# Along a true symmetry, the terms of a slope cancel to less than this share.
+CANCELLED = 0.05
 # Up to this many variables are named one by one, as the bits of a float32's integer.
 MOST_NAMED = 24
 
@@ -76,6 +78,8 @@ def read(
     plateau &= ~enclosed & (undetermined | (softest == 0))
     if site.active is not None:
         plateau &= vectors.max_norm(tuple(b.astype(height.dtype) for b in site.active), lanes) == 0
+    if settings.constraints:
+        plateau &= ~xp.some(question.point.aux.active)
     findings = Findings(
         converged=newton.converged & curvature.resolved,
         tolerable=newton.tolerable,
@@ -90,12 +94,26 @@ def read(
         edge=edge,
         broken=edge & check.finite_values,
         rough=rough,
-        stationary_start=(question.nit == 0) & ~sloped,
+        saturated=vectors.FALSE,
+        cancelled=vectors.FALSE,
         progressing=newton.progressing & ~(wrong | rough & newton.level),
         drifting=drifting,
         faded=~enclosed & (height + curvature.stiffness <= watch.level(site.fall, settings)),
     )
     return findings, where(newton.level, xp.minimum(growth, first_growth), np.inf)
+
+
+def revives(change: Vector, site: Site, curvature: Curvature, noise: Array) -> Array:
+    """Whether this change of the gradient gives a slope to an idle variable or a null direction."""
+    lanes, effects = noise.ndim, vectors.multiply(site.reach, change)
+    idle = blockwise(lambda w, effect: where(w < np.inf, 0, effect), curvature.jacobi, effects)
+    found = vectors.max_norm(idle, lanes) > noise
+    if curvature.null is None:
+        return found
+    flat, felt = vectors.flatten(change, lanes), abs(vectors.flatten(effects, lanes)) > noise
+    slopes, terms = xp.times(curvature.null, flat), xp.times(abs(curvature.null), abs(flat))
+    seen = xp.times(abs(curvature.null), where(felt, abs(flat), 0))
+    return found | xp.some((abs(slopes) > CANCELLED * terms) & (2 * seen > terms))
 
 
 def name(site: Site, curvature: Curvature, settings: Settings) -> tuple[Array, Array]:

@@ -74,7 +74,13 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
 
     site = inquiry.at(probed.evaluations)
     found, growth = findings.read(question, site, curvature, newton, probed, end.x, settings)
-    status, (detail, named) = decide(found), findings.name(site, curvature, settings)
+    detail, named = findings.name(site, curvature, settings)
+    asked = complete & (detail > 0) & newton.level & ~probed.lower
+    asked &= inquiry.may_be_falsely_flat(newton)
+    complete &= ~asked | (probed.evaluations < budget)
+    saturated, cancelled = inquiry.question_flatness(curvature, newton, asked & complete)
+    found = found._replace(saturated=saturated, cancelled=cancelled)
+    status = decide(found)
     # Where an exact product was not finite, the verdict is asked again.
     failed = ~xp.isfinite(newton.step + newton.by.noise) & site.exact
     status = first_status(
@@ -84,7 +90,7 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
         default=status | detail,
     )
     stepped = better & (status & Detail.VERIFIED > 0) & (not settings.lean)
-    doubted = found.plateau | found.rough | found.lower | found.tail
+    doubted = found.plateau | found.rough | found.lower | found.tail | saturated | cancelled
     if settings.lean:  # The probes have handed the one vector on.
         curvature = curvature._replace(newton=probed.move, cautious=probed.move)
     whole = step.move or newtons.aim(site, curvature, newton, settings)[0]
@@ -110,7 +116,7 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
         named=named,
         covariance=reused if settings.factored else None,
     )
-    return verdict, probed.evaluations
+    return verdict, probed.evaluations + (asked & complete)
 
 
 class _Inquiry:
@@ -232,6 +238,36 @@ class _Inquiry:
             newton.lines, no, curvature.newton, no, no, probes.blank(by.noise, used), used
         )
         return control.while_any(going, along_next_line, first)
+
+    def may_be_falsely_flat(self, newton: Newton) -> Array:
+        """An f that has fallen to 0 has nothing more to give, unless that 0 is all rounding."""
+        height, noise = abs(self.site.value), newton.by.noise
+        fallen = height <= watch.level(self.site.fall, self.task.settings)
+        return where(height <= noise, noise > 0, ~(fallen | (self.task.unsaturate is None)))
+
+    def question_flatness(
+        self, curvature: Curvature, newton: Newton, asked: Array
+    ) -> tuple[Array, Array]:
+        """Whether what looks like a symmetry comes from saturation; or from terms that cancel.
+
+        One evaluation tells. It is at x with saturation undone; or, if f is all rounding, beside
+        the origin. There an exact fit is far worse, and terms that cancel are gone.
+        """
+        site, task, noise = self.site, self.task, newton.by.noise
+        drowned, share = abs(site.value) <= noise, task.settings.x_eps**2
+
+        def measure(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = xp.select(drowned, boxes.project(task.box, vectors.scale(share, site.x)), site.x)
+            own = task.only_where(lambda: (asked, site.x))
+            value, grad, _ = (own.unsaturate or own.evaluate)(x)
+            cancelled = drowned & (value < noise) & (value * (1 / share) > share * noise)
+            if task.unsaturate is None:
+                return no, cancelled
+            change = vectors.subtract(boxes.without(site.active, grad), site.grad)
+            return ~drowned & findings.revives(change, site, curvature, noise), cancelled
+
+        no = asked & vectors.FALSE
+        return control.cond_any(asked, measure, (no, no))
 
     def at(self, event: Array) -> Site:
         """Of very many variables, what derives from x is made anew rather than kept."""

@@ -19,6 +19,8 @@ from .probes import Yardsticks
 
 # A run is sent on while it makes progress, up to this often.
 MAX_VERDICTS = 40
+# A reduction of so many roundings of f is negligible.
+FEW = 120
 # A step is long beyond this share of a variable's size.
 LONG = 1e-3
 # Beyond this share of its reach, x is not found, however coarse f is.
@@ -62,6 +64,8 @@ def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Setting
     level = reduction <= noise + rest
     tolerable = level & (step <= LONG) | (reduction <= xp.minimum(own, LONG * fall))
     tolerable &= stray <= ASTRAY
+    if settings.constraints:  # A penalty magnifies their rounding, which is no progress.
+        progressing &= ~tolerable | (evidence.verdicts == 0)
     # On a tail that falls to 0, f never becomes level.
     level |= converged | (reduction <= watch.VANISHED * site.fall)
 
@@ -134,4 +138,4 @@ def _is_negligible(
     """Whether the step is within √eps of x, and its reduction within what x's rounding causes."""
     tolerance = max(min(settings.x_eps**0.5, 3e-5), settings.x_eps)
     rounding = (2 * settings.x_eps) ** 2 * stiffness
-    return (step <= tolerance) & (reduction <= watch.value_noise(value, settings) + rounding)
+    return (step <= tolerance) & (reduction <= FEW * settings.value_eps * abs(value) + rounding)

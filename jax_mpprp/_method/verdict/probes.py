@@ -132,9 +132,12 @@ def read_check(check: Profile, by: Yardsticks, eps: float) -> Check:
     even = abs(rises - (ahead.slope - behind.slope) / 2)
     allowed = (abs(behind.slope - check.slope) + abs(check.slope)) / 16
     allowed += WALL * (by.noise + eps * by.fall)
+    # One probe may happen to end where f is level.
+    steepest = xp.maximum(abs(ahead.slope), abs(behind.slope))
+    sides = zip(misfits, (ahead, behind), strict=True)
     return Check(
         bowl=2 * abs(slopes) < -behind.slope,
-        jump=xp.maximum(misfits[0] - abs(ahead.slope), misfits[1] - abs(behind.slope)),
+        jump=xp.maximum(*(m - xp.maximum(abs(p.slope), steepest / 2) for m, p in sides)),
         wrong_slope=misfits[1] > xp.maximum(20 * even, allowed),
         edge=rises == np.inf,
         finite_values=xp.isnan(slopes),
