@@ -195,7 +195,9 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
         valid = (end.status & STATUS_BITS != Status.NONFINITE) & (end.status & Detail.EDGE == 0)
         if end.rounds:
             valid &= ~xp.some(end.point.aux.violation > end.rounds.allowed)
-        limit = end.status & (Detail.RUNAWAY | Detail.FLAT | Detail.SATURATED) > 0
+        # Far above the level, a model that has died out says nothing of the profile.
+        dead = end.status & (Detail.FLAT | Detail.SATURATED | Detail.UNDERFLOW) > 0
+        limit = (end.status & Detail.RUNAWAY > 0) | dead & (risen < (1 + NEAR) * rise)
         slope = sign * of_own(vectors.flatten(end.point.grad, lanes))
         new = Trial(distance, risen, slope, valid, loop.succeeded(end.status, settings) | limit)
         left = old.evaluations - end.nfev

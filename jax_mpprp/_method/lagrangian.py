@@ -33,6 +33,8 @@ STIFFEST = -0.6
 CLOSE, ROUNDINGS = 1e-8, 64
 # After so many rounds in a row that keep this share of the gap, one minimizes the violation alone.
 PATIENCE, STUCK = 2, 0.9
+# If that leaves only this share of the gap, the constraints may yet be met.
+TRACE = 1e-3
 MOST_ROUNDS = 60
 # The scales come from differences over this share of x, once x has moved by that one.
 PROBE_SHARE, MOVED = 1e-3, 0.3
@@ -206,6 +208,7 @@ class _Progress(NamedTuple):
     cut: Array
     blown: Array
     stuck: Array
+    unmet: Array  # A gap is left, and the round has not cut it to a trace.
     over: Array  # The round may be the last.
 
 
@@ -237,6 +240,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
         cut=cut & begun,
         blown=cut & begun & xp.some(gap > KEPT * scales),
         stuck=(now > STUCK * before) & (rounds.count > 1) & ~cut,
+        unmet=xp.some(~near) & (now > TRACE * before),
         over=~(xp.some(~close | stiff) | cut | guessed) & begun & (rounds.stuck < PATIENCE),
     )
 
@@ -267,7 +271,7 @@ def needs_verdict(run: Run, found: Survey, settings: Settings) -> Array:
     late = progress.over | progress.stuck | small & xp.some(progress.slow)
     fall = run.state.watch.first_value - run.point.value
     late |= (run.rounds.count == 1) & (fall < PROBE_SHARE * run.rounds.height)
-    doubt = where(restoring, xp.some(~progress.near), late)
+    doubt = where(restoring, progress.unmet, late)
     return proposed & doubt & ~progress.cut
 
 
@@ -357,7 +361,7 @@ def conclude(run: Run, found: Survey, succeeded: Array, task: Task) -> tuple[Run
         (rounds.count >= MOST_ROUNDS, Status.STALLED),
         (first | progress.blown, Status.RUNNING),
         ((here.value < rounds.floor) & ~xp.some(gap > KEPT * found.scales), Status.UNBOUNDED),
-        (restoring & xp.some(~progress.near), where(succeeded | level, Status.INFEASIBLE, status)),
+        (restoring & progress.unmet, where(succeeded | level, Status.INFEASIBLE, status)),
         (progress.over, status),
     )
     going = status == Status.RUNNING

@@ -123,6 +123,8 @@ def test_multipliers_are_those_of_slsqp(x64):
         {"type": "ineq", "fun": lambda x: 1 - x[0]},
         {"type": "eq", "fun": lambda x: x[1] + x[2] - 2},
     ]
-    ours = scipy.optimize.minimize(fun, np.zeros(3), method=mp.scipy_method, constraints=iter(limits))
+    ours = scipy.optimize.minimize(
+        fun, np.zeros(3), method=mp.scipy_method, constraints=iter(limits)
+    )
     # At (1, 1, 1) the gradient is (-2, 4, 4).
     np.testing.assert_allclose(ours.multipliers, [4, 2], 1e-6)
