@@ -12,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 import jax_mpprp as mp
-from jax_mpprp._engine import choice, kernel
+from jax_mpprp._engine import choice
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -20,12 +20,9 @@ os.environ["MPLBACKEND"] = "Agg"
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Compiling is nearly all of the tests' time, and this halves it. Subprocesses inherit the flags.
-# Tests with the fixture `optimized` compile their kernels as users do.
 _QUICK = " --xla_backend_optimization_level=0"
 _QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK
-_LEVEL = kernel.COMPILER_OPTIONS["xla_backend_optimization_level"]
-kernel.COMPILER_OPTIONS["xla_backend_optimization_level"] = 0
 
 # Tracing makes millions of objects, and the collector would keep walking all that are cached.
 gc.set_threshold(100_000, 20, 100)
@@ -60,11 +57,6 @@ def _engine(request):
 @pytest.fixture
 def compiled(monkeypatch):
     monkeypatch.setattr(choice, "COMPILING", -1)
-
-
-@pytest.fixture
-def optimized(monkeypatch):
-    monkeypatch.setitem(kernel.COMPILER_OPTIONS, "xla_backend_optimization_level", _LEVEL)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import jax_mpprp as mp
-from jax_mpprp._engine import choice, kernel
+from jax_mpprp._engine import choice
 from jax_mpprp._engine.cores import available_cores
 
 from .peers import DENSE, LEAST_SQUARES, MAX_STEPS, PEERS

@@ -14,11 +14,10 @@ from jax_mpprp._solver.options import Options
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    ["_backend"],
+    ["_backend", "_llvm"],
     ["_method"],
     ["_data"],
     ["_objective", "_stored"],
-    ["_xla"],
     ["_engine"],
     ["_solver"],
     ["_adapters", "_batch"],

@@ -17,12 +17,10 @@ Join = Callable[[Array, Array], Array]
 Tree = TypeVar("Tree")
 Output = TypeVar("Output")
 
-# From this many elements on, XLA:CPU hands a sum to a threaded library, which a kernel cannot call.
+# From this many elements on, XLA:CPU hands a sum to a threaded library.
 LIBRARY_SIZE = 4096
 # LLVM unrolls a reduction of up to this many terms, and then vectorizes it over the lanes.
 UNROLLED_TERMS = 12
-# XLA fuses what leads up to a sum into at most this many of its terms.
-MOST_SLABS = 15
 # Folding by this factor makes a pass over a million variables a quarter faster.
 FOLD = 8
 
@@ -33,7 +31,7 @@ _in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 
 def in_kernel() -> bool:
-    """Whether what is being traced will be one native CPU function."""
+    """Whether what is being traced is for our own generator, and not for XLA."""
     return _in_kernel.get()
 
 
@@ -52,7 +50,7 @@ def stored(array: Array) -> Array:
     XLA repeats cheap operations in every result that uses them, but never a division. It cannot
     see that this one is by 1. LLVM can, and drops it.
     """
-    if array.dtype not in (np.float32, np.float64):
+    if in_kernel() or array.dtype not in (np.float32, np.float64):
         return array
     bits = lax.bitcast_convert_type(array, f"uint{8 * array.dtype.itemsize}")
     one = np.ones((), bits.dtype)
@@ -62,6 +60,8 @@ def stored(array: Array) -> Array:
 
 def once(condition: Array) -> Array:
     """`stored`, for a decision that steers many fields."""
+    if in_kernel():
+        return condition
     return lax.gt(stored(lax.convert_element_type(condition, np.float32)), np.float32(0))
 
 
@@ -121,50 +121,13 @@ def product(left: Array, right: Array, axis: int = -1) -> Array:
     def at(precision: str) -> Callable[[], Array]:
         return lambda: jnp.tensordot(left, right, (axis, 0), precision=precision)
 
-    if in_kernel():
-        return at("default")()
     return lax.platform_dependent(cpu=at("default"), default=at("highest"))
-
-
-def long_reduction(array: Array, join: Join, neutral: float, axes: Sequence[int]) -> Array:
-    """A reduction that a kernel takes at any size: no library is asked to reduce two arrays."""
-    first = jnp.asarray(neutral, array.dtype)
-    operands = array, jnp.full_like(array, neutral)
-    return join(*lax.reduce(operands, (first, first), lambda a, b: tuple(map(join, a, b)), axes))
-
-
-def lanewise_reduction(array: Array, join: Join, axes: Sequence[int]) -> Array:
-    """A reduction that a kernel vectorizes over the lanes on the last axis.
-
-    XLA's own loops over the terms innermost, and stays scalar. This form evaluates 13
-    Lennard-Jones atoms seven times as fast.
-    """
-    lanes = array.shape[-1]
-    if join is lax.add and len(axes) == array.ndim - 1 and array.size > MOST_SLABS * lanes:
-        ones = jnp.ones(array.size // lanes, array.dtype)
-        return product(ones, array.reshape(-1, lanes))
-    for axis in axes:
-        array = _by_slabs(array, join, axis)
-    return lax.squeeze(array, axes)
 
 
 def folded(terms: Array, join: Join) -> Array:
     """Fewer terms with the same reduction. Those given need then never be written to memory."""
-    return jnp.concatenate(_fold(terms.reshape(-1), join, 0, FOLD))
-
-
-def _by_slabs(terms: Array, join: Join, axis: int) -> Array:
-    if terms.shape[axis] == 1:
-        return terms
-    parts = _fold(terms, join, axis, MOST_SLABS)
-    return functools.reduce(join, [_by_slabs(part, join, axis) for part in parts])
-
-
-def _fold(terms: Array, join: Join, axis: int, most: int) -> list[Array]:
-    """Up to `most` equal slabs of the rows joined into one, and then any rows left over."""
-    length = terms.shape[axis]
-    height = math.ceil(length / most)
-    end = length - length % height
-    slabs = [lax.slice_in_dim(terms, i, i + height, axis=axis) for i in range(0, end, height)]
-    rest = [lax.slice_in_dim(terms, end, length, axis=axis)] if end < length else []
-    return [stored(functools.reduce(join, slabs)), *rest]
+    terms = terms.reshape(-1)
+    height = math.ceil(len(terms) / FOLD)
+    end = len(terms) - len(terms) % height
+    slabs = [terms[i : i + height] for i in range(0, end, height)]
+    return jnp.concatenate([stored(functools.reduce(join, slabs)), terms[end:]])

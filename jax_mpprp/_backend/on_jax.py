@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -90,8 +89,6 @@ def anywhere(holds: Array) -> Array:
 
 def some(marks: Array) -> Array:
     """Whether any along the first axis holds."""
-    if hints.in_kernel() and marks.ndim > 1:
-        return reduce((), [marks.astype(np.float32)], marks.ndim - 1)[0] > 0
     return lax.reduce_or(marks, (0,))
 
 
@@ -187,14 +184,14 @@ def combine(weights: Array, rows: Array) -> Array:
     if weights.ndim == 1 and len(weights) > hints.UNROLLED_TERMS:  # A sweep would stay scalar.
         return hints.product(weights, rows)
     terms = rows * _along(weights, rows.shape, 0)
-    return _reduce([terms], [lax.add], (0,), weights.ndim - 1)[0]
+    return _reduce([terms], [lax.add], (0,))[0]
 
 
 def times(matrix: Array, v: Array) -> Array:
     """M·v."""
     if v.ndim == 1 and len(v) > hints.UNROLLED_TERMS:
         return hints.product(matrix, v)
-    return _reduce([matrix * _along(v, matrix.shape, 1)], [lax.add], (1,), v.ndim - 1)[0]
+    return _reduce([matrix * _along(v, matrix.shape, 1)], [lax.add], (1,))[0]
 
 
 def outer(u: Array, v: Array) -> Array:
@@ -209,7 +206,7 @@ def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
 
 def gram(rows: Array) -> Array:
     """MᵀM."""
-    if rows.ndim == 2 and not hints.in_kernel():
+    if rows.ndim == 2:
         return hints.product(rows, rows, 0)
 
     def add_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -246,13 +243,8 @@ def reduce(
     terms = [*(_real_product(u, v) for u, v in pairs), *map(jnp.abs, peaks)]
     axes = tuple(range(terms[0].ndim - lane_axes))
     threaded = terms[0].size >= LIBRARY_SIZE and not hints.in_kernel()
-    if hints.in_kernel() and _is_long(terms[0], axes):
-        # The bits of magnitudes have their order, with NaN on top. Only so is a maximum vectorized.
-        count, dtype = len(pairs), terms[0].dtype
-        found = _reduce([*terms[:count], *map(bits, terms[count:])], joins, axes, lane_axes)
-        return [*found[:count], *(lax.bitcast_convert_type(peak, dtype) for peak in found[count:])]
     if not (threaded or is_sharded(terms[0])):
-        return _reduce(terms, joins, axes, lane_axes)
+        return _reduce(terms, joins, axes)
     if terms[0].size >= FOLDED_SIZE and not (lane_axes or is_sharded(terms[0])):
         terms, axes = [*map(hints.folded, terms, joins)], (0,)
     reductions = [jnp.sum] * len(pairs) + [jnp.max] * len(peaks)
@@ -263,20 +255,10 @@ def _real_product(a: Array, b: Array) -> Array:
     return (a.conj() * b).real if a.dtype.kind == "c" or b.dtype.kind == "c" else a * b
 
 
-def _reduce(
-    terms: Sequence[Array], joins: Sequence[Join], axes: Sequence[int], lane_axes: int
-) -> Sequence[Array]:
+def _reduce(terms: Sequence[Array], joins: Sequence[Join], axes: Sequence[int]) -> Sequence[Array]:
     """Several reductions of arrays of one shape, each from 0."""
-    if hints.in_kernel() and lane_axes and _is_long(terms[0], axes):
-        return [hints.lanewise_reduction(*pair, axes) for pair in zip(terms, joins, strict=True)]
-    if hints.in_kernel() and len(terms) == 1 and terms[0].size >= LIBRARY_SIZE:
-        return [hints.long_reduction(terms[0], joins[0], 0, axes)]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return lax.reduce(list(terms), zeros, functools.partial(_join, joins), axes)
-
-
-def _is_long(terms: Array, axes: Sequence[int]) -> bool:
-    return math.prod(terms.shape[axis] for axis in axes) > hints.UNROLLED_TERMS
 
 
 def _join(joins: Sequence[Join], left: Sequence[Array], right: Sequence[Array]) -> list[Array]:

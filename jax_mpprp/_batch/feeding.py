@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 
 from .._engine import choice, devices, kernel, pacing, plan, stream
 from .._engine.cores import available_cores
+from .._engine.feeder import Feeder
 from .._engine.host_pool import HostPool
+from .._engine.kernel_pool import KernelPool
 from .._engine.ledger import Ledger
-from .._engine.pool import Pool
-from .._engine.program import Feeder, Program
+from .._engine.program import Program
 from .._method.run import Run, Tuning
 from .._method.status import Detail, Status
 from .._objective.limits import MAX_BUDGET
@@ -72,7 +73,7 @@ def _prefers_numpy(call: Call, tuning: Tuning, on_cpu: bool) -> bool:
         return True
     each = choice.typical_evaluations(objective, tuning)
     cost = choice.of_batch(objective, call.batch.runs * each, 2 * each)
-    return not choice.account(objective, "batch").compiles(cost)
+    return not choice.compiles_batch(objective, cost)
 
 
 def _run_the_rest(
@@ -90,11 +91,11 @@ def _run_the_rest(
     def run(feeder: Feeder, patience: float = math.inf) -> None:
         nonlocal deadline
         if how.time_limit is not None:
-            feeder.wait()
+            feeder.prepare()
             deadline = min(deadline, pacing.running_time() + how.time_limit)
         flow = stream.Stream(feeder, call.batch, ledger, call.data, tuning, patience)
         seconds = None if how.time_limit is None else deadline - pacing.running_time()
-        flow.run(threads if feeder.pool.plan.threaded else 1, how.progress, seconds, between)
+        flow.run(threads if feeder.plan.threaded else 1, how.progress, seconds, between)
         feeder.wait()
 
     def with_numpy(alone: bool) -> Feeder:
@@ -119,20 +120,18 @@ def _run_the_rest(
 
 def _compiled(call: Call, tuning: Tuning, how: Execution) -> Feeder:
     objective, batch, data, mesh = call.entry.objective, call.batch, call.data, how.mesh
-    runs = batch.runs
-    if how.engine == "auto" and how.checkpoint is None:  # A resumed batch has no earlier ones.
-        runs = choice.account(objective, "batch").first_compiled(runs)
-    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size, runs)
+    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size)
 
-    def build(use_kernel: bool) -> Program:
-        pool = Pool(objective, chosen if use_kernel else plan.without_kernel(objective, chosen))
+    def build() -> Feeder:
+        if chosen.kernel:
+            return KernelPool(objective, chosen, batch, data, tuning)
         with jax.set_mesh(None):  # The caller's may have other types of axes.
-            return Program(pool, mesh and devices.automatic(mesh), batch, data, tuning)
+            return Program(objective, chosen, batch, data, tuning, mesh and devices.automatic(mesh))
 
     placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
     context = jax.default_device.value, current_context(), *placement
     key = "stream", chosen, mesh, len(batch.rows), batch.box is None, context
-    return call.entry.program(key, lambda: kernel.attempt(build, chosen.kernel))
+    return call.entry.program(key, build)
 
 
 def _blame(call: Call, outcomes: Run[None]) -> str:

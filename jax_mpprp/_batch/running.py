@@ -94,15 +94,15 @@ def run_batch(
         result = restore(result, x.skeleton, [*map(spread, owned(x.data))], note)
         return with_starts(result, variables and _sample(variables, objective.layout.size))
 
-    def choose(arrays: PyTree) -> plan.Plan:
-        return plan.choose(objective, how.engine, mesh, arrays, problems.row_size, math.prod(shape))
+    def choose(engine: str = how.engine) -> plan.Plan:
+        return plan.choose(objective, engine, mesh, (inputs, common), problems.row_size)
 
     with devices.at(home):
-        if how.engine == "kernel" and not choose((inputs, common)).kernel:
+        if how.engine == "kernel" and not choose().kernel:
             warn_of_kernel(stacklevel=5)
         if in_one_piece:
-            chosen = choose((inputs, common))
-            build = functools.partial(traced.program, objective, chosen, mesh)
+            chosen = choose(), choose("lanes")
+            build = functools.partial(traced.program, objective, *chosen, mesh)
             return finish(entry.program(("traced", chosen, mesh), build)(owned(inputs), *common))
         variables, *others = jax.tree.map(devices.to_host, inputs)
         batch = Batch(objective.layout.pack(variables), *others)

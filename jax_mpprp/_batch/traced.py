@@ -1,13 +1,14 @@
 """A whole batch as one JAX computation, for use under a caller's jit, vmap or grad."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._engine import devices, kernel, switches
+from .._engine import devices, kernel, kernel_pool, switches
 from .._engine.batch import Batch, Job, job_data
-from .._engine.plan import Plan, without_kernel
+from .._engine.plan import Plan
 from .._engine.pool import Pool
 from .._method.run import PyTree, Run, Tuning
 from .._method.vectors import Vector
@@ -15,23 +16,24 @@ from .._objective.objective import Data, Objective
 from .._solver import derivatives
 
 
-def program(objective: Objective, plan: Plan, mesh: Mesh | None) -> Callable[..., Run[None]]:
-    """A function of ((variables, fixed, rows, t, box, observations), shared data, tuning)."""
+def program(
+    objective: Objective, plan: Plan, plain: Plan, mesh: Mesh | None
+) -> Callable[..., Run[None]]:
+    """A function of ((variables, fixed, rows, t, box, observations), shared data, tuning).
 
-    def engine(plan: Plan) -> Callable[..., Run[None]]:
-        def run(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Run[None]:
-            count = len(jobs.t)
-            share = -(-count // (1 if mesh is None else mesh.size))
-            pool = Pool(objective, plan._replace(lanes=min(plan.lanes, share)))
-            if mesh is None:
-                return pool.solve_all(starts, jobs, count, data, tuning)
-            return devices.solve_all(pool, devices.automatic(mesh), starts, jobs, data, tuning)
+    Under a caller's vmap it follows the `plain` plan.
+    """
 
-        return run
+    def in_lanes(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Run[None]:
+        count = len(jobs.t)
+        share = -(-count // (1 if mesh is None else mesh.size))
+        pool = Pool(objective, plain._replace(lanes=min(plain.lanes, share)))
+        if mesh is None:
+            return pool.solve_all(starts, jobs, count, data, tuning)
+        return devices.solve_all(pool, devices.automatic(mesh), starts, jobs, data, tuning)
 
-    run = engine(plan)
-    if plan.kernel:
-        run = kernel.unless_vmapped(run, engine(without_kernel(objective, plan)))
+    native = functools.partial(kernel_pool.solve_all, objective, plan.lanes)
+    run = kernel.unless_vmapped(native, in_lanes) if plan.kernel else in_lanes
 
     @switches.solver_code(objective)
     def solve(inputs: PyTree, data: Data, tuning: Tuning) -> Run[None]:

@@ -17,6 +17,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.hints import Output
 from .._data.arrays import owned
 from .._data.inputs import Split, Static, is_key, is_traced
 from .._method.box import Box
@@ -28,9 +29,7 @@ from .._objective.objective import Data, Function, Objective, Signature
 from .._objective.reading import trace_objective
 from .._objective.recent import Recent
 from .._objective.tracing import current_context, is_live
-from .._xla import operations
-from . import kernel, pacing
-from .kernel import Output
+from . import pacing
 
 
 class Entry(NamedTuple):
@@ -74,23 +73,15 @@ class Entry(NamedTuple):
         return self.programs[key]
 
     def call(
-        self,
-        name: Hashable,
-        on_cpu: bool,
-        build: Callable[[bool], Callable[..., Output]],
-        *inputs: PyTree,
+        self, key: Hashable, build: Callable[[], Callable[..., Output]], *inputs: PyTree
     ) -> Output:
-        """Runs a program for one run. `build(use_kernel)` makes it, the first time."""
-        if (name, on_cpu) in self.programs:
-            return self.programs[name, on_cpu](*inputs)
-
-        def first_call(use_kernel: bool) -> Output:
-            output = (program := build(use_kernel))(*inputs)
-            self.programs[name, on_cpu] = program
-            return output
-
+        """Runs a program that compiles in its first call."""
+        if key in self.programs:
+            return self.programs[key](*inputs)
         with pacing.compiling():
-            return kernel.attempt(first_call, on_cpu and operations.most_lanes(self.objective) > 0)
+            output = (program := build())(*inputs)
+        self.programs[key] = program
+        return output
 
 
 class _Compiled(NamedTuple):

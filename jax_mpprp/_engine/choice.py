@@ -8,9 +8,12 @@ import weakref
 
 from .._method.run import Tuning
 from .._objective.objective import Objective
+from . import kernel
 
-# What compiling the solver takes, and how much of it all earlier calls may lose on NumPy.
+# What compiling the solver takes XLA, and how much all earlier calls may lose on NumPy.
 COMPILING, PATIENCE = 3.0, 0.4
+# A batch's kernel takes this share of that, beyond the objective alone.
+KERNEL_SHARE = 0.1
 # What a pass on NumPy takes beyond a compiled one: in any case, for one run and for a chunk...
 PASS, CHUNK_PASS = 2.2e-4, 1e-3
 # ...and in each run: in any case, for each variable, for each number of its metric, and for each
@@ -28,12 +31,7 @@ class Account:
     """What the calls of one kind have lost on NumPy, for one objective."""
 
     def __init__(self) -> None:
-        self.lost, self._runs = 0.0, 0
-
-    def first_compiled(self, runs: int) -> int:
-        """The size of the first compiled batch. All are planned for it, so none compiles anew."""
-        self._runs = self._runs or runs
-        return self._runs
+        self.lost = 0.0
 
     def compiles(self, cost: float) -> bool:
         """Whether a call that would lose this much is compiled. All later ones then are."""
@@ -47,6 +45,11 @@ _accounts: weakref.WeakKeyDictionary[Objective, dict[str, Account]] = weakref.We
 
 def account(objective: Objective, kind: str) -> Account:
     return _accounts.setdefault(objective, {}).setdefault(kind, Account())
+
+
+def compiles_batch(objective: Objective, cost: float) -> bool:
+    soon = cost > KERNEL_SHARE * COMPILING and kernel.reach(objective).batch
+    return account(objective, "batch").compiles(math.inf if soon else cost)
 
 
 def typical_evaluations(objective: Objective, tuning: Tuning) -> float:

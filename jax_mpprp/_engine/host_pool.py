@@ -10,14 +10,14 @@ import numpy as np
 from .._backend import running_on_numpy
 from .._method.run import PyTree, Run, Task, Tuning
 from .._method.status import Detail, Status
-from .._objective.objective import Data, Objective
-from . import host, loop, profile, switches
+from .._method.vectors import TRUE
+from .._objective.objective import Data
+from . import host, loop, stages, switches
 from .batch import Batch, Job, take
 from .cache import Entry
-from .packing import Table
+from .feeder import Chunk, Feeder
+from .packing import Packing
 from .plan import Plan
-from .pool import Chunk, Pool
-from .program import Feeder
 
 # Fewer runs leave each NumPy call to its overhead, and more leave the cache.
 CHUNK_BYTES, CHUNK_RUNS, RUNS_ONE_BY_ONE = 2**23, 4096, 64
@@ -31,8 +31,6 @@ LEFT_SHARE = 1 / 8
 # A block of the objective with more work than this is worth a thread.
 THREADED_WORK = 3e5
 
-Step = Callable[[Objective, Run, Task], Run]
-
 
 class HostPool(Feeder):
     """`plan.lanes` is the width of the objective's blocks. `alone`, runs are made one by one."""
@@ -40,11 +38,12 @@ class HostPool(Feeder):
     def __init__(
         self, entry: Entry, plan: Plan, batch: Batch, data: Data, alone: bool, threads: int
     ) -> None:
-        super().__init__(Pool(entry.objective, plan._replace(threaded=False)), None)
-        self.objective, self.alone = entry.objective, alone
+        super().__init__(entry.objective, plan._replace(threaded=False), batch)
+        self.packing, self.alone = Packing(self.blank), alone
         jacobian = entry.objective.jacobian_size * entry.objective.layout.dtype.itemsize
         self.capacity = min(CHUNK_BYTES // (self.run_bytes(batch, copies=4) + jacobian), CHUNK_RUNS)
-        if alone or self.capacity < 2 or sum(map(len, self.pool.blank)) > MOST_IN_LANES:
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.blank))
+        if alone or self.capacity < 2 or numbers > MOST_IN_LANES:
             self.alone, self.capacity = True, min(max(self.capacity, 1), RUNS_ONE_BY_ONE)
         self.lanes = self.capacity
         job = batch.jobs(np.zeros(1, np.int32))[1]
@@ -69,20 +68,16 @@ class HostPool(Feeder):
 
     def __call__(
         self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Table, float]]:
-        (chunk,), objective = chunks, self.objective
-        sweep = _Worktable(self, chunk, common[0], common[1], is_over)
-        tuning, settings = sweep.tuning, objective.settings
+    ) -> list[tuple[Run, float]]:
+        sweep = _Worktable(self, chunks[0], common[0], common[1], is_over)
+        first, *later = stages.of(self.objective)
         with running_on_numpy(), contextlib.suppress(host.Cut):
-            passes = sweep.passes(passes)
-            if passes <= 0 and not self.alone and sweep.is_mostly_active():
-                return [(sweep.table, passes)]  # A verdict takes as long for few runs as for many.
-            sweep.once(lambda run: loop.awaits_verdict(run, tuning), loop.settle)
-            if settings.errors:
-                sweep.once(lambda run: loop.awaits_covariance(run, settings), loop.with_covariance)
-            if settings.intervals:
-                sweep.once(lambda run: loop.awaits_interval(run, settings), profile.search)
-        return [(sweep.table, passes)]
+            passes = sweep.passes(first, passes)
+            # A verdict takes as long for few runs as for many.
+            if passes > 0 or self.alone or not sweep.is_mostly_active():
+                for stage in later:
+                    sweep.once(stage)
+        return [(self.packing.unpack(sweep.table), passes)]
 
 
 class _Worktable:
@@ -92,22 +87,21 @@ class _Worktable:
         self, pool: HostPool, chunk: Chunk, data: Data, tuning: Tuning, is_over: Callable[[], bool]
     ) -> None:
         self.pool, self.jobs, self.data, self.tuning = pool, chunk.jobs, data, tuning
-        self.packing, self.is_over = pool.pool.packing, is_over
-        self.table = tuple(block[: chunk.count].copy() for block in chunk.table)
+        self.packing, self.is_over = pool.packing, is_over
+        self.table = self.packing.pack(chunk.table)
         self.columns = [np.moveaxis(leaf, 0, -1) for leaf in self.packing.leaves(self.table)]
 
-    def passes(self, budget: float) -> float:
-        active = functools.partial(loop.active, tuning=self.tuning)
-        for rows in self._groups(active):
+    def passes(self, stage: stages.Stage, budget: float) -> float:
+        for rows in self._groups(stage):
             full = len(rows) > max(self.pool.capacity / 2, 1)
             fewest = LEFT_SHARE * len(rows) * full
             while len(rows) > fewest and budget > 0:
                 (run, task), busy = self._load(rows, lambda: None), np.arange(len(rows))
                 while len(busy) > BUSY_SHARE * len(rows) and budget > 0:
-                    run = self._step(loop.advance, run, task)
+                    run = self._step(stage, run, task)
                     budget = 0 if self.is_over() else budget - 1
                     # A lane that has stopped steps along, after its run has been put away.
-                    going = np.atleast_1d(active(run))[busy]
+                    going = np.atleast_1d(stage.is_due(run, self.tuning))[busy]
                     self._store(run, rows, busy[~going])
                     busy = busy[going]
                 self._store(run, rows, busy)
@@ -118,15 +112,15 @@ class _Worktable:
         active = loop.active(self.packing.unpack(self.table), self.tuning)
         return bool(active.mean() > LEFT_SHARE)
 
-    def once(self, wants: Callable[[Run], PyTree], step: Step) -> None:
-        for rows in self._groups(wants):
+    def once(self, stage: stages.Stage) -> None:
+        for rows in self._groups(stage):
             with running_on_numpy(self._listen):
-                run = self._step(step, *self._load(rows, self._listen))
+                run = self._step(stage, *self._load(rows, self._listen))
             self._store(run, rows, np.arange(len(rows)))
 
-    def _step(self, step: Step, run: Run, task: Task) -> Run:
+    def _step(self, stage: stages.Stage, run: Run, task: Task) -> Run:
         try:
-            return step(self.pool.objective, run, task)
+            return stage.step(run, task, TRUE)
         except Exception as error:
             if isinstance(error, host.Cut) or not (
                 self.pool.alone and self.pool.objective.may_raise
@@ -140,8 +134,8 @@ class _Worktable:
         if self.is_over():
             raise host.Cut
 
-    def _groups(self, wants: Callable[[Run], PyTree]) -> list[np.ndarray]:
-        rows = np.flatnonzero(wants(self.packing.unpack(self.table)))
+    def _groups(self, stage: stages.Stage) -> list[np.ndarray]:
+        rows = np.flatnonzero(stage.is_due(self.packing.unpack(self.table), self.tuning))
         return list(rows[:, None]) if self.pool.alone else [rows] * bool(len(rows))
 
     def _load(self, rows: np.ndarray, listen: host.Listen) -> tuple[Run, Task]:

@@ -1,66 +1,79 @@
-"""Compiling a whole loop into one native CPU kernel.
+"""The kernel: where it applies, and one run as a single native function under a trace."""
 
-XLA:CPU dispatches each operation of a loop body separately, which costs far more than the
-arithmetic of a small problem. A call marked with two frontend attributes is emitted as one
-function instead. That is an XLA internal, which only speed needs. `operations` says what fits.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.core
-import jax.numpy as jnp
 
+from .. import _llvm
 from .._backend import hints
-from .._backend.hints import Output, once
-from .._data.inputs import is_key
-from .._method.run import Leaf, PyTree
+from .._backend.hints import Output
+from .._method.run import PyTree
+from .._objective import cost
+from .._objective.objective import Objective
 from .._objective.tracing import is_live
+from . import loop
 
-# XLA keeps to 256-bit registers unless told otherwise, and its default level 3 takes half as long
-# again to compile a kernel that is no faster. Only an outermost jit takes options.
-COMPILER_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
-ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# To XLA an operation is large if its inputs and outputs have twice as many bytes.
-LARGE_BYTES = 2**17
+# Beyond so many numbers in an array, or operations in an evaluation, XLA's libraries are faster.
+MOST_ELEMENTS, MOST_WORK = 2**16, 1e7
+# A single run has scalar elementary functions, so there they win sooner. A variable counts as work.
+MOST_WORK_ALONE, WORK_PER_VARIABLE = 2e5, 20
+# The registers that a program may spill to the stack, and the time to compile it, grow with this.
+MOST_WRITTEN = 40_000
+
+
+class Reach(NamedTuple):
+    batch: bool
+    alone: bool
+
+
+_reaches: weakref.WeakKeyDictionary[Objective, Reach] = weakref.WeakKeyDictionary()
+
+
+def reach(objective: Objective) -> Reach:
+    """Whether a kernel takes a batch of it, and a single run."""
+    if objective not in _reaches:
+        takes = _takes(objective)
+        work = objective.work + WORK_PER_VARIABLE * objective.layout.size
+        _reaches[objective] = Reach(takes, takes and work <= MOST_WORK_ALONE)
+    return _reaches[objective]
+
+
+def _takes(objective: Objective) -> bool:
+    settings = objective.settings
+    if objective.work > MOST_WORK or objective.varying or settings.errors and not settings.factored:
+        return False
+    if not (objective.layout.joined and objective.layout.size <= MOST_ELEMENTS and _llvm.host()):
+        return False
+    equations = list(objective.equations())
+    state = jax.tree.leaves(loop.start(objective, objective.layout.zeros()))
+    sizes = [math.prod(shape) for e in equations for shape in cost.shapes(e.outvars)]
+    return (
+        all(map(_llvm.accepts, equations))
+        and all(_llvm.is_known(leaf.dtype) for leaf in state)
+        and max(sizes + [leaf.size for leaf in state]) <= MOST_ELEMENTS
+        and sum(min(size, _llvm.UNROLLED) for size in sizes) <= MOST_WRITTEN
+    )
 
 
 def as_kernel(function: Callable[..., Output]) -> Callable[..., Output]:
-    """`function` as one kernel. Call it under jit."""
+    """`function` as one native call; but plain under a caller's vmap."""
 
     def call(*args: PyTree) -> Output:
-        leaves, treedef = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
+        with hints.tracing_kernel():
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
+        results = _llvm.Kernel(closed).once(*jax.tree.leaves(args))
+        return jax.tree.structure(outputs).unflatten(results)
 
-        def body(*filled: Leaf) -> Output:
-            source = iter(_read_all(filled))
-            full = (
-                next(source) if leaf.size else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves
-            )
-            with hints.tracing_kernel():
-                return function(*treedef.unflatten(full))
-
-        # XLA would move constants into the call, and abort on large ones or on what is left.
-        operands = jax.lax.optimization_barrier([leaf for leaf in leaves if leaf.size])
-        return _marked(jax.jit(body)(*operands))
-
-    return call
-
-
-def _marked(outputs: Output) -> Output:
-    """Without the marks, the call is an ordinary one."""
-    try:
-        from jax.experimental.xla_metadata import set_xla_metadata
-
-        return set_xla_metadata(outputs, **ATTRIBUTES)  # pyright: ignore[reportReturnType]
-    except (ImportError, TypeError):
-        return outputs
+    return unless_vmapped(call, function)
 
 
 def unless_vmapped(
     fast: Callable[..., Output], plain: Callable[..., Output]
 ) -> Callable[..., Output]:
-    """`fast`, but `plain` under a caller's vmap, whose operations a kernel may not take."""
     function = jax.custom_batching.custom_vmap(fast)
 
     @function.def_vmap
@@ -70,58 +83,6 @@ def unless_vmapped(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
-
-
-def either(function: Callable[..., Output], use_kernel: bool) -> Callable[..., Output]:
-    return unless_vmapped(as_kernel(function), function) if use_kernel else function
-
-
-def attempt(build: Callable[[bool], Output], use_kernel: bool) -> Output:
-    """`build(use_kernel)`, and again without the kernel should XLA refuse it."""
-    try:
-        return build(use_kernel)
-    except jax.errors.JaxRuntimeError:
-        if not use_kernel:
-            raise
-        return build(False)
-
-
-def _read_all(arrays: Sequence[Leaf]) -> list[Leaf]:
-    """The same arrays, with the integer scalars (budgets, which steer the loop) tied to all.
-
-    XLA aborts the process if a kernel has a parameter that nothing reads.
-    """
-    always = once(jnp.asarray(sum(map(_glance, arrays)) >= 0))
-    return [
-        jnp.where(always, a, 0) if a.shape == () and a.dtype == jnp.int32 else a for a in arrays
-    ]
-
-
-def _glance(array: Leaf) -> Leaf:
-    """0 or 1, which XLA cannot know without the array."""
-    if is_key(array):
-        array = jax.random.key_data(array)
-    return array[(0,) * array.ndim].astype(bool).astype(jnp.int32)
-
-
-def are_large(arrays: Sequence[Leaf]) -> bool:
-    return sum(array.size * array.dtype.itemsize for array in arrays) >= LARGE_BYTES
-
-
-def in_turn() -> Callable[..., Leaf]:
-    """`turn(access, index, *arrays)` is `access(index, *arrays)`, but after the last large one.
-
-    XLA breaks a kernel up if a loop in it could work on two large arrays at once.
-    """
-    last: list[Leaf] = []
-
-    def turn(access: Callable[..., Leaf], index: Leaf, *arrays: Leaf) -> Leaf:
-        if not hints.in_kernel() or not are_large(arrays):
-            return access(index, *arrays)
-        last.append(access(hints.after(_glance(last[-1]), index) if last else index, *arrays))
-        return last[-1]
-
-    return turn
 
 
 def runs_on_cpu(arrays: PyTree) -> bool:

@@ -113,14 +113,6 @@ def unfinished(run: Run, tuning: Tuning) -> Array:
     return active(run, tuning) | awaits_verdict(run, tuning)
 
 
-def pending(run: Run, tuning: Tuning, settings: Settings) -> Array:
-    """Whether anything is left to do, the errors included."""
-    more = unfinished(run, tuning)
-    if run.covariance is not None:
-        more |= awaits_covariance(run, settings)
-    return more if run.interval is None else more | awaits_interval(run, settings)
-
-
 def settle(objective: Objective, run: Run, task: Task, most: Leaf = None) -> Run:
     """Passes the verdict in at `most` so many evaluations. A lane with none comes back garbled."""
     budget = task.tuning.maxfev - run.nfev

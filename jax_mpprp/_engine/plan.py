@@ -1,25 +1,19 @@
 """Choosing the engine and the number of lanes, from the size of the objective."""
 
 import math
+import weakref
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh
 
+from .. import _llvm
 from .._method.run import PyTree
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
-from .._xla import operations
 from . import kernel
 
-# The best of 16 to 128 on the workloads of bench/: more lanes overflow the first-level cache.
-KERNEL_LANES = 32
-# With this many variables or more, one run fills the vector registers itself; unless the
-# objective does this much work for each, as it then has short inner axes, such as those of pairs.
-KERNEL_VECTOR_SIZE, LANE_WORK = 32, 100
-# So many runs are worth a pool's longer compiling, unless the data of each are this long.
-MANY_RUNS, LONG_DATA = 500, 128
 # Outside a kernel each operation costs a dispatch, which arrays of this many elements outweigh.
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
 # The lanes of a pool hold this much of their runs' own data at most.
@@ -39,14 +33,19 @@ class Plan(NamedTuple):
     on_cpu: bool = True
 
 
-def choose(
-    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int, runs: int
-) -> Plan:
-    """Each lane also holds the `row_size` numbers of its run's own data.
+_cpu_plans: weakref.WeakKeyDictionary[Objective, Plan] = weakref.WeakKeyDictionary()
 
-    Only "auto" heeds the number of `runs`: a named engine pins the digits.
-    """
-    plan = _for_objective(objective, engine, mesh, arrays, engine != "auto" or runs >= MANY_RUNS)
+
+def choose(
+    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int
+) -> Plan:
+    """Each lane also holds the `row_size` numbers of its run's own data."""
+    on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    wanted = on_cpu and mesh is None and engine != "lanes" and row_size <= kernel.MOST_ELEMENTS
+    if wanted and kernel.reach(objective).batch and (machine := _llvm.host()):
+        # The lanes fill one vector register. Two are no faster, and take longer to compile.
+        return Plan(True, machine.width // objective.layout.dtype.itemsize, threaded=True)
+    plan = _without_kernel(objective, on_cpu, threaded=mesh is None)
     most = (CPU_ROW_ELEMENTS if plan.on_cpu else ACCELERATOR_ELEMENTS) // max(row_size, 1)
     if not objective.batchable or most < FEWEST_LANES:
         return plan._replace(lanes=1)
@@ -66,61 +65,19 @@ def for_numpy(objective: Objective, row_size: int) -> Plan:
     )
 
 
-def _for_objective(
-    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, many: bool
-) -> Plan:
+def _without_kernel(objective: Objective, on_cpu: bool, threaded: bool) -> Plan:
     if objective.function.live:
         return Plan(False, 1, threaded=False)
-    on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
     if not on_cpu:
         lanes = min(ACCELERATOR_ELEMENTS // _elements(objective), ACCELERATOR_LANES)
         return Plan(False, _power_of_two(lanes), threaded=False, on_cpu=False)
-    if engine != "lanes" and (most := operations.most_lanes(objective)):
-        lanes = _power_of_two(min(most, KERNEL_LANES))
-        alone = lanes < FEWEST_LANES or _prefers_one_lane(objective, many)
-        return Plan(True, 1 if alone else lanes, threaded=mesh is None)
-    return _without_kernel(objective, threaded=mesh is None)
-
-
-def _prefers_one_lane(objective: Objective, many: bool) -> bool:
-    """One run at a time compiles in 0.6 of a pool's time, and a long vector fills its registers.
-
-    Else a pool is up to 3 times as fast with AVX-512. With AVX2 a cheap objective in float64 gains
-    only 10 to 40%, so it needs `many` runs.
-    """
-    size = objective.layout.size
-    cheap, wide = objective.work < LANE_WORK * size, size >= KERNEL_VECTOR_SIZE
-    if not objective.settings.double_precision:
-        return cheap and wide
-    if many and not wide:
-        return _vector_length(objective) >= LONG_DATA
-    return cheap or _vector_length(objective) >= KERNEL_VECTOR_SIZE
-
-
-@operations.per_objective
-def _vector_length(objective: Objective) -> int:
-    """Of a fit's residuals, or of the objective's largest array if that has one axis."""
-    arrays = [shape for equation in objective.equations() for shape in shapes(equation.outvars)]
-    largest = max(arrays, key=math.prod, default=())
-    residuals = objective.jacobian_size // objective.layout.size
-    return max(residuals, largest[0] if len(largest) == 1 else 0)
-
-
-def without_kernel(objective: Objective, plan: Plan) -> Plan:
-    return _without_kernel(objective, plan.threaded) if plan.kernel else plan
-
-
-def _without_kernel(objective: Objective, threaded: bool) -> Plan:
-    plan = _cpu_lanes(objective)
+    if objective not in _cpu_plans:
+        lanes = _power_of_two(min(CPU_ELEMENTS // _elements(objective), CPU_LANES))
+        lanes = lanes if lanes >= FEWEST_LANES else 1
+        _cpu_plans[objective] = Plan(False, lanes, _may_share_threads(objective, lanes))
+    plan = _cpu_plans[objective]
     # The CPU devices of a mesh share XLA's threads, and always run at once.
     return plan if threaded else Plan(False, plan.lanes if plan.threaded else 1, threaded=False)
-
-
-@operations.per_objective
-def _cpu_lanes(objective: Objective) -> Plan:
-    lanes = _power_of_two(min(CPU_ELEMENTS // _elements(objective), CPU_LANES))
-    lanes = lanes if lanes >= FEWEST_LANES else 1
-    return Plan(False, lanes, _may_share_threads(objective, lanes))
 
 
 def _may_share_threads(objective: Objective, lanes: int) -> bool:

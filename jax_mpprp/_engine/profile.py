@@ -292,15 +292,6 @@ def _risen(run: Run, end: Run, rise: Array, going: Array, task: Task) -> Array:
     return where(abs(integral - risen) <= noise, integral, risen)
 
 
-def complete(objective: Objective, run: Run, task: Task) -> Run:
-    """One run, with its errors and all its intervals."""
-    run = loop.with_covariance(objective, run, task)
-    if run.interval is None:
-        return run
-    awaits = functools.partial(loop.awaits_interval, settings=task.settings)
-    return xp.while_loop(awaits, lambda run: search(objective, run, task), run)
-
-
 def _finite(array: Array) -> Array:
     return where(xp.isfinite(array), array, 0)
 

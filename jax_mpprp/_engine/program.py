@@ -1,77 +1,37 @@
 """A pool compiled for chunks of one shape, on one device or on each device of a mesh."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._data.arrays import aligned
-from .._method.run import Leaf, PyTree, Tuning
-from .._objective.cost import LAPACK
-from .._objective.objective import Data
-from . import devices, kernel, switches
-from .batch import Batch
+from .._method.run import Leaf, PyTree, Run, Tuning
+from .._objective.objective import Data, Objective
+from . import devices, switches
+from .batch import Batch, take
+from .feeder import Chunk, Feeder
 from .packing import Table
-from .pool import Chunk, Pool
-
-# A chunk stays within the CPU's cache, but holds a few runs for each lane.
-CHUNK_BYTES, CHUNK_RUNS, RUNS_PER_LANE = 2**20, 4096, 4
-
-
-class Feeder:
-    """What a `Stream` feeds chunks to."""
-
-    capacity: int  # Runs in a chunk...
-    lanes: int  # ...and how many of them step together.
-    error: Exception | None = None  # The first that `fun` has raised, where that ends one run only.
-
-    def __init__(self, pool: Pool, mesh: Mesh | None) -> None:
-        self.pool, self.mesh = pool, mesh
-        self.width = 1 if mesh is None else mesh.size
-        equations = pool.objective.equations(products=False)
-        self.factorizes = any(equation.primitive.name in LAPACK for equation in equations)
-        # Passes in one slice, and runs per second. Both follow the measured speed.
-        self.passes, self.rate = 1.0, 0.0
-
-    def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Table, float]]:
-        """For each device, its table after the passes and the other sweeps, and the passes left.
-
-        Once `is_over()`, it may leave work undone.
-        """
-        raise NotImplementedError
-
-    def wait(self) -> None:
-        """Returns when all is compiled."""
-
-    def share(self, tree: PyTree) -> PyTree:
-        """What all chunks have in common, as a call takes it."""
-        return tree
-
-    def blank_table(self) -> Table:
-        """JAX reads an aligned array where it lies."""
-        return tuple(aligned((self.capacity + 1, len(r)), r.dtype, r) for r in self.pool.blank)
-
-    def run_bytes(self, batch: Batch, copies: int = 1) -> int:
-        """Of a run, and so many `copies` of its own data."""
-        job = batch.jobs(np.zeros(1, np.int32))[1]
-        return sum(
-            a.size * a.dtype.itemsize for a in jax.tree.leaves((self.pool.blank, [job] * copies))
-        )
+from .plan import Plan
+from .pool import Pool
 
 
 class Program(Feeder):
     def __init__(
-        self, pool: Pool, mesh: Mesh | None, batch: Batch, shared: Data, tuning: Tuning
+        self,
+        objective: Objective,
+        plan: Plan,
+        batch: Batch,
+        shared: Data,
+        tuning: Tuning,
+        mesh: Mesh | None,
     ) -> None:
-        super().__init__(pool, mesh)
-        self.lanes = pool.plan.lanes
-        least = RUNS_PER_LANE * self.lanes if self.lanes > 1 else 1
-        self.capacity = max(min(CHUNK_BYTES // self.run_bytes(batch), CHUNK_RUNS), least)
-        jobs = batch.jobs(np.zeros(self.capacity + 1, np.int32))[1]
-        chunk = self.place([Chunk(self.blank_table(), jobs, np.int32(0))] * self.width)
+        super().__init__(objective, plan, batch, mesh)
+        self.pool = pool = Pool(objective, plan)
+        blank = jax.tree.map(lambda a: np.asarray(a)[None], self.blank)
+        chunk = self._packed(Chunk(blank, batch.jobs(np.zeros(1, np.int32))[1], 0))
+        chunk = self.place([chunk] * self.width)
         common = self.share((shared, tuning))
 
         def passes(own: tuple[Chunk, Leaf], common: tuple[Data, Tuning]) -> tuple[Table, Leaf]:
@@ -80,9 +40,7 @@ class Program(Feeder):
         def lower(sweep: Callable[..., Table]) -> Callable[[], jax.stages.Compiled]:
             return self._lower(lambda own, common: sweep(own, *common), chunk, common)
 
-        objective = pool.objective
-        sweeps = [pool.verdicts] * objective.judged + [pool.covariances] * objective.settings.errors
-        sweeps += [pool.intervals] * bool(objective.settings.intervals)
+        sweeps = [functools.partial(pool.once, stage) for stage in pool.later]
         # Tracing holds the interpreter, and compiling does not. So the largest program goes first.
         pending = [switches.in_a_thread(lower(sweep)) for sweep in sweeps]
         budget = self.place([np.float32(1)] * self.width)
@@ -91,28 +49,27 @@ class Program(Feeder):
 
     def __call__(
         self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Table, float]]:
-        chunk = self.place(chunks)
+    ) -> list[tuple[Run, float]]:
+        chunk = self.place([*map(self._packed, chunks)])
         table, left = self._passes((chunk, self.place([np.float32(passes)] * self.width)), common)
         for sweep in self._sweeps:
             table = sweep(chunk._replace(table=table), common)
-        return self.fetch((table, left))
+        return [(self.pool.packing.unpack(t), rest) for t, rest in self.fetch((table, left))]
 
-    def as_text(self) -> str:
-        return self._passes.as_text() or ""
+    def _packed(self, chunk: Chunk) -> Chunk:
+        """With as many rows as were compiled for."""
+        rows = np.minimum(np.arange(self.capacity + 1), len(chunk.jobs.t) - 1)
+        table, jobs = take((self.pool.packing.pack(chunk.table), chunk.jobs), rows)
+        return Chunk(table, jobs, np.int32(chunk.count))
 
     def _lower(
         self, function: Callable[..., PyTree], *inputs: PyTree
     ) -> Callable[[], jax.stages.Compiled]:
         """Traces now, and returns the call that compiles."""
-        in_kernel = self.pool.plan.kernel
-        function = switches.solver_code(self.pool.objective)(
-            kernel.as_kernel(function) if in_kernel else function
-        )
+        function = switches.solver_code(self.objective)(function)
         if self.mesh is not None:
             function = devices.on_each_device(function, self.mesh)
-        lowered = jax.jit(function).lower(*inputs)
-        return lambda: lowered.compile(kernel.COMPILER_OPTIONS if in_kernel else None)
+        return jax.jit(function).lower(*inputs).compile
 
     def place(self, trees: list[PyTree]) -> PyTree:
         """One input from a tree for each device."""

@@ -1,6 +1,6 @@
 """Feeding a batch to pools from the host, in chunks and in slices of time.
 
-Chunks have a fixed shape, so that a new batch size compiles nothing and memory is bounded.
+Chunks keep memory bounded, and a new batch size compiles nothing.
 Slices are short, so that progress can be shown and Ctrl-C is heard.
 """
 
@@ -12,17 +12,16 @@ import threading
 import time
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from .._method.run import Leaf, Tuning
+from .._method.run import Leaf, Run, Tuning
 from .._method.status import Status
 from .._objective.objective import Data
-from . import blas, loop, pacing, switches
+from . import blas, loop, pacing, stages, switches
 from .batch import Batch
+from .feeder import Chunk, Feeder
 from .ledger import Ledger
-from .packing import Table
-from .pool import Chunk
-from .program import Feeder
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
@@ -35,34 +34,30 @@ class Desk:
 
     def __init__(self, program: Feeder, batch: Batch) -> None:
         self.program, self.batch = program, batch
-        self.table, self.numbers = program.blank_table(), np.zeros(0, np.intp)
-        self._used = 0  # Rows that are no longer blank.
+        self.numbers = np.zeros(0, np.intp)
+        self._blank, self._tree = jax.tree.flatten(program.blank)
+        rows = min(program.capacity, batch.runs)
+        self._leaves = [np.empty((rows, *a.shape), a.dtype) for a in self._blank]
 
     def chunk(self, new: np.ndarray) -> Chunk:
-        """With these runs added."""
-        kept, pool = len(self.numbers), self.program.pool
-        self.numbers = np.concatenate([self.numbers, new])
-        count = len(self.numbers)
-        for block, blank in zip(self.table, pool.blank, strict=True):
-            block[kept : self._used] = blank
-        self._used = kept
-        # Unused rows repeat a real run, so that the objective never sees other data.
-        numbers = np.full(len(self.table[0]), self.numbers[0] if count else 0)
-        numbers[:count] = self.numbers
-        starts, jobs = self.batch.jobs(numbers)
-        end = max(count, 1)
-        run = pool.packing.unpack(tuple(block[kept:end] for block in self.table))
-        for places in loop.starts_in(run):
+        """With these runs added. An empty one has a row too."""
+        kept, self.numbers = len(self.numbers), np.concatenate([self.numbers, new])
+        starts, jobs = self.batch.jobs(self.numbers if len(self.numbers) else np.zeros(1, int))
+        leaves = [leaf[: len(jobs.t)] for leaf in self._leaves]
+        for leaf, blank in zip(leaves, self._blank, strict=True):
+            leaf[kept:] = blank
+        for places in loop.starts_in(table := self._tree.unflatten(leaves)):
             for place, start in zip(places, starts, strict=True):
-                place[:] = start[kept:end]
-        return Chunk(self.table, jobs, np.int32(count))
+                place[kept:] = start[kept:]
+        return Chunk(table, jobs, len(self.numbers))
 
-    def keep(self, table: Table, going: Leaf) -> None:
+    def keep(self, table: Run, going: Leaf) -> None:
         """Takes from a table that has come back the runs that go on."""
         rows = np.flatnonzero(going)
         self.numbers = self.numbers[rows]
-        for block, new in zip(self.table, table, strict=True):
-            block[: len(rows)] = new[rows]
+        if len(rows):
+            for leaf, new in zip(self._leaves, jax.tree.leaves(table), strict=True):
+                leaf[: len(rows)] = new[rows]
 
 
 class Stream:
@@ -86,7 +81,7 @@ class Stream:
         self.shared = program.share((shared, tuning))
         self._deadline, self._pressed = math.inf, []
         # With a loop or a callback inside, the speed on earlier data says nothing.
-        if program.pool.objective.open_ended:
+        if program.objective.open_ended:
             program.passes, program.rate = 1.0, 0.0
         self._queue, self._next = ledger.unfinished(), 0
         self._lock, self._stop = threading.Lock(), threading.Event()
@@ -173,10 +168,10 @@ class Stream:
             if late:
                 return
 
-    def _hand_in(self, desk: Desk, table: Table, late: bool) -> int:
+    def _hand_in(self, desk: Desk, table: Run, late: bool) -> int:
         """Stores the runs that have ended; or, when time is up, all that have begun."""
-        run = self.program.pool.packing.unpack(tuple(b[: len(desk.numbers)] for b in table))
-        going = loop.pending(run, self.tuning, self.program.pool.objective.settings)
+        run = jax.tree.map(lambda leaf: leaf[: len(desk.numbers)], table)
+        going = stages.pending(self.program.objective, run, self.tuning)
         outcome = loop.outcome(run, self.tuning)
         if late:
             outcome = outcome._replace(status=np.where(going, Status.TIME_LIMIT, outcome.status))

@@ -10,8 +10,8 @@ from typing import ParamSpec
 import jax
 
 from .._backend import on_jax, tracing
+from .._backend.hints import Output
 from .._objective.objective import Objective
-from .kernel import Output
 
 Arguments = ParamSpec("Arguments")
 

@@ -20,7 +20,7 @@ class Layout:
     """Small leaves share one real and one complex block, so that many cost what one does.
 
     Blocks have the precision of `dtype`; each leaf gets its own dtype back. Both directions
-    take NumPy or JAX arrays, with any number of leading batch axes or trailing `lane_axes`.
+    take NumPy or JAX arrays, with any number of leading batch axes.
     """
 
     def __init__(
@@ -44,28 +44,25 @@ class Layout:
     def zeros(self) -> Vector:
         return self.pack([np.zeros(leaf.shape, leaf.dtype) for leaf in self.leaves])
 
-    def pack(self, leaves: Sequence[Leaf], lane_axes: int = 0) -> Vector:
+    def pack(self, leaves: Sequence[Leaf]) -> Vector:
         xp = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
-        batch, lanes = _around(leaves[0].shape, self.leaves[0].ndim, lane_axes)
+        batch = leaves[0].shape[: leaves[0].ndim - self.leaves[0].ndim]
 
         def block(group: list[int]) -> Leaf:
             dtype = self._block_dtype(self.leaves[group[0]])
             if len(group) == 1:
                 return xp.asarray(leaves[group[0]], dtype)
             parts = [
-                xp.asarray(leaves[i], dtype).reshape(*batch, self.leaves[i].size, *lanes)
-                for i in group
+                xp.asarray(leaves[i], dtype).reshape(*batch, self.leaves[i].size) for i in group
             ]
             return xp.concatenate(parts, len(batch))
 
         return tuple(block(group) for group in self._groups)
 
-    def unpack(
-        self, blocks: Sequence[Leaf], lane_axes: int = 0, dtype: DTypeLike | None = None
-    ) -> list[Leaf]:
+    def unpack(self, blocks: Sequence[Leaf], dtype: DTypeLike | None = None) -> list[Leaf]:
         first = self._groups[0]
         rank = self.leaves[first[0]].ndim if len(first) == 1 else 1
-        batch, lanes = _around(blocks[0].shape, rank, lane_axes)
+        batch = blocks[0].shape[: blocks[0].ndim - rank]
         across = (slice(None),) * len(batch)
         parts = {}
         for group, block in zip(self._groups, blocks, strict=True):
@@ -74,27 +71,19 @@ class Layout:
                 shape = self.leaves[i].shape
                 end = offset + math.prod(shape)
                 parts[i] = (
-                    block
-                    if len(group) == 1
-                    else block[*across, offset:end].reshape(batch + shape + lanes)
+                    block if len(group) == 1 else block[*across, offset:end].reshape(batch + shape)
                 )
                 offset = end
         return [
             cast(parts[i], dtype or leaf.dtype)
             if i in parts
-            else np.zeros(batch + leaf.shape + lanes, dtype or leaf.dtype)
+            else np.zeros(batch + leaf.shape, dtype or leaf.dtype)
             for i, leaf in enumerate(self.leaves)
         ]
 
     def _block_dtype(self, leaf: jax.ShapeDtypeStruct) -> np.dtype:
         is_complex = jnp.issubdtype(leaf.dtype, jnp.complexfloating)
         return np.result_type(self.dtype, np.complex64) if is_complex else self.dtype
-
-
-def _around(shape: tuple[int, ...], rank: int, lane_axes: int) -> tuple[tuple[int, ...], ...]:
-    """The axes before and after those of one run."""
-    end = len(shape) - lane_axes
-    return shape[: end - rank], shape[end:]
 
 
 def cast(array: Leaf, dtype: DTypeLike) -> Leaf:

@@ -126,19 +126,6 @@ class Objective:
         return not (self.settings.published or self.precondition)
 
     @property
-    def rewritable(self) -> bool:
-        """Whether it may be evaluated in another form: not where arrays are placed or mutated.
-
-        A foreign operation may need to know which of its inputs differ from lane to lane.
-        """
-        types = [v.aval for v in self.function.jaxpr.invars]
-        placed = self.varying or any(t.sharding.mesh.size > 1 for t in types)  # pyright: ignore[reportAttributeAccessIssue]
-        as_it_is = (
-            placed or self.mutates or self.foreign or self.settings.published or self.function.live
-        )
-        return self.layout.joined and not as_it_is
-
-    @property
     def judged(self) -> bool:
         """Whether a run may need a verdict, or another round."""
         return bool(self.method.doubts(self.settings) or self.settings.constraints)
@@ -202,17 +189,15 @@ class Objective:
                 yield from cost.equations(traced.jaxpr)
 
     def evaluate(
-        self, x: Vector, data: Data, function: Function | None = None, lane_axes: int = 0
+        self, x: Vector, data: Data, function: Traced | None = None
     ) -> tuple[jax.Array, Vector, PyTree]:
-        """`function` is a rewritten form of the traced one, which may keep lanes on a last axis."""
-        inputs = self._inputs(xp.vary(x), data, lane_axes)
-        return self._point((function or self.function)(*inputs), lane_axes)
+        """By `function`, which may be another form of the traced one."""
+        return self._point((function or self.function)(*self._inputs(xp.vary(x), data)))
 
-    def _inputs(self, x: Vector, data: Data, lane_axes: int) -> tuple[PyTree, ...]:
+    def _inputs(self, x: Vector, data: Data) -> tuple[PyTree, ...]:
         """With constraints, the last block of x holds their weights."""
         end = len(x) - bool(self.settings.constraints)
-        variables = self.layout.unpack(x[:end], lane_axes)
-        return data.closure, variables, [*data.fixed, *x[end:]], data.args
+        return data.closure, self.layout.unpack(x[:end]), [*data.fixed, *x[end:]], data.args
 
     def plain_weights(self) -> Vector:
         """What follows x for the user's function alone."""
@@ -220,10 +205,8 @@ class Objective:
             return ()
         return (np.eye(1, 1 + 2 * self.aux.gap.size, dtype=self.layout.dtype)[0],)  # pyright: ignore
 
-    def linearize(
-        self, x: Vector, data: Data, linear: Function | None = None, lane_axes: int = 0
-    ) -> tuple[jax.Array, Vector, Linear]:
-        return self.evaluate(x, data, linear or self.linear, lane_axes)
+    def linearize(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, Linear]:
+        return self.evaluate(x, data, self.linear)
 
     def unsaturate(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, PyTree]:
         """What `evaluate` gives, if nothing had saturated."""
@@ -232,60 +215,42 @@ class Objective:
     def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
         """What `evaluate` gives, and H·v."""
         assert self.whole_product is not None
-        outputs, change = self.whole_product(*self._inputs(x, data, 0), self.layout.unpack(v))
-        return self._point(outputs, 0), self._ascent(change, 0)
+        outputs, change = self.whole_product(*self._inputs(x, data), self.layout.unpack(v))
+        return self._point(outputs), self._ascent(change)
 
-    def _point(self, outputs: PyTree, lane_axes: int) -> tuple[jax.Array, Vector, PyTree]:
+    def _point(self, outputs: PyTree) -> tuple[jax.Array, Vector, PyTree]:
         value, grad, aux = outputs
         value = cast(jnp.asarray(value), self.layout.dtype)
-        return value, self._ascent(grad, lane_axes), jax.tree.map(jnp.asarray, aux)
+        return value, self._ascent(grad), jax.tree.map(jnp.asarray, aux)
 
-    def differentiate(
-        self, x: Vector, v: Vector, data: Data, product: Function | None = None, lane_axes: int = 0
-    ) -> tuple[Vector, Vector]:
-        """The gradient and H·v, by some form of `self.product`."""
-        product = product or self.product
-        assert product is not None
-        inputs = self._inputs(xp.vary(x), data, lane_axes)
-        grad, change = product(*inputs, self.layout.unpack(xp.vary(v), lane_axes))
-        return self._ascent(grad, lane_axes), self._ascent(change, lane_axes)
+    def differentiate(self, x: Vector, v: Vector, data: Data) -> tuple[Vector, Vector]:
+        """The gradient and H·v."""
+        assert self.product is not None
+        grad, change = self.product(*self._inputs(xp.vary(x), data), self.layout.unpack(xp.vary(v)))
+        return self._ascent(grad), self._ascent(change)
 
     def preconditioned(self, x: Vector, g: Vector, data: Data) -> Vector:
         assert self.precondition is not None
         at, slope = self.layout.unpack(x), self.layout.unpack(g)
         return self.layout.pack(self.precondition(data.precondition_closure, at, data.fixed, slope))
 
-    def _ascent(self, grad: Sequence[Leaf], lane_axes: int) -> Vector:
-        return conjugate(self.layout.pack([jnp.asarray(leaf) for leaf in grad], lane_axes))
+    def _ascent(self, grad: Sequence[Leaf]) -> Vector:
+        return conjugate(self.layout.pack([jnp.asarray(leaf) for leaf in grad]))
 
-    def task(
-        self,
-        data: Data,
-        tuning: Tuning,
-        form: Callable[[Traced], Function] = lambda traced: traced,
-        lane_axes: int = 0,
-    ) -> Task:
-        """`form` rewrites a traced function, and may give it lanes on a last axis."""
-        precondition = self.precondition and functools.partial(self.preconditioned, data=data)
+    def task(self, data: Data, tuning: Tuning) -> Task:
+        def given(function: Function, exists: object) -> Any:
+            return functools.partial(function, data=data) if exists else None
 
-        def evaluate(x: Vector) -> tuple[jax.Array, Vector, PyTree]:
-            return self.evaluate(x, data, form(self.function), lane_axes)
-
-        def differentiate(x: Vector, v: Vector) -> tuple[Vector, Vector]:
-            assert self.product is not None
-            return self.differentiate(x, v, data, form(self.product), lane_axes)
-
-        def linearize(x: Vector) -> tuple[jax.Array, Vector, Linear]:
-            return self.linearize(x, data, form(self.source), lane_axes)
-
-        def unsaturate(x: Vector) -> tuple[jax.Array, Vector, PyTree]:
-            assert self.unsaturated is not None
-            return self.evaluate(x, data, form(self.unsaturated), lane_axes)
-
-        exact = differentiate if self.second_order and self.product else None
-        linear = linearize if self.linear else None
-        functions = exact, linear, unsaturate if self.unsaturated else None
-        return Task(evaluate, precondition, self.settings, tuning, data.box, *functions)
+        return Task(
+            given(self.evaluate, True),
+            given(self.preconditioned, self.precondition),
+            self.settings,
+            tuning,
+            data.box,
+            given(self.differentiate, self.second_order and self.product),
+            given(self.linearize, self.linear),
+            given(self.unsaturate, self.unsaturated),
+        )
 
     def box(self, x: Skeleton, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
         """With the shape of a `batch`, it has a row for each run."""

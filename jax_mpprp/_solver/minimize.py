@@ -27,7 +27,7 @@ from .options import (
     under_trace,
 )
 from .result import Result, with_labels
-from .runner import Runner, check_placement, needs_python
+from .runner import Runner, check_placement, is_fused, needs_python
 from .unpacking import precision_note, restore
 
 
@@ -133,8 +133,8 @@ def run_one(
         return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))
 
     asked = callback is not None or time_limit is not None or progress
-    fused = check_placement(objective, engine, x.variables, data)
-    in_python = not is_traced(tuning) and (asked or needs_python(objective, tuning, engine, fused))
+    on_cpu = check_placement(objective, engine, x.variables, data)
+    in_python = not is_traced(tuning) and (asked or needs_python(objective, tuning, engine, on_cpu))
     if in_python and not under_trace(x.variables, data):
         runner = Runner(entry, x.variables, data, tuning, engine, callback is not None)
         watch = None if callback is None else lambda r: callback(restored(r))
@@ -142,4 +142,5 @@ def run_one(
         return conclude(restored(runner.result()), runner.has_ended, *end)
     refuse_under_trace(callback=callback, time_limit=time_limit)
     refuse_numpy(engine)
+    fused = is_fused(objective, engine, on_cpu)
     return restored(programs.solve(entry, x.variables, data, tuning, fused))

@@ -10,24 +10,24 @@ from jax import Array
 
 from .._backend.hints import Output
 from .._data.inputs import is_traced
-from .._engine import kernel, loop, profile, switches
+from .._engine import kernel, loop, stages, switches
 from .._engine.cache import Entry
 from .._method.run import Leaf, PyTree, Run, Task, Tuning
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
-from .._xla import rewrite
 from . import derivatives
 from .result import Result
 from .unpacking import unpack
 
 
 def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused: bool) -> Result:
-    """From the start to the result, as `unpack` gives it. `fused`, it tries for a kernel."""
+    """From the start to the result, as `unpack` gives it. `fused`, it is a kernel."""
     objective = entry.objective
 
-    def build(use_kernel: bool) -> Callable[..., Result]:
+    def build() -> Callable[..., Result]:
         objective.check_size(1)
-        run = kernel.either(functools.partial(_with_task, _solve, objective), use_kernel)
+        run = functools.partial(_with_task, _solve, objective)
+        run = kernel.as_kernel(run) if fused else run
 
         @jax.jit
         @switches.solver_code(objective)
@@ -42,7 +42,7 @@ def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused
 
     # Each argument costs the call 7 µs, so the numbers travel as two arrays.
     packed = [(jnp if is_traced(tuning) else np).array(p) for p in (tuning[:-3], tuning[-3:-1])]
-    return entry.call(solve, fused, build, variables, data, *packed, tuning.observations)
+    return entry.call((solve, fused), build, variables, data, *packed, tuning.observations)
 
 
 def start(entry: Entry, variables: list[Leaf]) -> Run:
@@ -55,13 +55,14 @@ def proceed(
     """One slice, with the verdicts that fall due in it. With `donate`, it overwrites the run."""
     objective = entry.objective
 
-    def build(use_kernel: bool) -> Callable[..., Run]:
-        work = kernel.either(functools.partial(_with_task, loop.iterate, objective), use_kernel)
+    def build() -> Callable[..., Run]:
+        work = functools.partial(_with_task, loop.iterate, objective)
+        work = kernel.as_kernel(work) if fused else work
         program = switches.solver_code(objective)(lambda *a: work(*derivatives.detach(a)))
         return jax.jit(program, donate_argnums=[0] * donate)
 
     fused &= not objective.settings.published
-    return entry.call((proceed, donate), fused, build, run, data, tuning, most)
+    return entry.call((proceed, donate, fused), build, run, data, tuning, most)
 
 
 def with_covariance(entry: Entry, run: Run, data: Data, tuning: Tuning) -> Run:
@@ -76,24 +77,24 @@ def result(entry: Entry, run: Run, origin: Vector, data: Data, tuning: Tuning) -
 def _call(function: Callable[..., Output], entry: Entry, *inputs: PyTree) -> Output:
     """`function(objective, *inputs)`, compiled."""
 
-    def build(_: bool) -> Callable[..., Output]:
+    def build() -> Callable[..., Output]:
         program = functools.partial(function, entry.objective)
         return jax.jit(switches.solver_code(entry.objective)(program))
 
-    return entry.call(function, False, build, *inputs)
+    return entry.call(function, build, *inputs)
 
 
 def _with_task(
     function: Callable[..., Run], objective: Objective, at: PyTree, *inputs: PyTree
 ) -> Run:
     """`function(objective, at, task, *more)`, of the inputs (data, tuning, *more)."""
-    task = objective.task(inputs[0], inputs[1], rewrite.form(objective))
+    task = objective.task(inputs[0], inputs[1])
     return function(objective, at, task, *inputs[2:])
 
 
 def _solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
     run = loop.iterate(objective, loop.start(objective, x), task)
-    return loop.outcome(profile.complete(objective, run, task), task.tuning)
+    return loop.outcome(stages.after_the_end(objective, run, task), task.tuning)
 
 
 def _start(objective: Objective, variables: list[Leaf]) -> Run:
@@ -101,7 +102,7 @@ def _start(objective: Objective, variables: list[Leaf]) -> Run:
 
 
 def _with_covariance(objective: Objective, *inputs: PyTree) -> Run:
-    return _with_task(profile.complete, objective, *inputs)
+    return _with_task(stages.after_the_end, objective, *inputs)
 
 
 def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._backend import running_on_numpy
 from .._data.arrays import owned
-from .._engine import choice, devices, host, kernel, loop, pacing, profile
+from .._engine import choice, devices, host, kernel, loop, pacing, stages
 from .._engine.cache import Entry
 from .._method.run import PyTree, Run, Task, Tuning
+from .._method.vectors import TRUE
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
 from .._objective.settings import MOST_VARIABLES
-from .._xla import operations
 from . import programs
 from .options import refuse_numpy, warn_of_kernel
 from .result import Result
@@ -28,13 +28,18 @@ PASS_WORK, LEAST_WORK = 40, 1000
 
 
 def check_placement(objective: Objective, engine: str, *arrays: PyTree) -> bool:
-    """Whether a compiled run may be a kernel."""
+    """Whether the run is on the CPU."""
     on_cpu = kernel.runs_on_cpu(arrays)
-    if engine == "kernel" and not (on_cpu and operations.most_lanes(objective)):
+    if engine == "kernel" and not is_fused(objective, engine, on_cpu):
         warn_of_kernel(stacklevel=5)
     if engine == "numpy" and devices.are_spread(arrays):
         refuse_numpy(engine)
-    return on_cpu and engine != "lanes"
+    return on_cpu
+
+
+def is_fused(objective: Objective, engine: str, on_cpu: bool) -> bool:
+    """Whether a compiled run is a kernel."""
+    return on_cpu and engine != "lanes" and kernel.reach(objective).alone
 
 
 def needs_python(objective: Objective, tuning: Tuning, engine: str, on_cpu: bool) -> bool:
@@ -99,7 +104,7 @@ class Runner:
 
     @property
     def has_ended(self) -> bool:
-        return not loop.pending(self.counts, self.tuning, self.objective.settings)
+        return not stages.pending(self.objective, self.counts, self.tuning)
 
     def proceed(self, iterations: int = MAX_BUDGET, seconds: float = pacing.SLICE_SECONDS) -> None:
         """A verdict, the errors, or passes: for about `seconds`, and at most `iterations`."""
@@ -145,11 +150,9 @@ class Runner:
         pause = time.perf_counter() + seconds * (run.nfev > 0)
         # A pass may have begun to write when it factors, so it is never cut short there.
         with running_on_numpy((lambda: None) if loop.active(run, tuning) else self.listen):
-            if loop.awaits_verdict(run, tuning):
-                self.run, self._stuck = loop.settle(objective, run, task), False
-            elif not loop.active(run, tuning):
-                more = run.covariance is not None and run.covariance.measured
-                self.run = (profile.search if more else loop.with_covariance)(objective, run, task)
+            if not loop.active(run, tuning):
+                stage = stages.of(objective)[stages.due(objective, run, tuning)]
+                self.run, self._stuck = stage.step(run, task, TRUE), False
             else:
                 while loop.active(self.run, tuning):
                     self.run = new = loop.advance(objective, self.run, task)
@@ -171,7 +174,7 @@ class Runner:
         products = BRIEF_WORK / _pass_work(objective) * (not objective.open_ended)
         products = products if self._at_hand else MAX_BUDGET
         most = loop.Slice(*map(np.int32, (iterations, passes * (1 + self.donates), products)))
-        began, fused = pacing.running_time(), self._on_cpu and self._engine != "lanes"
+        began, fused = pacing.running_time(), is_fused(objective, self._engine, self._on_cpu)
         try:
             run = programs.proceed(
                 entry, self.run, self.data, self.tuning, most, fused, self.donates

@@ -21,7 +21,7 @@ from . import overseeing, programs
 from .endings import conclude, entry_point, finishing
 from .options import Engine, Options, aligned, check_engine, parse, refuse_numpy, under_trace
 from .result import Result, with_labels, with_series
-from .runner import Runner, check_placement
+from .runner import Runner, check_placement, is_fused
 from .unpacking import restore
 
 
@@ -108,12 +108,13 @@ class Solver:
         if run is not None:
             _check_fit(entry, run)
         origin: PyTree = run or entry.with_sound_indices(owned(x.variables), arguments.data)
-        fused = check_placement(objective, self._engine, origin, data)
+        on_cpu = check_placement(objective, self._engine, origin, data)
         if under_trace(origin, data, tuning):
             refuse_numpy(self._engine)
             objective.check_size(1)
             run = run or programs.start(entry, origin)
             most = loop.Slice(*map(np.int32, (iterations, MAX_BUDGET, MAX_BUDGET)))
+            fused = is_fused(objective, self._engine, on_cpu)
             new = programs.proceed(entry, run, data, tuning, most, fused, donate=False)
             result = programs.result(entry, new, run.point.x, data, tuning)
             ended, end = True, overseeing.End()

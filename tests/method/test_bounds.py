@@ -176,7 +176,7 @@ def test_solver_and_optax():
 
 
 @pytest.mark.slow
-def test_a_step_to_a_bound_of_zero_lands_on_it(optimized):
+def test_a_step_to_a_bound_of_zero_lands_on_it():
     """Its rounding is that of the point that it starts from."""
     time = np.linspace(0, 1e-8, 32)
     counts = np.random.default_rng(0).poisson(130 * np.exp(-time / 3e-9) + 2, (10_000, 32))

@@ -52,7 +52,7 @@ def test_exact_fits_far_from_unit_scale(dtype, model, end, answer, x0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["kernel", "lanes"])
-def test_a_batch_of_small_amplitudes(engine, optimized):
+def test_a_batch_of_small_amplitudes(engine):
     t, heights = np.linspace(0, 5, 40), np.geomspace(1e-2, 1e-9, 50)
     result = mp.multistart(
         lambda p, y: jnp.mean((decay(p, t) - y) ** 2),
@@ -410,7 +410,7 @@ def test_a_saddle_is_not_listed_as_a_minimum(dtype):
     assert len(mp.distinct_minima(many)) == 0
 
 
-def test_resampled_fits_on_the_kernel_agree_with_least_squares(x64, optimized):
+def test_resampled_fits_on_the_kernel_agree_with_least_squares(x64):
     pressure, volume = MISRA1A
     rows = np.random.default_rng(0).integers(0, 14, (10_000, 14))
 

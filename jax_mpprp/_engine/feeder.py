@@ -1,0 +1,71 @@
+"""What each engine offers to a `Stream`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._method.run import Leaf, PyTree, Run
+from .._objective.cost import LAPACK
+from .._objective.objective import Objective
+from . import loop
+from .batch import Batch, Job
+from .plan import Plan
+
+# A chunk stays within the CPU's cache, but holds a few runs for each lane.
+CHUNK_BYTES, CHUNK_RUNS, RUNS_PER_LANE = 2**20, 4096, 4
+
+
+class Chunk(NamedTuple):
+    """So many runs, along the first axis of each array. Any further rows repeat real data."""
+
+    table: PyTree
+    jobs: Job
+    count: Leaf
+
+
+class Feeder:
+    error: Exception | None = None  # The first that `fun` has raised, where that ends one run only.
+
+    def __init__(
+        self, objective: Objective, plan: Plan, batch: Batch, mesh: Mesh | None = None
+    ) -> None:
+        self.objective, self.plan, self.mesh = objective, plan, mesh
+        self.blank: Run = loop.start(objective, objective.layout.zeros())
+        self.width = 1 if mesh is None else mesh.size
+        self.lanes = plan.lanes  # The runs that step together...
+        least = RUNS_PER_LANE * self.lanes if self.lanes > 1 else 1
+        self.capacity = max(
+            min(CHUNK_BYTES // self.run_bytes(batch), CHUNK_RUNS), least
+        )  # ...of these.
+        equations = objective.equations(products=False)
+        self.factorizes = not plan.kernel and any(e.primitive.name in LAPACK for e in equations)
+        # Passes in one slice, and runs per second. Both follow the measured speed.
+        self.passes, self.rate = 1.0, 0.0
+
+    def __call__(
+        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> list[tuple[Run, float]]:
+        """For each device, its runs after the passes and the other stages, and the passes left.
+
+        It may write to the chunks. Once `is_over()`, it may leave work undone.
+        """
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Compiles all that a run may come to need."""
+        self.wait()
+
+    def wait(self) -> None:
+        """Returns when nothing is compiling."""
+
+    def share(self, tree: PyTree) -> PyTree:
+        """What all chunks have in common, as a call takes it."""
+        return tree
+
+    def run_bytes(self, batch: Batch, copies: int = 1) -> int:
+        """Of a run, and so many `copies` of its own data."""
+        job = batch.jobs(np.zeros(1, np.int32))[1]
+        return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((self.blank, [job] * copies)))
