@@ -96,7 +96,7 @@ def batch(name):
 
 
 def soonest_peer(name):
-    bench = timing.Bench(name, kernels=False)
+    bench = timing.Bench(name)
     record = {"ours": {"converged": 0.9 if "NIST" in name else 1}, "peers": bench.peers(0.8)}
     return speed.best(record, speed.USUAL, "first")["first"]
 

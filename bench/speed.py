@@ -40,9 +40,9 @@ def lanes_wait(record):
 
 RATIOS = {
     "warm lead": lambda r: lead(r, USUAL),
+    "on one core": lambda r: lead(r, USUAL, "one core"),
     "with `gtol`": lambda r: lead(r, USUAL, "gtol"),
     "first call ÷ the soonest peer's": lambda r: 1 / lead(r, USUAL, key="first"),
-    "lead if peers get our kernel and threads": lambda r: lead(r, ("kernel",)),
     'lead of `"lanes"` under jit over the best `vmap`': lambda r: lead(r, ("vmap",), "lanes"),
     "its first call ÷ that peer's": lanes_wait,
 }

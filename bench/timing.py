@@ -1,6 +1,5 @@
 """Timing one workload: ours, and every peer under every way of batching it."""
 
-import concurrent.futures
 import contextlib
 import time
 from unittest import mock
@@ -12,7 +11,6 @@ import scipy.optimize
 
 import jax_mpprp as mp
 from jax_mpprp._engine import choice
-from jax_mpprp._engine.cores import available_cores
 
 from .peers import DENSE, LEAST_SQUARES, MAX_STEPS, PEERS
 from .workloads import WORKLOADS
@@ -46,9 +44,7 @@ def warm(call, seconds=1.0):
 
 
 class Bench:
-    def __init__(self, name, kernels):
-        """With `kernels`, the peers are also tried in our kernel, on every core."""
-        self.kernels = kernels
+    def __init__(self, name):
         build, double = WORKLOADS[name]
         jax.config.update("jax_enable_x64", double)
         self.load = load = build()
@@ -91,47 +87,31 @@ class Bench:
 
     def ways(self):
         on_cpu = jax.default_backend() == "cpu"
-        kernel = ["kernel"] * (on_cpu and self.kernels)
         if self.load.one_by_one:
-            return ["jit", *kernel]
-        return ["lax.map", *["vmap"] * (self.load.vmaps or not on_cpu), *kernel]
+            return ["jit"]
+        return ["lax.map", *["vmap"] * (self.load.vmaps or not on_cpu)]
 
     def run(self, one, way, limit, parts=PARTS):
         """Times `one(x0, *row)` over the batch, batched in the given way."""
         if self.load.one_by_one:
-            chunks, function, threads = list(zip(*map(list, self.inputs), strict=True)), one, 1
+            chunks, function = list(zip(*map(list, self.inputs), strict=True)), one
         else:
             chunks = list(zip(*(jnp.split(a, parts) for a in self.inputs), strict=True))
-            threads = available_cores() if way == "kernel" else 1
             function = (
                 jax.vmap(one) if way == "vmap" else lambda *a: jax.lax.map(lambda r: one(*r), a)
             )
 
-        def build(use_kernel):
-            if not use_kernel:
-                return jax.jit(function).lower(*chunks[0]).compile()
-            return (
-                jax.jit(kernel.as_kernel(function))
-                .lower(*chunks[0])
-                .compile(kernel.COMPILER_OPTIONS)
-            )
+        def call(some):
+            return [program(*chunk) for chunk in some]
 
-        # Where the kernel refuses the peer, it still gets the threads.
-        compile_seconds, program = clock(lambda: kernel.attempt(build, way == "kernel"))
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-
-            def call(some):
-                if threads == 1:
-                    return [program(*chunk) for chunk in some]
-                return list(pool.map(lambda chunk: jax.block_until_ready(program(*chunk)), some))
-
-            pilot = chunks[: max(len(chunks) // parts, threads)]
+        compile_seconds, program = clock(lambda: jax.jit(function).lower(*chunks[0]).compile())
+        pilot = chunks[: max(len(chunks) // parts, 1)]
+        seconds, x = clock(lambda: call(pilot))
+        if seconds < 0.3:  # A first call has costs of its own.
             seconds, x = clock(lambda: call(pilot))
-            if seconds < 0.3:  # A first call has costs of its own.
-                seconds, x = clock(lambda: call(pilot))
-            seconds *= len(chunks) / len(pilot)
-            if seconds < CAP * limit:
-                seconds, x = best_of(lambda: call(chunks), 0.5)
+        seconds *= len(chunks) / len(pilot)
+        if seconds < CAP * limit:
+            seconds, x = best_of(lambda: call(chunks), 0.5)
         x = np.array(x).reshape(-1, self.load.starts.shape[1])
         return {
             "way": way,
@@ -192,10 +172,11 @@ class Bench:
 
 
 def measure(name, least_share):
-    bench = Bench(name, kernels=True)
+    bench = Bench(name)
     jax.jit(jnp.cos)(1.0)  # The first compilation of a process starts up LLVM.
     record = {"ours": bench.ours(), "gtol": bench.ours(gtol=bench.load.gtol)}
     if not bench.load.one_by_one:
+        record["one core"] = bench.ours(threads=1)
         record["lanes"] = bench.ours("lanes")
     if bench.load.residuals:
         record["fit"] = bench.fit()

@@ -1,5 +1,6 @@
 """What each engine offers to a `Stream`."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,6 +45,11 @@ class Feeder:
         self.factorizes = not plan.kernel and any(e.primitive.name in LAPACK for e in equations)
         # Passes in one slice, and runs per second. Both follow the measured speed.
         self.passes, self.rate = 1.0, 0.0
+
+    @functools.cached_property
+    def blank_rows(self) -> Run:
+        """A full chunk of them, as copying is several times as fast as broadcasting."""
+        return jax.tree.map(lambda a: np.repeat(np.asarray(a)[None], self.capacity, 0), self.blank)
 
     def __call__(
         self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]

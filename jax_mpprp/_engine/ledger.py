@@ -45,11 +45,13 @@ class Ledger:
     ) -> None:
         """Takes these rows of `outcomes` for the runs with these numbers, `ended` or not."""
         leaves = jax.tree.leaves(self.outcomes), jax.tree.leaves(outcomes)
+        in_a_row = len(numbers) and (np.diff(numbers) == 1).all()
+        places = slice(numbers[0], numbers[-1] + 1) if in_a_row else numbers
         with self._lock:
             if self._closed:
                 return
             for stored, new in zip(*leaves, strict=True):
-                stored[numbers] = new[rows]
+                stored[places] = new[rows]
             if ended is not True:
                 self.outcomes.status[numbers[~ended]] = self._unfinished
                 numbers = numbers[ended]

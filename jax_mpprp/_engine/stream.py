@@ -15,6 +15,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from .._backend import running_on_numpy
 from .._method.run import Leaf, Run, Tuning
 from .._method.status import Status
 from .._objective.objective import Data
@@ -35,9 +36,9 @@ class Desk:
     def __init__(self, program: Feeder, batch: Batch) -> None:
         self.program, self.batch = program, batch
         self.numbers = np.zeros(0, np.intp)
-        self._blank, self._tree = jax.tree.flatten(program.blank)
+        self._blank, self._tree = jax.tree.flatten(program.blank_rows)
         rows = min(program.capacity, batch.runs)
-        self._leaves = [np.empty((rows, *a.shape), a.dtype) for a in self._blank]
+        self._leaves = [np.empty((rows, *a.shape[1:]), a.dtype) for a in self._blank]
 
     def chunk(self, new: np.ndarray) -> Chunk:
         """With these runs added. An empty one has a row too."""
@@ -45,7 +46,7 @@ class Desk:
         starts, jobs = self.batch.jobs(self.numbers if len(self.numbers) else np.zeros(1, int))
         leaves = [leaf[: len(jobs.t)] for leaf in self._leaves]
         for leaf, blank in zip(leaves, self._blank, strict=True):
-            leaf[kept:] = blank
+            leaf[kept:] = blank[kept : len(leaf)]
         for places in loop.starts_in(table := self._tree.unflatten(leaves)):
             for place, start in zip(places, starts, strict=True):
                 place[kept:] = start[kept:]
@@ -171,8 +172,9 @@ class Stream:
     def _hand_in(self, desk: Desk, table: Run, late: bool) -> int:
         """Stores the runs that have ended; or, when time is up, all that have begun."""
         run = jax.tree.map(lambda leaf: leaf[: len(desk.numbers)], table)
-        going = stages.pending(self.program.objective, run, self.tuning)
-        outcome = loop.outcome(run, self.tuning)
+        with running_on_numpy():
+            going = stages.pending(self.program.objective, run, self.tuning)
+            outcome = loop.outcome(run, self.tuning)
         if late:
             outcome = outcome._replace(status=np.where(going, Status.TIME_LIMIT, outcome.status))
             going = run.nfev == 0

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 
 from . import arrays
 from .code import Code
-from .interpreter import aval, evaluate, rule
+from .interpreter import accepts, aval, evaluate, rule
 from .reductions import neutral
 
 # Beyond these lengths, a real sort and LAPACK are faster.
@@ -42,6 +42,21 @@ def composite(
 def _tile(equation: JaxprEqn, x: Array) -> Array:
     shape = [n for pair in zip(equation.params["reps"], x.shape, strict=True) for n in pair]
     return lax.broadcast_in_dim(x, shape, range(1, len(shape), 2)).reshape(aval(equation).shape)
+
+
+def _expanded(equation: JaxprEqn, *operands: Array) -> Any:
+    """Newer JAX holds some functions, such as `searchsorted`, whole until it compiles them."""
+    return equation.params["_prim"].expand(*operands)
+
+
+def _expands_well(equation: JaxprEqn) -> bool:
+    if not type(equation.params.get("_prim")).__module__.startswith("jax._src.numpy"):
+        return False
+    types = [atom.aval for atom in equation.invars]
+    return all(map(accepts, jax.make_jaxpr(functools.partial(_expanded, equation))(*types).eqns))
+
+
+composite("call_hi_primitive", _expands_well)(_expanded)
 
 
 @composite("cumsum cumprod cummax cummin")

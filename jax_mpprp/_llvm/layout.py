@@ -1,6 +1,8 @@
 """Operations that only move numbers."""
 
+import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,6 +13,8 @@ from .arrays import Array, Place, view
 from .code import Code
 from .interpreter import aval, rule
 from .values import Value
+
+Move = Callable[[Place], Place]
 
 
 @rule("iota")
@@ -106,26 +110,24 @@ def _unstack(code: Code, equation: JaxprEqn, x: Array) -> list[Array]:
     ]
 
 
-def _assembled(
-    code: Code, equation: JaxprEqn, pieces: Sequence[tuple[Array, Callable[[Place], Place]]]
-) -> Array:
+def _assembled(code: Code, shape: arrays.Shape, pieces: Sequence[tuple[Array, Move]]) -> Array:
     """Each piece comes with where its numbers go. A later one covers an earlier."""
-    t = aval(equation)
-    if t.size <= arrays.UNROLLED:
+    size, dtype = math.prod(shape), pieces[0][0].dtype
+    if size <= arrays.UNROLLED:
         found = {
-            arrays.flat(moved(at), t.shape): piece.read(at)
+            arrays.flat(moved(at), shape): piece.read(at)
             for piece, moved in pieces
             for at in itertools.product(*map(range, piece.shape))
         }
-        return arrays.in_registers(code, [found[k] for k in range(t.size)], t.shape, t.dtype)
-    memory = arrays.Scratch(code, t.size, t.dtype, all(piece.uniform for piece, _ in pieces))
+        return arrays.in_registers(code, [found[k] for k in range(size)], shape, dtype)
+    memory = arrays.Scratch(code, size, dtype, all(piece.uniform for piece, _ in pieces))
+
+    def put(piece: Array, moved: Move, at: Place) -> None:
+        memory.store(arrays.flat(moved(at), shape), piece.read(at))
+
     for piece, moved in pieces:
-
-        def put(at: Place, piece: Array = piece, moved: Callable[[Place], Place] = moved) -> None:
-            memory.store(arrays.flat(moved(at), t.shape), piece.read(at))
-
-        arrays.each(code, piece.shape, put)
-    return arrays.in_memory(memory, t.shape)
+        arrays.each(code, piece.shape, functools.partial(put, piece, moved))
+    return arrays.in_memory(memory, shape)
 
 
 @rule("concatenate")
@@ -133,38 +135,38 @@ def _concatenate(code: Code, equation: JaxprEqn, *parts: Array) -> Array:
     axis = equation.params["dimension"]
     starts = itertools.accumulate((part.shape[axis] for part in parts), initial=0)
     moves = (lambda at, k=k: [*at[:axis], at[axis] + k, *at[axis + 1 :]] for k in starts)
-    return _assembled(code, equation, [*zip(parts, moves, strict=False)])
+    return _assembled(code, aval(equation).shape, [*zip(parts, moves, strict=False)])
 
 
 @rule("stack")
 def _stack(code: Code, equation: JaxprEqn, *parts: Array) -> Array:
     axis = equation.params["axis"]
     moves = (lambda at, k=k: [*at[:axis], k, *at[axis:]] for k in range(len(parts)))
-    return _assembled(code, equation, [*zip(parts, moves, strict=True)])
+    return _assembled(code, aval(equation).shape, [*zip(parts, moves, strict=True)])
 
 
 @rule("pad")
 def _pad(code: Code, equation: JaxprEqn, x: Array, fill: Array) -> Array:
-    shape, filling = aval(equation).shape, fill.read(())
-    # The entries that stay, and their places: a negative width cuts some off.
-    skipped, places = [], []
-    for (low, _, gap), old, new in zip(
-        equation.params["padding_config"], x.shape, shape, strict=True
-    ):
+    return padded(code, x, fill, equation.params["padding_config"])
+
+
+def padded(code: Code, x: Array, fill: Array, widths: Sequence[Sequence[int]]) -> Array:
+    """For each axis, the widths before, after and between. A negative one cuts entries off."""
+    filling, sizes, skipped, places = fill.read(()), [], [], []
+    for (low, high, gap), old in zip(widths, x.shape, strict=True):
+        sizes.append(int(low + high + old + gap * max(old - 1, 0)))
         every = range(low, low + old * (gap + 1), gap + 1)
         skipped.append(sum(place < 0 for place in every))
-        places.append(every[skipped[-1] : sum(place < new for place in every)])
-    inside = _strided(x, tuple(map(len, places)), skipped, [1] * len(shape))
-    pieces: list[tuple[Array, Callable[[Place], Place]]] = []
+        places.append(every[skipped[-1] : sum(place < sizes[-1] for place in every)])
+    pieces = []
     for axis, own in enumerate(places):
-        whole = range(shape[axis])
-        for part in (
-            [whole] if own.step > 1 or not own else [whole[: own.start], whole[own[-1] + 1 :]]
-        ):
-            ranges = [part if k == axis else range(n) for k, n in enumerate(shape)]
+        whole, solid = range(sizes[axis]), own and own.step == 1
+        for part in [whole[: own.start], whole[own[-1] + 1 :]] if solid else [whole]:
+            ranges = [part if k == axis else range(n) for k, n in enumerate(sizes)]
             pieces.append((view(lambda _: filling, tuple(map(len, ranges)), fill), _onto(ranges)))
-    return _assembled(code, equation, [*pieces, (inside, _onto(places))])
+    inside = _strided(x, tuple(map(len, places)), skipped, [1] * len(sizes))
+    return _assembled(code, tuple(sizes), [*pieces, (inside, _onto(places))])
 
 
-def _onto(ranges: Sequence[range]) -> Callable[[Place], Place]:
+def _onto(ranges: Sequence[range]) -> Move:
     return lambda at: [i * r.step + r.start for i, r in zip(at, ranges, strict=True)]

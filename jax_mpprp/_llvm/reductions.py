@@ -13,6 +13,7 @@ from .arrays import Array, Place
 from .code import Code, Values
 from .elementwise import FUNCTIONS
 from .interpreter import aval, evaluate, rule
+from .layout import padded
 from .values import Index, Value, where
 
 # So many sums grow side by side, as each addition waits for the last. Costly terms hide that wait.
@@ -156,4 +157,33 @@ def _product(code: Code, equation: JaxprEqn, *factors: Array) -> Array:
         return a.astype(t.dtype) * b.astype(t.dtype)
 
     terms = arrays.view(read, shape, *factors, cost=1)._replace(dtype=t.dtype)
+    return _plainly(code, terms, range(t.ndim, len(shape)), "add")
+
+
+def _is_plain_convolution(equation: JaxprEqn) -> bool:
+    p = equation.params
+    return _is_exact(equation) and p["feature_group_count"] == p["batch_group_count"] == 1
+
+
+@rule("conv_general_dilated", _is_plain_convolution)
+def _convolution(code: Code, equation: JaxprEqn, signal: Array, taps: Array) -> Array:
+    p, t = equation.params, aval(equation)
+    of_signal, of_taps, of_result = p[
+        "dimension_numbers"
+    ]  # Each: two kinds of channel, then space.
+    widths = [(0, 0, 0)] * t.ndim
+    for axis, ends, gap in zip(of_signal[2:], p["padding"], p["lhs_dilation"], strict=True):
+        widths[axis] = (*ends, gap - 1)
+    signal = padded(code, signal, arrays.constant(code, 0, signal.dtype), widths)
+    taps, shape = arrays.cheap(code, taps), (*t.shape, *(taps.shape[k] for k in of_taps[1:]))
+
+    def read(at: Place) -> Value:
+        (batch, feature, *places), (channel, *shifts) = [at[k] for k in of_result], at[t.ndim :]
+        steps = zip(places, p["window_strides"], shifts, p["rhs_dilation"], strict=True)
+        source = [batch, channel, *(i * stride + j * gap for i, stride, j, gap in steps)]
+        a = signal.read([source[k] for k in np.argsort(of_signal)])
+        b = taps.read([[feature, channel, *shifts][k] for k in np.argsort(of_taps)])
+        return a.astype(t.dtype) * b.astype(t.dtype)
+
+    terms = arrays.view(read, shape, signal, taps, cost=1)._replace(dtype=t.dtype)
     return _plainly(code, terms, range(t.ndim, len(shape)), "add")

@@ -185,12 +185,12 @@ SEARCH = """
     import jax, numpy as np
     import jax_mpprp as mp
     from jax_mpprp._batch import checkpoint
-    from jax_mpprp._engine import host_pool, program
+    from jax_mpprp._engine import feeder, host_pool, kernel_pool
 
     jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    pool = host_pool.HostPool if sys.argv[3] == "numpy" else program.Program
-    checkpoint.SAVE_SECONDS, program.CHUNK_RUNS, host_pool.CHUNK_RUNS = 0, 128, 512
+    pool = host_pool.HostPool if sys.argv[3] == "numpy" else kernel_pool.KernelPool
+    checkpoint.SAVE_SECONDS, feeder.CHUNK_RUNS, host_pool.CHUNK_RUNS = 0, 128, 512
     run = pool.__call__
 
     def slowly(*args):
@@ -305,7 +305,7 @@ def test_folders_are_synced(path, monkeypatch):
 
 
 def test_a_batch_ends_on_the_engine_that_it_began_on(path, monkeypatch):
-    monkeypatch.setattr(choice, "COMPILING", 3)
+    monkeypatch.setattr(choice, "COMPILING", 30)
     whole = solve(None, engine="numpy")
     solve(path, time_limit=0)
     monkeypatch.setattr(choice, "PATIENCE", -1)

@@ -15,16 +15,16 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 import jax_mpprp as mp
 from jax_mpprp import Status
 from jax_mpprp._batch import feeding
-from jax_mpprp._engine import cache, kernel, pacing, plan, program, stream
+from jax_mpprp._engine import cache, feeder, pacing, plan, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
-MARK = "xla_cpu_small_call"
+MARK = "custom_call @jax_mpprp_"
 
 
-def compiled_text():
-    """The program that the latest call outside jit has run."""
+def ran_on_the_kernel():
+    """In the latest call outside jit."""
     entry = next(reversed(cache._compiled._values.values()))
-    return [p for p in entry.programs.values() if isinstance(p, program.Program)][-1].as_text()
+    return [p for p in entry.programs.values() if isinstance(p, feeder.Feeder)][-1].plan.kernel
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     batch = mp.multistart(fun, starts, engine=engine, **options)
     assert (
         plan.choose(
-            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0, 40
+            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0
         ).lanes
         > 1
     )
@@ -102,7 +102,7 @@ def test_the_kernel_is_really_taken(compiled):
         return rosenbrock(x)
 
     mp.multistart(fun, STARTS, gtol=1)
-    assert MARK in compiled_text()
+    assert ran_on_the_kernel()
     for call, expected in [
         (lambda x: mp.multistart(fun, x), True),
         (lambda x: mp.minimize(fun, x[0]), True),
@@ -136,55 +136,16 @@ def test_what_the_kernel_cannot_take_still_runs_under_jit(name):
     np.testing.assert_allclose(many.x, 0, atol=1e-3)
 
 
-@pytest.mark.slow
-def test_every_listed_operation_compiles_in_a_kernel(dtype):
-    lax, special = jax.lax, jax.scipy.special
-    names = """
-        abs arccos arcsin arcsinh arctan arctanh cbrt ceil cos cosh cumsum exp exp2 expm1 flip floor
-        log log1p round sign sin sinh sqrt square tan tanh
-    """
-    unary = [
-        *(getattr(jnp, name) for name in names.split()),
-        lax.rsqrt,
-        *(special.erf, special.erfc, special.erfinv, special.gammaln, jax.nn.sigmoid, jax.nn.relu),
-        *(jnp.max, jnp.min, jnp.prod, jax.nn.logsumexp, jax.nn.softplus, jnp.linalg.norm),
-        lambda x: (
-            jnp.arccosh(x + 1) + jnp.arctan2(x, 2.0) + x**x + x % 0.3 + lax.clamp(0.0, x, 1.0)
-        ),
-        lambda x: jnp.abs(jnp.exp(1j * x) + x) + jnp.tile(x, 2)[1:4] + jnp.stack([*x]),
-        lambda x: lax.stop_gradient(x[jnp.argmax(x)] + x[jnp.argmin(x)]) * x,
-        lambda x: jnp.concatenate([x, jnp.arange(2)]) * jnp.outer(x, jnp.tile(x, 2)[:5]).T[:, 0],
-        lambda x: special.i0(x) + special.digamma(x) + jnp.copysign(x, -x),
-        lambda x: jnp.log2(x) + jax.scipy.stats.t.logpdf(x, x),
-        lambda x: jnp.diag(jnp.outer(x, jnp.cos(x))) + jax.checkpoint(jnp.sin)(x),
-        lambda x: special.gammainc(x, x) * special.gammaincc(2.0, x),
-        lambda x: lax.scan(lambda c, v: (c * v, c), 1.0, x)[1],
-        lambda x: lax.cond(jnp.all(x > 0) ^ jnp.any(x < 0), jnp.sin, jnp.cos, x),
-    ]
-    if jax.__version_info__ < (0, 12):  # Later, a search is one opaque operation.
-        unary.append(lambda x: jnp.interp(x, np.arange(3) / 2, x**2) + jnp.searchsorted(x, x))
+def test_arguments_that_the_kernel_has_no_type_for_may_go_unused():
+    unused = np.ones(3, "c8"), np.zeros(0), jax.random.key(0)
 
-    def fun(x, unused):
-        return sum(jnp.sum(f(x)) for f in unary)
+    def solve(x, unused):
+        options = {"args": (unused,), "engine": "kernel"}
+        one = mp.minimize(lambda x, _: bowl(x - 1), x[0], **options)
+        return one.x + mp.multistart(lambda x, _: bowl(x - 2), x, **options).x
 
-    starts = np.random.default_rng(0).uniform(0.2, 0.8, (5, 3))
-    call = jax.jit(
-        lambda x, unused: mp.multistart(fun, x, (unused,), engine="kernel", maxiter=0, gtol=0)
-    )
-    result = call(starts, (np.ones(3), np.zeros(0), jax.random.key(0)))
-    np.testing.assert_allclose(result.fun, jax.jit(jax.vmap(fun))(starts, None), rtol=1e-5)
-
-
-def test_a_kernel_that_fails_to_compile_is_replaced(monkeypatch, compiled):
-    def refuse(function):
-        def call(*args):
-            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
-
-        return call
-
-    monkeypatch.setattr(kernel, "as_kernel", refuse)
-    assert mp.multistart(lambda x: bowl(x), STARTS, gtol=1e-4).success.all()
-    assert mp.minimize(lambda x: bowl(x), START, gtol=1e-4).success
+    for call in solve, jax.jit(solve):
+        np.testing.assert_allclose(call(STARTS[:9], unused), 3, 1e-5)
 
 
 def test_asking_for_an_impossible_kernel_warns():
@@ -277,11 +238,12 @@ def test_threads_are_limited_and_see_the_callers_settings(monkeypatch, compiled)
         work(self, *args)
 
     monkeypatch.setattr(stream.Stream, "_work", spy)
+    monkeypatch.setattr(stream, "THREAD_SECONDS", 0)
     with jax.enable_x64(True):
         result = mp.multistart(rosenbrock, STARTS, threads=1, gtol=1e-10)
         assert len(workers) == 1 and result.x.dtype == "float64" and result.success.all()
         mp.multistart(rosenbrock, STARTS, gtol=1e-10)
-    assert len(workers) == 1 + min(feeding.available_cores(), 22)
+    assert len(workers) == 1 + min(feeding.available_cores(), 44)
 
 
 def test_progress_bar(capsys):

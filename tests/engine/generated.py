@@ -1,6 +1,6 @@
 """Random objectives through every entry point: `python tests/engine/generated.py FIRST_SEED COUNT`.
 
-XLA aborts the process on some kernels, so this is a script of its own. Each answer is compared
+A fault in generated code could end the process, so this is a script. Each answer is compared
 with that of `engine="lanes"`, and each first value and gradient with JAX's own.
 """
 
@@ -30,7 +30,6 @@ MIXING = [
     lambda v: jax.checkpoint(lambda u: jnp.sin(u) * jnp.mean(u))(v),
     lambda v: v + jnp.diag(jnp.outer(v[:5], jnp.cos(v[:5]))).mean(),
     lambda v: jax.scipy.special.gammainc(2.0, 2 + jnp.sin(v)),
-    # The kernel takes these with newer JAX only.
     lambda v: jnp.fft.ifft(jnp.fft.fft(v) / 2).real,
     lambda v: v + jnp.mean(jnp.sort(v[:9])),
     lambda v: v + jnp.linalg.cholesky(jnp.outer(v[:4], v[:4]) + jnp.diag(1 + 0 * v[:4])).mean(),

@@ -7,7 +7,8 @@ import pytest
 from helpers import output_of, start_python
 
 import jax_mpprp as mp
-from jax_mpprp._engine import kernel, pacing
+from jax_mpprp._engine import pacing
+from jax_mpprp._llvm import Kernel
 
 
 @pytest.mark.slow
@@ -15,9 +16,9 @@ from jax_mpprp._engine import kernel, pacing
 def test_a_long_wait_says_compiling_under_the_switch_of_the_bar(
     solve, monkeypatch, capsys, compiled
 ):
-    attempt = kernel.attempt
+    build = Kernel.object_code
     monkeypatch.setattr(pacing, "BAR_DELAY_SECONDS", 0)
-    monkeypatch.setattr(kernel, "attempt", lambda *args: time.sleep(0.1) or attempt(*args))
+    monkeypatch.setattr(Kernel, "object_code", lambda self: time.sleep(0.1) or build(self))
 
     def says(n, progress):
         solve(lambda x: jnp.sum(jnp.cosh(x)), jnp.ones((2, n)), gtol=1, progress=progress)
@@ -45,4 +46,4 @@ def test_a_second_process_takes_all_from_the_persistent_cache(tmp_path):
     print(events["cache_hits"], events["cache_misses"])
     """
     first, second = (output_of(start_python(code, str(tmp_path))).split() for _ in range(2))
-    assert int(first[1]) >= 5 and second == [first[1], "0"]
+    assert int(first[1]) >= 3 and second == [first[1], "0"]

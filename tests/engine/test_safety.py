@@ -9,6 +9,7 @@ import pytest
 from helpers import START, output_of, rosenbrock, start_python
 
 import jax_mpprp as mp
+from jax_mpprp import _llvm
 from jax_mpprp._batch import feeding
 from jax_mpprp._engine import devices
 from jax_mpprp._solver import runner
@@ -116,22 +117,8 @@ def test_indices_of_any_integer_type(x64, kind):
     np.testing.assert_allclose(result.x, np.tile([1, 2, 1.5], (40, 1)), atol=1e-7)
 
 
-@pytest.mark.slow
-def test_only_speed_needs_what_is_experimental():
-    code = """
-        import sys, jax, optax, numpy as np
-        names = "jax.experimental.xla_metadata", "jax.experimental.multihost_utils"
-        for name in names:
-            sys.modules[name] = None
-            vars(jax.experimental).pop(name.rpartition(".")[2], None)
-        import jax_mpprp as mp
-        from jax_mpprp._engine import kernel
-
-        del sys.modules[names[1]]  # JAX itself needs this one.
-        assert mp.multistart(lambda x: (x - 1) ** 2, np.zeros(40), gtol=1e-4).success.all()
-        del sys.modules[names[0]]
-        kernel.ATTRIBUTES = {"forgotten": "true"}
-        kernel.COMPILER_OPTIONS["xla_forgotten"] = 1
-        assert mp.multistart(lambda x: (x - 2) ** 2, np.zeros(40), gtol=1e-4).success.all()
-    """
-    output_of(start_python(code))
+def test_without_a_generator_lanes_serve(monkeypatch):
+    monkeypatch.setattr(_llvm, "host", lambda: None)
+    with pytest.warns(UserWarning, match='"lanes" runs it'):
+        ends = mp.multistart(lambda x: (x - 1.5) ** 4, np.zeros(9), gtol=1e-6, engine="kernel")
+    np.testing.assert_allclose(ends.x, 1.5, atol=0.01)

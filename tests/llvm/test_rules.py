@@ -167,6 +167,10 @@ def sums(x):
         jnp.median(x[0]),
         x[:0].sum(0),
         jax.nn.logsumexp(x, 1),
+        jnp.convolve(x[0], x[1, :2], "same"),
+        jax.grad(lambda x: jax.scipy.signal.convolve2d(x, x[:2, :2])[::2].sum())(x),
+        lax.conv_general_dilated(x[None], x[None, :, :2], [2], [(1, 0)], [2], [2]),
+        jnp.interp(x[0], jnp.arange(-2.0, 3), jnp.resize(x[-1], 5)),
         lax.reduce((x, x), (0.0, 1.0), lambda a, b: (a[0] + b[0], a[1] * b[1]), (1,)),
     ]
 

@@ -172,7 +172,7 @@ def test_the_program_stays_small(x64, solve, shape, most):
     def rosenbrock(x):
         return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
 
-    jaxpr = jax.make_jaxpr(lambda x: solve(rosenbrock, x).x)(np.zeros(shape)).jaxpr
+    jaxpr = jax.make_jaxpr(lambda x: solve(rosenbrock, x, engine="lanes").x)(np.zeros(shape)).jaxpr
     assert most / 2 < sum(1 for _ in cost.equations(jaxpr)) <= most
 
 

@@ -123,7 +123,7 @@ def test_best_of_a_batch_with_a_failed_start(x64):
 
 def test_no_linear_solve_unless_asked_for():
     def solve(penalty):
-        return mp.minimize(ridge, np.zeros(5), (penalty,), gtol=1e-4).x[0]
+        return mp.minimize(ridge, np.zeros(5), (penalty,), gtol=1e-4, engine="lanes").x[0]
 
     def loops(function):
         return jax.jit(function).lower(1.0).as_text().count("stablehlo.while")
