@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._engine import choice, devices, kernel, pacing, plan, stream
+from .._engine import choice, devices, pacing, placement, plan, stream
 from .._engine.cores import available_cores
 from .._engine.feeder import Feeder
 from .._engine.host_pool import HostPool
@@ -41,7 +41,7 @@ def feed(
     call: Call, tuning: Tuning, how: Execution, finish: Callable[[Run[None]], Result]
 ) -> Result:
     ledger, error = Ledger(call.entry.objective, call.batch), None
-    on_cpu = how.mesh is None and kernel.runs_on_cpu(call.data)
+    on_cpu = how.mesh is None and placement.runs_on_cpu(call.data)
     on_numpy = _prefers_numpy(call, tuning, on_cpu)
     try:
         with Checkpoint(how.checkpoint, call, ledger, how.mesh, on_numpy) as checkpoint:
@@ -120,7 +120,7 @@ def _run_the_rest(
 
 def _compiled(call: Call, tuning: Tuning, how: Execution) -> Feeder:
     objective, batch, data, mesh = call.entry.objective, call.batch, call.data, how.mesh
-    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size)
+    chosen = plan.choose(objective, how.engine, mesh, data, call.problems.row_size, batch.runs)
 
     def build() -> Feeder:
         if chosen.kernel:
@@ -128,8 +128,8 @@ def _compiled(call: Call, tuning: Tuning, how: Execution) -> Feeder:
         with jax.set_mesh(None):  # The caller's may have other types of axes.
             return Program(objective, chosen, batch, data, tuning, mesh and devices.automatic(mesh))
 
-    placement = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
-    context = jax.default_device.value, current_context(), *placement
+    shardings = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(data)]
+    context = jax.default_device.value, current_context(), *shardings
     key = "stream", chosen, mesh, len(batch.rows), batch.box is None, context
     return call.entry.program(key, build)
 

@@ -14,12 +14,13 @@ from .._data.arrays import owned
 from .._data.each import marks
 from .._data.inputs import is_key
 from .._data.rows import Problems
-from .._engine import devices, plan
+from .._engine import devices, placement, plan
 from .._engine.batch import Batch
 from .._engine.cache import constrained, get_entry
 from .._method.run import Leaf, PyTree, Run
 from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function, Objective
+from .._objective.tracing import is_live
 from .._solver.errors import Errors, complete, for_intervals, with_errors
 from .._solver.options import (
     Options,
@@ -63,7 +64,9 @@ def run_batch(
         entry = get_entry(fun, options.get("precondition"), settings, x, args, batched)
     accept(objective := entry.objective)
     x = x._replace(variables=entry.with_sound_indices(x.variables, shared, *own))
-    objective.check_size(whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET))
+    objective.check_size(
+        runs := whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET)
+    )
     tuning = objective.tuning(numbers)
     own_box = any(marks(lower=numbers["lower"], upper=numbers["upper"]))
     box = objective.box(x.skeleton, numbers, problems.shape if own_box else ())
@@ -81,7 +84,7 @@ def run_batch(
         )
     if in_one_piece or mesh is not None:
         refuse_numpy(how.engine)
-    home = None if mesh or in_one_piece else devices.home(problems.given, inputs, common)
+    home = None if mesh or in_one_piece else placement.home(problems.given, inputs, common)
 
     def finish(outcome: Run[None], variables: list[Leaf] | None = None) -> Result:
         outcome = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome)
@@ -95,7 +98,7 @@ def run_batch(
         return with_starts(result, variables and _sample(variables, objective.layout.size))
 
     def choose(engine: str = how.engine) -> plan.Plan:
-        return plan.choose(objective, engine, mesh, (inputs, common), problems.row_size)
+        return plan.choose(objective, engine, mesh, (inputs, common), problems.row_size, runs)
 
     with devices.at(home):
         if how.engine == "kernel" and not choose().kernel:
@@ -104,8 +107,11 @@ def run_batch(
             chosen = choose(), choose("lanes")
             build = functools.partial(traced.program, objective, *chosen, mesh)
             return finish(entry.program(("traced", chosen, mesh), build)(owned(inputs), *common))
-        variables, *others = jax.tree.map(devices.to_host, inputs)
-        batch = Batch(objective.layout.pack(variables), *others)
+        # The data that are on an accelerator stay there.
+        stay = not (mesh or how.engine == "numpy" or is_live() or placement.runs_on_cpu(()))
+        variables, fixed, *others = jax.tree.map(devices.to_host, inputs[:2] + inputs[3:])
+        rows = own if stay else jax.tree.map(devices.to_host, own)
+        batch = Batch(objective.layout.pack(variables), fixed, rows, *others)
         call = Call(entry, problems, batch, common[0], settings, numbers, how.engine)
         return feed(call, common[1], how, lambda outcomes: finish(outcomes, variables))
 

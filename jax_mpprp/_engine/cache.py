@@ -29,7 +29,7 @@ from .._objective.objective import Data, Function, Objective, Signature
 from .._objective.reading import trace_objective
 from .._objective.recent import Recent
 from .._objective.tracing import current_context, is_live
-from . import pacing
+from . import pacing, placement
 
 
 class Entry(NamedTuple):
@@ -144,7 +144,7 @@ def get_entry(
         raise TypeError(f"fun must be a function fun(x, *args), got {type(given).__name__}.")
     sample = (*x.variables, *x.data, *args.data) if live else ()
     sample = [a[0] if row else a for a, row in zip(sample, rows, strict=False)] if rows else sample
-    with pacing.compiling():
+    with pacing.compiling(), placement.full_precision():
         objective, closures = trace_objective(fun, precondition, signature, sample)
     if live:
         return Entry(objective, {}, closures)

@@ -3,7 +3,6 @@
 import contextlib
 
 import jax
-import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -102,13 +101,10 @@ def to_mesh(array: Leaf, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-def home(*candidates: PyTree) -> jax.Device | None:  # pyright: ignore
-    """The device of the first of these arrays that has been placed on a single one."""
-    for array in jax.tree.leaves(candidates):
-        concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-        if concrete and array.committed and array.sharding.num_devices == 1:
-            return next(iter(array.devices()))
-    return None
+def moved(tree: Tree, device: object) -> Tree:
+    return jax.tree.map(
+        lambda a: jax.device_put(a, device) if isinstance(a, jax.Array) else a, tree
+    )
 
 
 def at(device: object) -> contextlib.AbstractContextManager[object]:

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._backend import running_on_numpy
 from .._method.run import Leaf, PyTree, Run
 from .._objective.cost import LAPACK
 from .._objective.objective import Objective
-from . import loop
-from .batch import Batch, Job
+from . import loop, stages
+from .batch import Batch, Job, take
 from .plan import Plan
 
 # A chunk stays within the CPU's cache, but holds a few runs for each lane.
@@ -25,6 +26,15 @@ class Chunk(NamedTuple):
     table: PyTree
     jobs: Job
     count: Leaf
+
+
+class Report(NamedTuple):
+    """Of a slice, with a row for each place on the desk."""
+
+    numbers: np.ndarray  # Those of the runs, or -1.
+    outcome: Run[None]
+    going: np.ndarray
+    passes: float  # That are left.
 
 
 class Feeder:
@@ -52,13 +62,16 @@ class Feeder:
         return jax.tree.map(lambda a: np.repeat(np.asarray(a)[None], self.capacity, 0), self.blank)
 
     def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Run, float]]:
-        """For each device, its runs after the passes and the other stages, and the passes left.
+        self, chunk: Chunk, common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> tuple[Run, float]:
+        """The runs after the passes and the other stages, and the passes left.
 
-        It may write to the chunks. Once `is_over()`, it may leave work undone.
+        It may write to the chunk. Once `is_over()`, it may leave work undone.
         """
         raise NotImplementedError
+
+    def desk(self, batch: Batch) -> "Desk":
+        return Desk(self, batch)
 
     def prepare(self) -> None:
         """Compiles all that a run may come to need."""
@@ -75,3 +88,41 @@ class Feeder:
         """Of a run, and so many `copies` of its own data."""
         job = batch.jobs(np.zeros(1, np.int32))[1]
         return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves((self.blank, [job] * copies)))
+
+
+class Desk:
+    """The runs that one worker has in hand, as the first rows of a table on the host."""
+
+    def __init__(self, feeder: Feeder, batch: Batch) -> None:
+        self.feeder, self.batch, self.numbers = feeder, batch, np.zeros(0, np.intp)
+        self._table: PyTree = None
+
+    def rooms(self) -> list[int]:
+        """For each device, how many more runs it takes."""
+        return [self.feeder.capacity - len(self.numbers)]
+
+    def work(
+        self, new: list[np.ndarray], common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> Report:
+        """A slice, with these runs added."""
+        self._table, left = self.feeder(self.chunk(new[0]), common, passes, is_over)
+        with running_on_numpy():
+            going = stages.pending(self.feeder.objective, self._table, common[1])
+            return Report(self.numbers, loop.outcome(self._table, common[1]), going, left)
+
+    def chunk(self, new: np.ndarray) -> Chunk:
+        kept, self.numbers = len(self.numbers), np.concatenate([self.numbers, new])
+        starts, jobs = self.batch.jobs(self.numbers)
+        table = jax.tree.map(lambda rows: rows[: len(self.numbers)].copy(), self.feeder.blank_rows)
+        for places in loop.starts_in(table):
+            for place, start in zip(places, starts, strict=True):
+                place[:] = start
+        if kept:
+            for rows, old in zip(jax.tree.leaves(table), jax.tree.leaves(self._table), strict=True):
+                rows[:kept] = old
+        return Chunk(table, jobs, len(self.numbers))
+
+    def keep(self, going: np.ndarray) -> None:
+        """Drops the other runs of the last report."""
+        self.numbers = self.numbers[rows := np.flatnonzero(going)]
+        self._table = take(self._table, rows) if len(rows) else None

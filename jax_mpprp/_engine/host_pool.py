@@ -67,9 +67,9 @@ class HostPool(Feeder):
         self.functions.wait()
 
     def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Run, float]]:
-        sweep = _Worktable(self, chunks[0], common[0], common[1], is_over)
+        self, chunk: Chunk, common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> tuple[Run, float]:
+        sweep = _Worktable(self, chunk, common[0], common[1], is_over)
         first, *later = stages.of(self.objective)
         with running_on_numpy(), contextlib.suppress(host.Cut):
             passes = sweep.passes(first, passes)
@@ -77,7 +77,7 @@ class HostPool(Feeder):
             if passes > 0 or self.alone or not sweep.is_mostly_active():
                 for stage in later:
                     sweep.once(stage)
-        return [(self.packing.unpack(sweep.table), passes)]
+        return self.packing.unpack(sweep.table), passes
 
 
 class _Worktable:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.core
 
 from .. import _llvm
 from .._backend import hints
@@ -14,7 +13,6 @@ from .._backend.hints import Output
 from .._method.run import PyTree
 from .._objective import cost
 from .._objective.objective import Objective
-from .._objective.tracing import is_live
 from . import loop
 
 # Beyond so many numbers in an array, or operations in an evaluation, XLA's libraries are faster.
@@ -83,19 +81,3 @@ def unless_vmapped(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
-
-
-def runs_on_cpu(arrays: PyTree) -> bool:
-    """Whether a call with these arrays would be compiled for one CPU device."""
-    if jax.sharding.get_abstract_mesh().size > 1 or is_live():
-        return False
-    for array in jax.tree.leaves(arrays):
-        if isinstance(array, jax.core.Tracer):
-            if jax.typeof(array).sharding.mesh.size > 1:
-                return False
-        elif isinstance(array, jax.Array) and array.committed:
-            first, *others = array.devices()
-            if others or first.platform != "cpu":
-                return False
-    default = jax.default_device.value
-    return getattr(default, "platform", default or jax.default_backend()) == "cpu"

@@ -74,25 +74,24 @@ class KernelPool(Feeder):
             return self._start(number)()
 
     def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Run, float]]:
-        (chunk,) = chunks
+        self, chunk: Chunk, common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> tuple[Run, float]:
         with running_on_numpy():
             due = np.array(stages.due(self.objective, chunk.table, common[1]), np.int32)
         arrays, left = jax.tree.leaves((due, chunk.table, chunk.jobs, common)), int(passes)
         bound = self._stage(0).bind(arrays)
         # The other stages take one step for each run, between two looks at the clock.
         once = -(-chunk.count // self.lanes)
-        while left and due[: chunk.count].max() != stages.DONE:
+        while left and due.max() != stages.DONE:
             if (due == 0).any():
                 left = self._stage(0).sweep(bound, chunk.count, 0, left)
             for number in range(1, self._count):
                 if is_over():
-                    return [(chunk.table, left)]
-                if (due[: chunk.count] == number).any():
+                    return chunk.table, left
+                if (due == number).any():
                     self._stage(number).sweep(bound, chunk.count, number, once)
             left = max(left - once, 0) if due.max() > 0 else left
-        return [(chunk.table, left)]
+        return chunk.table, left
 
 
 def solve_all(

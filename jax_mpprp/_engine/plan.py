@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh
 
@@ -12,7 +13,7 @@ from .. import _llvm
 from .._method.run import PyTree
 from .._objective.cost import LAPACK, shapes
 from .._objective.objective import Objective
-from . import kernel
+from . import kernel, loop, placement
 
 # Outside a kernel each operation costs a dispatch, which arrays of this many elements outweigh.
 CPU_ELEMENTS, CPU_LANES = 16_384, 256
@@ -22,8 +23,10 @@ CPU_ROW_ELEMENTS = 2**19
 BLOCK_ELEMENTS, BLOCK_WORK, BLOCK_LANES = 2**16, 2e6, 1024
 # Fewer lanes than this do not repay the selects that vmap adds.
 FEWEST_LANES = 4
-# An accelerator wants as many lanes as its memory holds with ease. Not measured.
-ACCELERATOR_ELEMENTS, ACCELERATOR_LANES = 2**24, 16_384
+# An accelerator gets up to so many lanes. A smaller batch gets fewer, in steps of this factor.
+ACCELERATOR_LANES, LANE_STEP = 2**18, 8
+# For each lane it holds so many copies of a run and its data: rows of the table, old and new.
+COPIES = 16
 
 
 class Plan(NamedTuple):
@@ -37,16 +40,25 @@ _cpu_plans: weakref.WeakKeyDictionary[Objective, Plan] = weakref.WeakKeyDictiona
 
 
 def choose(
-    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int
+    objective: Objective, engine: str, mesh: Mesh | None, arrays: PyTree, row_size: int, runs: int
 ) -> Plan:
     """Each lane also holds the `row_size` numbers of its run's own data."""
-    on_cpu = kernel.runs_on_cpu(arrays) if mesh is None else mesh.devices.flat[0].platform == "cpu"
+    on_cpu = (
+        placement.runs_on_cpu(arrays) if mesh is None else placement.is_cpu(mesh.devices.flat[0])
+    )
     wanted = on_cpu and mesh is None and engine != "lanes" and row_size <= kernel.MOST_ELEMENTS
     if wanted and kernel.reach(objective).batch and (machine := _llvm.host()):
         # The lanes fill one vector register. Two are no faster, and take longer to compile.
         return Plan(True, machine.width // objective.layout.dtype.itemsize, threaded=True)
-    plan = _without_kernel(objective, on_cpu, threaded=mesh is None)
-    most = (CPU_ROW_ELEMENTS if plan.on_cpu else ACCELERATOR_ELEMENTS) // max(row_size, 1)
+    device = mesh.devices.flat[0] if mesh else placement.home(arrays) or placement.default_device()
+    if objective.function.live:
+        return Plan(False, 1, threaded=False)
+    if on_cpu:
+        plan, most = _on_cpu(objective, mesh is None), CPU_ROW_ELEMENTS // max(row_size, 1)
+    else:
+        lanes = LANE_STEP ** math.ceil(math.log(max(runs, LANE_STEP), LANE_STEP))
+        plan = Plan(False, min(lanes, ACCELERATOR_LANES), threaded=False, on_cpu=False)
+        most = placement.memory(device) // _lane_bytes(objective, row_size)
     if not objective.batchable or most < FEWEST_LANES:
         return plan._replace(lanes=1)
     return plan._replace(lanes=min(plan.lanes, _power_of_two(most)))
@@ -65,12 +77,15 @@ def for_numpy(objective: Objective, row_size: int) -> Plan:
     )
 
 
-def _without_kernel(objective: Objective, on_cpu: bool, threaded: bool) -> Plan:
-    if objective.function.live:
-        return Plan(False, 1, threaded=False)
-    if not on_cpu:
-        lanes = min(ACCELERATOR_ELEMENTS // _elements(objective), ACCELERATOR_LANES)
-        return Plan(False, _power_of_two(lanes), threaded=False, on_cpu=False)
+def _lane_bytes(objective: Objective, row_size: int) -> int:
+    """At most: as if every array of the objective were in memory at once."""
+    state = jax.tree.leaves(loop.start(objective, objective.layout.zeros()))
+    arrays = [shape for equation in objective.equations() for shape in shapes(equation.outvars)]
+    numbers = COPIES * (sum(leaf.size for leaf in state) + row_size) + sum(map(math.prod, arrays))
+    return numbers * objective.layout.dtype.itemsize
+
+
+def _on_cpu(objective: Objective, threaded: bool) -> Plan:
     if objective not in _cpu_plans:
         lanes = _power_of_two(min(CPU_ELEMENTS // _elements(objective), CPU_LANES))
         lanes = lanes if lanes >= FEWEST_LANES else 1

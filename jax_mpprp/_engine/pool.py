@@ -127,8 +127,9 @@ class Pool:
             return swap(sweep._replace(runs=runs, finished=finished, taken=taken, budget=budget))
 
         # An idle lane holds a copy of a real run, so that the objective never sees other data.
+        row = jnp.argmax(wanted)
         runs, jobs = jax.tree.map(
-            lambda a: lax.broadcast_in_dim(a[0], (*a.shape[1:], lanes), range(a.ndim - 1)),
+            lambda a: lax.broadcast_in_dim(a[row], (*a.shape[1:], lanes), range(a.ndim - 1)),
             (chunk.table, chunk.jobs),
         )
         idle: Leaf = np.full(lanes, spare, np.int32)

@@ -1,4 +1,4 @@
-"""A pool compiled for chunks of one shape, on one device or on each device of a mesh."""
+"""The lanes compiled for tables of one shape, which stay on their devices from slice to slice."""
 
 import functools
 from collections.abc import Callable
@@ -7,14 +7,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._method.run import Leaf, PyTree, Run, Tuning
+from .._backend import xp
+from .._method.run import Leaf, PyTree, Tuning
+from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
-from . import devices, switches
-from .batch import Batch, take
-from .feeder import Chunk, Feeder
+from . import devices, loop, stages, switches
+from .batch import Batch
+from .feeder import Chunk, Desk, Feeder, Report
 from .packing import Table
 from .plan import Plan
 from .pool import Pool
+
+Common = tuple[Data, Tuning]
 
 
 class Program(Feeder):
@@ -28,53 +32,48 @@ class Program(Feeder):
         mesh: Mesh | None,
     ) -> None:
         super().__init__(objective, plan, batch, mesh)
-        self.pool = pool = Pool(objective, plan)
-        blank = jax.tree.map(lambda a: np.asarray(a)[None], self.blank)
-        chunk = self._packed(Chunk(blank, batch.jobs(np.zeros(1, np.int32))[1], 0))
-        chunk = self.place([chunk] * self.width)
-        common = self.share((shared, tuning))
+        pool, rows = Pool(objective, plan), self.capacity + 1
+        blank = tuple(np.tile(row, (rows, 1)) for row in pool.packing.pack(self.blank))
+        self.table = self.place([blank] * self.width)
+        starts, jobs = self.place([batch.jobs(np.zeros(rows, np.int32))] * self.width)
+        count, fresh, budget = self.place(
+            [(np.int32(0), np.zeros(rows, bool), np.float32(1))] * self.width
+        )
+        chunk, common = Chunk(self.table, jobs, count), self.share((shared, tuning))
 
-        def passes(own: tuple[Chunk, Leaf], common: tuple[Data, Tuning]) -> tuple[Table, Leaf]:
-            return pool.passes(own[0], *common, own[1])
+        def passes(own: tuple[Chunk, Vector, Leaf, Leaf], common: Common) -> tuple[Table, Leaf]:
+            chunk, starts, fresh, budget = own
+            begun = jax.vmap(lambda x: pool.packing.pack(loop.start(objective, x)))(starts)
+            table = xp.select(fresh[:, None], begun, chunk.table)
+            return pool.passes(chunk._replace(table=table), *common, budget)
 
-        def lower(sweep: Callable[..., Table]) -> Callable[[], jax.stages.Compiled]:
-            return self._lower(lambda own, common: sweep(own, *common), chunk, common)
+        def once(stage: stages.Stage, chunk: Chunk, common: Common) -> Table:
+            return pool.once(stage, chunk, *common)
 
-        sweeps = [functools.partial(pool.once, stage) for stage in pool.later]
+        def report(table: Table, common: Common) -> PyTree:
+            runs = pool.packing.unpack(tuple(block[:-1] for block in table))
+            return loop.outcome(runs, common[1]), stages.pending(objective, runs, common[1])
+
         # Tracing holds the interpreter, and compiling does not. So the largest program goes first.
-        pending = [switches.in_a_thread(lower(sweep)) for sweep in sweeps]
-        budget = self.place([np.float32(1)] * self.width)
-        self._passes = self._lower(passes, (chunk, budget), common)()
-        self._sweeps = [future.result() for future in pending]
+        later = [self._started(functools.partial(once, s), chunk, common) for s in pool.later]
+        first = self._started(passes, (chunk, starts, fresh, budget), common)
+        self.report = self._started(report, self.table, common)()
+        self.first, self.later = first(), [result() for result in later]
 
-    def __call__(
-        self, chunks: list[Chunk], common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> list[tuple[Run, float]]:
-        chunk = self.place([*map(self._packed, chunks)])
-        table, left = self._passes((chunk, self.place([np.float32(passes)] * self.width)), common)
-        for sweep in self._sweeps:
-            table = sweep(chunk._replace(table=table), common)
-        return [(self.pool.packing.unpack(t), rest) for t, rest in self.fetch((table, left))]
+    def desk(self, batch: Batch) -> Desk:
+        return _Slots(self, batch)
 
-    def _packed(self, chunk: Chunk) -> Chunk:
-        """With as many rows as were compiled for."""
-        rows = np.minimum(np.arange(self.capacity + 1), len(chunk.jobs.t) - 1)
-        table, jobs = take((self.pool.packing.pack(chunk.table), chunk.jobs), rows)
-        return Chunk(table, jobs, np.int32(chunk.count))
-
-    def _lower(
-        self, function: Callable[..., PyTree], *inputs: PyTree
-    ) -> Callable[[], jax.stages.Compiled]:
-        """Traces now, and returns the call that compiles."""
+    def _started(self, function: Callable[..., PyTree], *inputs: PyTree) -> Callable[[], PyTree]:
+        """Traces now, and returns the call that waits for the compiler."""
         function = switches.solver_code(self.objective)(function)
         if self.mesh is not None:
             function = devices.on_each_device(function, self.mesh)
-        return jax.jit(function).lower(*inputs).compile
+        return switches.in_a_thread(jax.jit(function).lower(*inputs).compile).result
 
     def place(self, trees: list[PyTree]) -> PyTree:
         """One input from a tree for each device."""
         if self.mesh is None:
-            return trees[0]
+            return jax.device_put(trees[0])
         sharding = devices.by_row(self.mesh)
         return jax.tree.map(lambda *rows: devices.to_mesh(np.stack(rows), sharding), *trees)
 
@@ -84,9 +83,46 @@ class Program(Feeder):
         sharding = devices.replicated(self.mesh)
         return jax.tree.map(lambda leaf: devices.to_mesh(leaf, sharding), tree)
 
-    def fetch(self, tree: PyTree) -> list[Leaf]:
-        """One output as a tree for each device."""
-        tree = jax.tree.map(devices.to_host, tree)
-        if self.mesh is None:
-            return [tree]
-        return [jax.tree.map(lambda rows, i=i: rows[i], tree) for i in range(self.width)]
+
+class _Slots(Desk):
+    """A run keeps its row until it ends. Only new runs go to the device, and only outcomes back."""
+
+    def __init__(self, program: Program, batch: Batch) -> None:
+        super().__init__(program, batch)
+        self.program, self._table = program, program.table
+        self.numbers = np.full((program.width, program.capacity), -1)
+        self._used = np.zeros(program.width, np.int32)  # Rows that have ever held a run.
+        self._inputs: PyTree = None
+
+    def rooms(self) -> list[int]:
+        return np.sum(self.numbers < 0, axis=1).tolist()
+
+    def work(
+        self, new: list[np.ndarray], common: PyTree, passes: float, is_over: Callable[[], bool]
+    ) -> Report:
+        program, fresh = self.program, np.zeros(np.add(self.numbers.shape, (0, 1)), bool)
+        for numbers, marks, own in zip(self.numbers, fresh, new, strict=True):
+            free = np.flatnonzero(numbers < 0)[: len(own)]
+            numbers[free], marks[free] = own, True
+        self._used = np.maximum(self._used, np.sum(self.numbers >= 0, axis=1, dtype=np.int32))
+        if fresh.any():  # Other rows repeat a real run, so that the objective sees no other data.
+            rows = np.pad(self.numbers, ((0, 0), (0, 1)), constant_values=-1)
+            rows = np.where(rows < 0, rows.max(), rows)
+            self._inputs = program.place([*map(self.batch.jobs, rows)])
+        fresh[:, 0] |= self._used == 0
+        small = [(*own, np.float32(passes)) for own in zip(self._used, fresh, strict=True)]
+        (starts, jobs), (count, fresh, budget) = self._inputs, program.place(small)
+        table, left = program.first(
+            (Chunk(self._table, jobs, count), starts, fresh, budget), common
+        )
+        for stage in program.later:
+            table = stage(Chunk(table, jobs, count), common)
+        self._table, axes = table, 1 + (program.mesh is not None)
+        found = jax.tree.map(devices.to_host, program.report(table, common))
+        outcome, going = jax.tree.map(
+            lambda a: a.reshape(self.numbers.size, *a.shape[axes:]), found
+        )
+        return Report(self.numbers.ravel(), outcome, going, float(devices.to_host(left).min()))
+
+    def keep(self, going: np.ndarray) -> None:
+        self.numbers = np.where(going.reshape(self.numbers.shape), self.numbers, -1)

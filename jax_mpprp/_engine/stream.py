@@ -12,53 +12,20 @@ import threading
 import time
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from .._backend import running_on_numpy
-from .._method.run import Leaf, Run, Tuning
+from .._method.run import Tuning
 from .._method.status import Status
 from .._objective.objective import Data
-from . import blas, loop, pacing, stages, switches
+from . import blas, pacing, switches
 from .batch import Batch
-from .feeder import Chunk, Feeder
+from .feeder import Desk, Feeder, Report
 from .ledger import Ledger
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
 # A batch that took less than this for each thread would lose by it.
 THREAD_SECONDS = 0.01
-
-
-class Desk:
-    """The runs that one worker has in hand, as the first rows of a table."""
-
-    def __init__(self, program: Feeder, batch: Batch) -> None:
-        self.program, self.batch = program, batch
-        self.numbers = np.zeros(0, np.intp)
-        self._blank, self._tree = jax.tree.flatten(program.blank_rows)
-        rows = min(program.capacity, batch.runs)
-        self._leaves = [np.empty((rows, *a.shape[1:]), a.dtype) for a in self._blank]
-
-    def chunk(self, new: np.ndarray) -> Chunk:
-        """With these runs added. An empty one has a row too."""
-        kept, self.numbers = len(self.numbers), np.concatenate([self.numbers, new])
-        starts, jobs = self.batch.jobs(self.numbers if len(self.numbers) else np.zeros(1, int))
-        leaves = [leaf[: len(jobs.t)] for leaf in self._leaves]
-        for leaf, blank in zip(leaves, self._blank, strict=True):
-            leaf[kept:] = blank[kept : len(leaf)]
-        for places in loop.starts_in(table := self._tree.unflatten(leaves)):
-            for place, start in zip(places, starts, strict=True):
-                place[kept:] = start[kept:]
-        return Chunk(table, jobs, len(self.numbers))
-
-    def keep(self, table: Run, going: Leaf) -> None:
-        """Takes from a table that has come back the runs that go on."""
-        rows = np.flatnonzero(going)
-        self.numbers = self.numbers[rows]
-        if len(rows):
-            for leaf, new in zip(self._leaves, jax.tree.leaves(table), strict=True):
-                leaf[: len(rows)] = new[rows]
 
 
 class Stream:
@@ -145,44 +112,40 @@ class Stream:
 
     def _work(self, workers: int, after_slice: Callable[[], None]) -> None:
         program = self.program
-        desks = [Desk(program, self.batch) for _ in range(program.width)]
+        desk = program.desk(self.batch)
         finished, busy = 0, 0.0
         stretch = pacing.stretch(program.capacity * program.run_bytes(self.batch))
         while not (self._stop.is_set() or self._pressed):
             began = time.perf_counter()
             share = min((self._deadline - began) / stretch / pacing.SLICE_SECONDS, 1)
             passes = max(round(program.passes * share), 1)
-            taken = {d: self._take(program.capacity - len(d.numbers), workers) for d in desks}
-            if not any(len(desk.numbers) + len(new) for desk, new in taken.items()):
+            new = [self._take(room, workers) for room in desk.rooms()]
+            if not any(map(len, new)) and min(desk.rooms()) == program.capacity:
                 return
-            chunks = [desk.chunk(new) for desk, new in taken.items()]
-            reports = program(chunks, self.shared, passes, self._is_over)
+            report = desk.work(new, self.shared, passes, self._is_over)
             late = time.perf_counter() >= self._deadline
-            for desk, (table, _) in zip(desks, reports, strict=True):
-                finished += self._hand_in(desk, table, late)
+            finished += self._hand_in(desk, report, late)
             busy += (seconds := time.perf_counter() - began)
             if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
                 program.rate = finished / busy
-            made = passes - min(float(left) for _, left in reports)
+            made = passes - report.passes
             program.passes = pacing.next_slice(passes, made, seconds / stretch)
             after_slice()
             if late:
                 return
 
-    def _hand_in(self, desk: Desk, table: Run, late: bool) -> int:
+    def _hand_in(self, desk: Desk, report: Report, late: bool) -> int:
         """Stores the runs that have ended; or, when time is up, all that have begun."""
-        run = jax.tree.map(lambda leaf: leaf[: len(desk.numbers)], table)
-        with running_on_numpy():
-            going = stages.pending(self.program.objective, run, self.tuning)
-            outcome = loop.outcome(run, self.tuning)
+        numbers, outcome, going, _ = report
         if late:
             outcome = outcome._replace(status=np.where(going, Status.TIME_LIMIT, outcome.status))
-            going = run.nfev == 0
-        rows = np.flatnonzero(~going) if going.any() else slice(None)
-        numbers = desk.numbers[rows]
+            going = outcome.nfev == 0
+        over = ~going & (numbers >= 0)
+        rows = slice(None) if over.all() else np.flatnonzero(over)
+        numbers = numbers[rows]
         ended = outcome.status[rows] != Status.MAXFEV if self._postpones else True
         self.ledger.store(numbers, outcome, rows, ended)
-        desk.keep(table, going)
+        desk.keep(going)
         return len(numbers)
 
 

@@ -15,7 +15,7 @@ from .._data import arrays, points, rows
 from .._data.each import as_rows, batch_shape, is_each, marks, module_for, own_shape, parts
 from .._data.inputs import is_float_array, is_traced
 from .._data.labels import Trees, align
-from .._engine import devices
+from .._engine import placement
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail, Status
 from .._objective import fitting
@@ -178,7 +178,7 @@ def _without_unsound(result: Result, codes: Leaf, axes: int) -> Result:
     def where(new: Leaf, old: Leaf) -> Leaf:
         widen = ..., *[None] * (old.ndim - axes)
         found = xp.where(codes[widen] != 0, xp.asarray(new)[widen], old).astype(old.dtype)
-        return found if xp is not np else jax.device_put(found, devices.home(old))
+        return found if xp is not np else jax.device_put(found, placement.home(old))
 
     blank = jax.tree.map(lambda a: where(np.nan, a) if is_float_array(a) else a, result)
     status = xp.where(codes == Detail.FEW, int(Status.STALLED), int(Status.NONFINITE))

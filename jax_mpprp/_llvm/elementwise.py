@@ -60,6 +60,16 @@ def _select(which: Value, *cases: Value) -> Value:
     return found
 
 
+def _sorts_before(a: Value, b: Value) -> Value:
+    """In the total order of floats, in which −0 is below 0, and NaN has a sign too."""
+
+    def key(x: Value) -> Value:
+        bits = x.cast("bitcast", np.dtype(f"i{x.dtype.itemsize}"))
+        return where(bits < 0, bits.binary("xor", np.iinfo(bits.dtype).max), bits)
+
+    return key(a) < key(b) if a.is_real else a < b
+
+
 def _sign(x: Value) -> Value:
     return where(x > 0, 1, x if x.dtype.kind == "u" else where(x < 0, -1, x))
 
@@ -70,6 +80,8 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: functools.partial(library, name) for name in LIBRARY if name != "fmod"},
     **{name: lambda x, name=name: x.intrinsic(name) for name in ("sqrt", "floor", "ceil")},
     "add_any": operator.add,
+    "lt_to": _sorts_before,
+    "le_to": lambda a, b: ~_sorts_before(b, a),
     "eq": Value.eq,
     "ne": Value.ne,
     "and": operator.and_,

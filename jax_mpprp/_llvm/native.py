@@ -87,7 +87,8 @@ class Kernel:
             if address := self.machine.address(symbol):
                 builder.import_symbol(symbol, address)
         builder.export_symbol("sweep").export_symbol("handler")
-        return builder.link(llvm.create_lljit_compiler(), "kernel")
+        # The older linker may put code and constants too far apart, and then ends the process.
+        return builder.link(llvm.create_lljit_compiler(use_jit_link=True), "kernel")
 
     @functools.cached_property
     def _function(self) -> Any:

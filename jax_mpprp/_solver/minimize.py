@@ -7,7 +7,7 @@ import jax
 
 from .._data.arrays import owned
 from .._data.inputs import as_tuple, is_traced, split_data, split_start
-from .._engine import devices
+from .._engine import devices, placement
 from .._engine.cache import constrained, get_entry
 from .._method.run import PyTree
 from .._objective.objective import Function, Objective
@@ -109,6 +109,17 @@ def run_one(
 
     `accept` sees the traced objective, and may raise.
     """
+    given = x0, args, options
+    auto = options.get("engine", "auto") == "auto"
+    cpu = placement.nearby_cpu(given) if auto else None
+    if cpu and not (under_trace(given) or devices.are_spread(given)):
+        device = placement.home(given) or placement.default_device()
+        x0, args, options = devices.moved(given, cpu)
+        with jax.default_device(cpu):
+            return finishing(
+                lambda: run_one(fun, x0, args, scaling, options, loss, accept),
+                lambda result: jax.device_put(result, device),
+            )
     callback, progress = options.pop("callback", None), options.pop("progress", None)
     time_limit = check_watching(progress, options.pop("time_limit", None), callback)
     check_engine(engine := options.pop("engine", "auto"))
@@ -127,7 +138,7 @@ def run_one(
 
     def restored(result: Result) -> Result:
         if scaling or settings.constraints:
-            device = devices.home(result.fun)
+            device = placement.home(result.fun)
             result = complete(result, scaling, (x.variables, data), bool(loss))
             result = result if is_traced(result) else jax.device_put(result, device)
         return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))

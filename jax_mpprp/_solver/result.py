@@ -12,7 +12,7 @@ from jax import Array
 
 from .._data.inputs import ARRAYS, is_key, is_traced
 from .._data.labels import Labels
-from .._engine import devices
+from .._engine import placement
 from .._method.run import Leaf, PyTree
 from .._method.status import STATUS_BITS, Detail, Status, explain
 from .._method.watch import ROUNDINGS
@@ -243,7 +243,7 @@ class Result:
             self.status, "is_fully_addressable", True
         )
 
-        device = devices.home(self.fun) if on_host else None
+        device = placement.home(self.fun) if on_host else None
 
         def take(leaf: Leaf) -> Leaf:
             if not isinstance(leaf, ARRAYS):

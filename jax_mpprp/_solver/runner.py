@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import running_on_numpy
 from .._data.arrays import owned
-from .._engine import choice, devices, host, kernel, loop, pacing, stages
+from .._engine import choice, devices, host, kernel, loop, pacing, placement, stages
 from .._engine.cache import Entry
 from .._method.run import PyTree, Run, Task, Tuning
 from .._method.vectors import TRUE
@@ -29,7 +29,7 @@ PASS_WORK, LEAST_WORK = 40, 1000
 
 def check_placement(objective: Objective, engine: str, *arrays: PyTree) -> bool:
     """Whether the run is on the CPU."""
-    on_cpu = kernel.runs_on_cpu(arrays)
+    on_cpu = placement.runs_on_cpu(arrays)
     if engine == "kernel" and not is_fused(objective, engine, on_cpu):
         warn_of_kernel(stacklevel=5)
     if engine == "numpy" and devices.are_spread(arrays):
@@ -76,9 +76,9 @@ class Runner:
         self.entry, self.data, self.tuning, self.stepwise = entry, data, tuning, stepwise
         self.objective = objective = entry.objective
         self.listen: host.Listen = lambda: None
-        self.device = devices.home(at, data)  # Of the result.
+        self.device = placement.home(at, data)  # Of the result.
         self._engine, self._lost = engine, 0.0
-        self._on_cpu = kernel.runs_on_cpu((at, data))
+        self._on_cpu = placement.runs_on_cpu((at, data))
         self._at_hand = self._on_cpu or engine == "numpy" or bool(objective.function.live)
         self._compiled = not self._at_hand or _is_compiled(objective, tuning, engine, stepwise)
         self._stuck = False  # A verdict is too long for one slice.

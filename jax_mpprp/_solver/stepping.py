@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.arrays import owned
 from .._data.inputs import split_data, split_start
-from .._engine import devices, loop
+from .._engine import loop, placement
 from .._engine.cache import Entry, get_entry
 from .._method.nonlinear_cg.state import NonlinearCGState
 from .._method.published.method import PublishedState
@@ -120,7 +120,7 @@ class Solver:
             ended, end = True, overseeing.End()
         else:
             runner = Runner(entry, origin, data, tuning, self._engine, iterations < MAX_BUDGET)
-            runner.device = devices.home(x.variables) or runner.device
+            runner.device = placement.home(x.variables) or runner.device
             progress = None if iterations == MAX_BUDGET else False
             end = overseeing.finish(runner, overseeing.Oversight(progress, iterations=iterations))
             result, new, ended = runner.result(), runner.run, runner.has_ended

@@ -87,7 +87,7 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     batch = mp.multistart(fun, starts, engine=engine, **options)
     assert (
         plan.choose(
-            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0
+            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0, 40
         ).lanes
         > 1
     )

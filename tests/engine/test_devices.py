@@ -148,3 +148,12 @@ print("ok")
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.slow
+def test_the_way_of_an_accelerator_on_a_second_cpu_device():
+    code = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
+    tests = __file__.replace("test_devices", "test_gpu")
+    arguments = tests, "-m", "gpu", "-n", "0", "-q", "-k", "not float64"
+    found = output_of(start_python(code, *arguments, PRETEND="1", JAX_NUM_CPU_DEVICES="2"))
+    assert " passed" in found and "skipped" not in found

@@ -1,4 +1,4 @@
-"""Drawn programs against eager JAX. `PROGRAMS=3000 pytest tests/llvm/test_programs.py` draws more."""
+"""Drawn programs against eager JAX. The environment variable PROGRAMS says how many."""
 
 import os
 
