@@ -16,7 +16,8 @@ def ours(residuals):
         return residuals(p, *args)
 
     def solve(x0, *args):
-        result = mp.fit(model, x0, args, np.zeros(jax.eval_shape(model, x0, args).shape))
+        x0, args = jax.tree.map(jax.numpy.asarray, (x0, args))  # In the precision that is on.
+        result = mp.fit(model, x0, args, jax.numpy.zeros(jax.eval_shape(model, x0, args).shape))
         return result.x, result.success, result.nfev
 
     return solve

@@ -22,6 +22,7 @@ LAYERS = [
     ["_solver"],
     ["_adapters", "_batch"],
     ["_fit"],
+    ["_plot_fits"],
     ["problems", "plot"],
     ["_cli"],
 ]

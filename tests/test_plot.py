@@ -38,7 +38,26 @@ def test_a_fit_has_its_curve_band_and_residuals(ax):
     residuals = ax.child_axes[0].lines[0].get_ydata()
     np.testing.assert_allclose(residuals, (y - np.polyval(best, t)) / 0.5, atol=1e-4)
     with pytest.raises(ValueError, match="one fit"):
-        mp.plot.fit(line, mp.fit(line, [0, 0], t, mp.each([y, y])), t, y)
+        mp.plot.fit(line, mp.fit(line, [0, 0], t, mp.each([y, y])), t, y, ax)
+
+
+def test_a_batch_shows_its_worst_and_typical_fits_along_a_named_column():
+    def line(p, x):
+        return p[0] + p[1] * x["dose"] * x["gain"]
+
+    x = {"dose": np.array([3.0, 0, 1, 2]), "gain": np.full(4, 2.0)}
+    y = mp.each(x["dose"] + np.arange(10)[:, None] * [1, 1, -1, -1])
+    grid = mp.plot.fit(line, mp.fit(line, [0, 0], x, y), x, y, along="dose")
+    titles = [
+        f"{k}: result[{i}]"
+        for k, i in zip(["worst"] * 3 + ["typical"] * 3, (9, 8, 7, 4, 3, 2), strict=True)
+    ]
+    assert [ax.get_title() for ax in grid.flat] == titles
+    np.testing.assert_allclose(grid[0, 0].lines[0].get_data(), [range(4)] * 2, atol=1e-6)
+    plt.close(grid[0, 0].figure)
+    with pytest.raises(ValueError, match="along must name"):
+        mp.plot.fit(line, mp.fit(line, [0, 0], x, x["dose"]), x, x["dose"], plt.gca())
+    plt.close()
 
 
 def test_basins_have_a_colour_each(ax):

@@ -67,6 +67,7 @@ def mpprp(
     eps0: Number = None,
     lower: PyTree = None,
     upper: PyTree = None,
+    fixed: PyTree = None,
     autodiff: Literal["reverse", "forward"] = "reverse",
     memory_size: None = None,
     learning_rate: None = None,
@@ -87,6 +88,7 @@ def mpprp(
         delta: The Armijo constant.
         rho: The backtracking factor.
         eps0: The probe length of the published methods.
+        fixed: The parameters that stay as they are, as names or as booleans like them.
         lower: Bounds from below.
         upper: Bounds from above. Parameters outside the bounds are moved in by the first update.
         autodiff: The mode in which `value_fn` is differentiated.
@@ -118,6 +120,7 @@ def mpprp(
         t = None
     options = {"t": t, "method": method, "memory": memory or 0, "precondition": precondition}
     options |= {"delta": delta, "rho": rho, "eps0": eps0, "lower": lower, "upper": upper}
+    options |= {"fixed": fixed}
     given, numbers = parse(options | {"gtol": 0.0, "autodiff": autodiff})
 
     def settings_for(layout: Layout) -> Settings:
@@ -161,7 +164,7 @@ def mpprp(
         loss = _with_keywords(value_fn, extra)
         entry = get_entry(loss, precondition, settings_for(layout), x, split_data(()))
         settings = entry.objective.settings
-        box = make_box(lower, upper, x.skeleton, layout) if settings.bounded else None
+        box = make_box(options, x, layout) if settings.bounded else None
         steer, slopes = jax.tree.leaves(updates), jax.tree.leaves(grad)
         # What is the gradient itself has passed through no other link.
         linked = any(u is not g for u, g in zip(steer, slopes, strict=True))

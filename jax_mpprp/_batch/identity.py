@@ -22,7 +22,7 @@ from .._objective.settings import Numbers
 # Raise this when the way that an objective is traced changes.
 TRACING = 2
 OBJECTIVE = "the objective, or the data that it closes over"
-_ARRAYS = ("lower", "upper", "constraints")  # These have digests.
+_ARRAYS = ("lower", "upper", "fixed", "constraints")  # These have digests.
 
 
 class Call(NamedTuple):

@@ -1,5 +1,6 @@
 """Minimizing from many starts, for many data sets, or with many values of t."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -15,11 +16,12 @@ from .._objective.constraints import as_list
 from .._objective.explaining import explaining_marks
 from .._objective.objective import Function
 from .._solver.endings import entry_point, finishing
-from .._solver.errors import Kind, parse_errors
+from .._solver.errors import Errors, Kind, parse_errors
 from .._solver.options import Engine, Options, aligned, check_t
 from .._solver.result import Result, with_labels
 from .feeding import Execution
 from .running import run_batch
+from .starts import best_of
 
 
 @entry_point
@@ -38,6 +40,7 @@ def multistart(
     errors: Kind | None = None,
     observations: PyTree = None,
     intervals: float | None = None,
+    profile: PyTree = None,
     **options: Unpack[Options],
 ) -> Result:
     """Minimizes `fun(x, *args, *one_row_of_batched_args)` from each of B starts.
@@ -74,12 +77,16 @@ def multistart(
         -1.01
     """
     data = {"args": as_tuple(args), "batched_args": as_tuple(batched_args)}
-    trees, options, labels = aligned(options, starts=starts, **data, observations=observations)
+    trees, options, labels = aligned(
+        options, starts=starts, **data, observations=observations, profile=profile
+    )
     marked = _may_be_marked(trees["observations"], options)
     starts = rows.split_starts(trees["starts"])
     problems = rows.from_starts(starts, trees["args"], trees["batched_args"], **marked)
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    scaling = parse_errors(errors, trees["observations"], intervals, problems.shape)
+    scaling = parse_errors(
+        errors, trees["observations"], intervals, trees["profile"], problems.shape
+    )
     return finishing(
         lambda: run_batch(fun, problems, how, scaling, options),
         lambda result: with_labels(result, labels, problems.shape),
@@ -95,6 +102,8 @@ def minimize_each(
     errors: Kind | None = None,
     observations: PyTree = None,
     intervals: float | None = None,
+    profile: PyTree = None,
+    starts: int | None = None,
     engine: Engine = "auto",
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -106,7 +115,8 @@ def minimize_each(
     """Minimizes `fun(x, *args)` for many data sets at once.
 
     What `each` marks differs from run to run, and the rest is shared. It may mark any leaf of
-    `x0`, `args`, `lower`, `upper` and `observations`. The keywords are those of `multistart`.
+    `x0`, `args`, `lower`, `upper` and `observations`. The keywords are those of `multistart`, and
+    `starts`: so many for each data set, of which the best is kept.
 
     Returns:
         A `Result` whose leading axes are those of the marks, and T for a list of t-values.
@@ -125,16 +135,28 @@ def minimize_each(
     """
     if "batched_args" in options:
         raise TypeError("minimize_each takes no batched_args. Pass mp.each(array) in args.")
-    trees, options, labels = aligned(options, x0=x0, args=as_tuple(args), observations=observations)
-    x0, args, observations = trees.values()
-    problems = rows.from_marks(x0, args, _may_be_marked(observations, options))
+    trees, options, labels = aligned(
+        options, x0=x0, args=as_tuple(args), observations=observations, profile=profile
+    )
+    x0, args, observations, profile = trees.values()
+    marked = _may_be_marked(observations, options)
+    problems = rows.from_marks(x0, args, marked)
+    scaling = parse_errors(errors, observations, intervals, profile, problems.shape)
     how = Execution(engine, mesh, progress, threads, time_limit, checkpoint)
-    scaling = parse_errors(errors, observations, intervals, problems.shape)
+
+    def run(errors: Errors | None, start: PyTree, given: Any) -> Result:
+        execution = Execution(*map(given.pop, Execution._fields))
+        own = problems if start is x0 else rows.from_marks(start, args, marked)
+        return run_batch(fun, own, execution, errors, given)
+
+    def solve() -> Result:
+        given, last = options | how._asdict(), functools.partial(run, scaling)
+        if starts is None:
+            return last(x0, given)
+        return best_of(starts, problems, options, given, functools.partial(run, None), last)
+
     with explaining_marks(x0, args):
-        return finishing(
-            lambda: run_batch(fun, problems, how, scaling, options),
-            lambda result: with_labels(result, labels, problems.shape),
-        )
+        return finishing(solve, lambda result: with_labels(result, labels, problems.shape))
 
 
 @entry_point
@@ -167,7 +189,9 @@ def sweep_t(
     x, args = split_start(trees["x0"], "x0"), trees["args"]
     start = Split(x.skeleton, *([leaf[None] for leaf in leaves] for leaves in x[1:]))
     how = Execution(**{name: options.pop(name) for name in Execution._fields if name in options})
-    errors = parse_errors(*(options.pop(k, None) for k in ("errors", "observations", "intervals")))
+    errors = parse_errors(
+        *(options.pop(k, None) for k in ("errors", "observations", "intervals", "profile"))
+    )
     marked = _may_be_marked(None, options)
     problems = rows.from_starts(start, args, options.pop("batched_args", ()), **marked)
     return finishing(

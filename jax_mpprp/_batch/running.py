@@ -54,7 +54,11 @@ def run_batch(
 ) -> Result:
     """`loss` and `accept` are as for `run_one`."""
     (settings, numbers), how = parse(options, many_t=True), _checked(how)
-    settings, x, args = with_errors(settings, errors, loss), problems.x, problems.args
+    settings, x, args = (
+        with_errors(settings, errors, loss, problems.x, 1),
+        problems.x,
+        problems.args,
+    )
     fun, x = constrained(fun, x, numbers["constraints"], problems.shape)
     shared, own = args.data[: problems.shared], args.data[problems.shared :]
     shape, mesh = (*problems.shape, *np.shape(numbers["t"])), how.mesh
@@ -68,8 +72,10 @@ def run_batch(
         runs := whole_number("The number of runs", math.prod(shape), 1, MAX_BUDGET)
     )
     tuning = objective.tuning(numbers)
-    own_box = any(marks(lower=numbers["lower"], upper=numbers["upper"]))
-    box = objective.box(x.skeleton, numbers, problems.shape if own_box else ())
+    own_box = (
+        any(marks(lower=numbers["lower"], upper=numbers["upper"])) or numbers["fixed"] is not None
+    )
+    box = objective.box(x, numbers, problems.shape if own_box else ())
     inputs = x.variables, x.data, own, tuning.t.reshape(-1), box if own_box else None
     inputs += (for_intervals(errors, objective.layout.dtype, (math.prod(problems.shape),)),)
     common = entry.data([], shared, None if own_box else box), tuning._replace(t=None)

@@ -4,7 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,6 +43,8 @@ def align(**trees: PyTree) -> tuple[Trees, Labels | None]:
     for name, none in ("lower", -np.inf), ("upper", np.inf):
         if trees.get(name) is not None and trees[name] is not start:
             trees[name] = _by_name(trees[name], start, name, none)
+    for name in trees.keys() & {"fixed", "profile", "shared"}:
+        trees[name] = _by_position(trees[name], start, name)
     for ours, theirs in itertools.combinations(_tables(trees), 2):
         for first, second in (zip if len(ours) == len(theirs) else itertools.product)(ours, theirs):
             _check(first, second)
@@ -59,6 +61,38 @@ def align(**trees: PyTree) -> tuple[Trees, Labels | None]:
             lambda a: a.array if is_each(a) and a.source.keys else a, trees[name], is_leaf=is_each
         )
     return trees, Labels({axis: index for axis, (_, index) in keys.items()}, names)
+
+
+def name_of(path: tuple[Any, ...]) -> str:
+    """`layer.w` for a leaf inside dicts or models, and `x` or `x[0]` for one without a name."""
+    keys = jax.tree_util
+    parts = [
+        f"[{key.idx}]"
+        if isinstance(key, keys.SequenceKey)
+        else "." + keys.keystr((key,), simple=True)
+        for key in path
+    ]
+    name = "".join(parts)
+    return name[1:] if name.startswith(".") else "x" + name
+
+
+def as_names(selection: PyTree) -> list[str] | None:
+    """None if it is not a name or a collection of names."""
+    names = [*selection] if isinstance(selection, list | tuple | set | frozenset) else [selection]
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def _by_position(selection: PyTree, start: PyTree, option: str) -> PyTree:
+    """With `w[2]` for the label of that entry."""
+    if (names := as_names(selection)) is None:
+        return _by_name(selection, start, option, False)
+    places = {
+        name_of((*path, jax.tree_util.DictKey(label))): f"{name_of(path)}[{i}]"
+        for path, leaf in jax.tree.leaves_with_path(start, is_each)
+        if (labels := _names(leaf)) is not None
+        for i, label in enumerate(labels)
+    }
+    return [places.get(name.replace("/", "."), name) for name in names]
 
 
 def _map(function: PyTree, tree: PyTree, name: str, *more: PyTree) -> PyTree:

@@ -30,9 +30,7 @@ def as_floats(given: PyTree, name: str) -> Leaf:
         raise ValueError(f"{name} is ragged. For several groups, pass mp.each(groups).") from None
     if not is_numeric(array):
         raise TypeError(no_type(name, array))
-    if array.dtype.kind == "c":
-        raise TypeError(f"{name} must be real. Fit complex data as two columns, one for each part.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
 def as_inputs(x: PyTree) -> PyTree:
@@ -127,13 +125,13 @@ def faults(x: PyTree, y: Leaf, sigma: Leaf, loss: str) -> Leaf:
     if loss == "poisson":
         note(Detail.NEGATIVE_COUNT, values < 0, len(shape), not axes and in_y)
     if sigma is not None:
-        spread, marked = _along_y(sigma, shape), is_each(sigma)
-        if is_traced(bad := ~((spread > 0) & (spread < np.inf))) or bad.any():
+        spread, marked = along_y(sigma, shape), is_each(sigma)
+        if is_traced(bad := ~(spread > 0)) or bad.any():
 
             def in_sigma(place: np.ndarray) -> str:
                 wrong = np.broadcast_to(spread, bad.shape)[tuple(place)]
                 return (
-                    f"sigma must be positive and finite, but is {wrong} for y{place.tolist()}. To "
+                    f"sigma must be positive, but is {wrong} for y{place.tolist()}. To "
                     "leave a point out, make its y NaN."
                 )
 
@@ -153,7 +151,7 @@ def faults(x: PyTree, y: Leaf, sigma: Leaf, loss: str) -> Leaf:
     return found
 
 
-def _along_y(sigma: Leaf, shape: tuple[int, ...]) -> Leaf:
+def along_y(sigma: Leaf, shape: tuple[int, ...]) -> Leaf:
     (array, axes), own = parts(sigma), own_shape(sigma)
     if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):  # noqa: B905
         raise ValueError(

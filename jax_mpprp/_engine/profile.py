@@ -160,7 +160,9 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     assert interval is not None and found is not None
     best, settings = vectors.flatten(point.x, lanes), task.settings
     wanted = wanted & loop.awaits_interval(run, settings)
-    own = xp.iota(best.shape, 0) == interval.searches // 2
+    own, counted = xp.iota(best.shape, 0) == interval.searches // 2, wanted
+    for skipped in settings.intervals[2:] if settings.intervals else ():
+        wanted = wanted & (interval.searches // 2 != skipped)
     sign = where(interval.searches % 2 == 0, xp.full_like(point.value, -1), 1)
     box = task.box or Box(*(tuple(xp.full_like(b, v) for b in point.x) for v in (-np.inf, np.inf)))
     low, high = (vectors.flatten(side, lanes) + xp.full_like(best, 0) for side in box)
@@ -231,7 +233,7 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     ]
     why = where(last.lower, np.int32(Detail.LOWER), Detail.UNFOUND)
     status = where(wanted & xp.isnan(end), run.status | why, run.status)
-    return run._replace(interval=Interval(low, high, interval.searches + wanted), status=status)
+    return run._replace(interval=Interval(low, high, interval.searches + counted), status=status)
 
 
 def _typical_evaluations(task: Task) -> int:
@@ -299,7 +301,11 @@ def _finite(array: Array) -> Array:
 def _rise(run: Run, task: Task) -> Array:
     """Wilks's rise; or that of an F-test, as in R's `confint`, where the scatter is estimated."""
     assert task.settings.intervals is not None and run.covariance is not None
-    (level, kind), value, lanes = task.settings.intervals, lagrangian.value_of(run), run.nit.ndim
+    (level, kind, *_), value, lanes = (
+        task.settings.intervals,
+        lagrangian.value_of(run),
+        run.nit.ndim,
+    )
     coefficients = _log_quantile(level)
     if kind != "squares":
         return xp.full_like(value, np.exp(2 * coefficients[0]) / (1 + (kind == "nll")))

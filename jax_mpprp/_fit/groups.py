@@ -1,7 +1,6 @@
 """Groups of unequal length, as a few batches of padded rows."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,39 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batch.parts import Parts
 from .._data.each import Each, batch_shape, is_each, marks, module_for
 from .._data.inputs import ARRAYS, is_float_array, is_traced
 from .._data.labels import Trees
-from .._engine import pacing
 from .._method.run import Leaf, PyTree
 from .._method.status import Status
-from .._solver.options import check_watching
 from .._solver.result import Result
 
 # A batch may have this many points of padding, or as many as it has real ones. That takes about
 # as long as compiling another.
 FREE_PADDING = 50_000
-
-
-class Parts:
-    """The options of the batches that one call is made of: a file for each, and one clock."""
-
-    def __init__(self, options: Trees, infix: str = "") -> None:
-        self._path, self._infix, self._count = options.get("checkpoint"), infix, 0
-        self._began = pacing.running_time()
-
-    def next(self, options: Trees) -> Trees:
-        """The first has the user's own file, unless there is an infix."""
-        self._count += 1
-        own = self.last(options)
-        if isinstance(self._path, str | os.PathLike) and (self._infix or self._count > 1):
-            own["checkpoint"] = f"{os.fspath(self._path)}.{self._infix}{self._count}"
-        return own
-
-    def last(self, options: Trees) -> Trees:
-        if (limit := check_watching(options.get("progress"), options.get("time_limit"))) is None:
-            return dict(options)
-        return options | {"time_limit": max(limit - (pacing.running_time() - self._began), 0)}
 
 
 def solve(
@@ -68,6 +45,11 @@ def solve(
         error.result = whole  # pyright: ignore[reportAttributeAccessIssue]
         raise error
     return whole
+
+
+def as_one_batch(trees: Trees) -> Trees:
+    lengths = lengths_of(trees)
+    return _picked(trees, np.arange(len(lengths)), lengths.max())
 
 
 def lengths_of(trees: Trees) -> np.ndarray:

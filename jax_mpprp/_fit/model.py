@@ -122,7 +122,7 @@ def _keeps_points_apart(equation: JaxprEqn) -> bool:
 
 def starts(trees: Trees) -> tuple[PyTree, list[Leaf]]:
     """The start of one run, and its variables for all runs, with the axes of the batch."""
-    shape, start = _problems(trees)[:2]
+    shape, start = as_problems(trees)[:2]
     variables = [a.reshape(shape + a.shape[bool(shape) :]) for a in start.variables]
     variables = [a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for a in variables]
     return start.skeleton.fill(variables, [a[0] if shape else a for a in start.data]), variables
@@ -130,7 +130,7 @@ def starts(trees: Trees) -> tuple[PyTree, list[Leaf]]:
 
 def residuals(model: Function, trees: Trees, has_aux: bool) -> Leaf:
     """y less the model at `p0`, with the points of each data set along one last axis."""
-    shape, start, args, shared, _ = _problems(trees)
+    shape, start, args, shared, _ = as_problems(trees)
     call = fitting.predicting(model, start.skeleton, args.skeleton, has_aux)
 
     def of_one(variables: list[Leaf], fixed: list[Leaf], own: list[Leaf]) -> Leaf:
@@ -148,7 +148,7 @@ def residuals(model: Function, trees: Trees, has_aux: bool) -> Leaf:
     return over(of_one)(start.variables, start.data, args.data[shared:]).reshape(*shape, -1)
 
 
-def _problems(trees: Trees) -> rows.Problems:
+def as_problems(trees: Trees) -> rows.Problems:
     data = trees["x"], trees["y"], None
     if batch_shape({}, **trees):
         marked = {name: trees[name] for name in ("lower", "upper", "constraints")}

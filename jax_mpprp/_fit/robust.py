@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batch.parts import Parts
 from .._data.each import Each, batch_shape, module_for, parts
 from .._data.inputs import is_float_array
 from .._data.labels import Trees
 from .._method.run import Leaf, PyTree
 from .._method.status import Status
 from .._objective.objective import Function
+from .._solver.endings import cut_short
 from .._solver.options import under_trace
 from .._solver.result import Result
-from . import groups, model
+from . import model
 
 # An outlier begins at this many standard deviations, which loses 5% of efficiency on normal noise.
 TUNING = {"huber": 1.345, "cauchy": 2.385}
@@ -41,14 +43,21 @@ class _Round(NamedTuple):
     nfev: Leaf
 
 
-def solve(fun: Function, trees: Trees, options: Trees, loss: str, run: Run) -> Result:
-    """`run` makes a fit with a given sigma."""
+def solve(fun: Function, trees: Trees, options: Trees, loss: str, run: Run, pooled: bool) -> Result:
+    """`run` makes a fit with a given sigma. If `pooled`, all data sets have one scale."""
     shape, has_aux = batch_shape({}, **trees) or (), bool(options.get("has_aux"))
-    traced, parts_of_call = under_trace(trees), groups.Parts(options, "scale")
+    traced, parts_of_call = under_trace(trees), Parts(options, "scale")
     xp: Any = jnp if traced else np
-    quiet = {k: v for k, v in options.items() if k not in ("intervals", "history", "history_x")}
+    quiet = {
+        k: v
+        for k, v in options.items()
+        if k not in ("intervals", "profile", "history", "history_x")
+    }
     if np.ndim(quiet.get("t")):
         quiet["t"] = quiet["t"][0]
+
+    def median(sizes: Leaf) -> Leaf:
+        return xp.broadcast_to(_median(sizes.ravel()), shape) if pooled else _median(sizes)
 
     def marked(array: Leaf) -> PyTree:
         return Each(array, len(shape)) if shape else array
@@ -59,7 +68,7 @@ def solve(fun: Function, trees: Trees, options: Trees, loss: str, run: Run) -> R
         return trees | {"p0": p0, "sigma": marked(scale)}
 
     def implied(trees: Trees, otherwise: Leaf) -> Leaf:
-        scale = _median(abs(xp.asarray(model.residuals(fun, trees, has_aux)))) / NORMAL_MEDIAN
+        scale = median(abs(xp.asarray(model.residuals(fun, trees, has_aux)))) / NORMAL_MEDIAN
         usable = (scale > ROUNDINGS * np.finfo(scale.dtype).eps * height) & (scale < np.inf)
         return xp.where(usable, TUNING[loss] * scale, otherwise).astype(scale.dtype)
 
@@ -86,7 +95,7 @@ def solve(fun: Function, trees: Trees, options: Trees, loss: str, run: Run) -> R
         ), result
 
     y, axes = parts(trees["y"])
-    height = _median(abs(xp.asarray(y)).reshape(*y.shape[:axes], -1))
+    height = median(abs(xp.asarray(y)).reshape(*y.shape[:axes], -1))
     like, start = model.starts(trees)
     scale = implied(trees, xp.where(height > 0, height, 1))
     none = xp.zeros(shape, np.int32)
@@ -111,20 +120,13 @@ def solve(fun: Function, trees: Trees, options: Trees, loss: str, run: Run) -> R
         state = first
         for _ in range(MOST_ROUNDS):
             state, result = round_(state)
-            if np.isin(result.status, [Status.TIME_LIMIT, Status.STOPPED]).any():
-                return _cut_short(result)
+            for cause in Status.TIME_LIMIT, Status.STOPPED:
+                if cause in np.asarray(result.status):
+                    return cut_short(result, cause)
             if not state.going.any():
                 break
     result = run(at(state.start, state.scale), parts_of_call.last(options))
     return dataclasses.replace(result, nfev=result.nfev + _rows(state.nfev, result.nfev))
-
-
-def _cut_short(result: Result) -> Result:
-    """A run that has ended at a scale which is not yet the right one is no success."""
-    status = np.asarray(result.status)
-    cause = status[np.isin(status, [Status.TIME_LIMIT, Status.STOPPED])][0]
-    codes = {"status": np.where(result.success, cause, status), "success": status < 0}
-    return dataclasses.replace(result, **codes, _detail=np.where(result.success, 0, result._detail))
 
 
 def _rows(each: Leaf, like: Leaf) -> Leaf:

@@ -65,7 +65,8 @@ class Settings(NamedTuple):
     constraints: int = 0  # How many the user has given.
     loss: str = ""  # Of a fit, whose function is the model.
     errors: bool = False  # A run that succeeds measures its `Covariance`.
-    intervals: tuple[float, str] | None = None  # Their level, and what kind of function f is.
+    # Their level, what kind of function f is, and then the variables that get none.
+    intervals: tuple[float, str, *tuple[int, ...]] | None = None
     size: int = 0  # The number of variables.
     scaled: bool = False  # Each variable may get a scale of its own.
     factored: bool = False  # The Hessian is small enough to factor.

@@ -1,29 +1,39 @@
-"""From `lower` and `upper`, as the user gives them, to a box."""
+"""From `lower`, `upper` and `fixed`, as the user gives them, to a box."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.each import as_rows, as_vector, is_each
-from .._data.inputs import VARIABLE, Skeleton, is_traced, split_data
+from .._data.each import as_rows, as_vector, is_each, module_for
+from .._data.inputs import VARIABLE, Split, is_traced, split_data
 from .._method.box import Box
 from .._method.run import Leaf, PyTree
+from . import selection
 from .layout import Layout
+from .prefixes import over_leaves
 
 
 def make_box(
-    lower: PyTree, upper: PyTree, x: Skeleton, layout: Layout, batch: tuple[int, ...] = ()
+    given: Mapping[str, PyTree], x: Split, layout: Layout, batch: tuple[int, ...] = ()
 ) -> Box:
-    """Traced bounds cannot be checked. Where they are wrong, the run ends NONFINITE.
+    return Box(*map(layout.pack, limits(given, x, layout.leaves, batch)))
 
-    Given the shape of a `batch`, the bounds may hold marks, and the box has a row for each run.
+
+def limits(
+    given: Mapping[str, PyTree], start: Split, leaves: Sequence[Leaf], batch: tuple[int, ...]
+) -> tuple[list[Leaf], list[Leaf]]:
+    """For each leaf, from `lower`, `upper` and `fixed`.
+
+    Traced bounds cannot be checked. Where they are wrong, the run ends NONFINITE. Given the shape
+    of a `batch`, the bounds may hold marks, and have a row for each run.
     """
-    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in layout.leaves):
+    x, lower, upper, fixed = start.skeleton, *map(given.get, ("lower", "upper", "fixed"))
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(
-            "Complex variables have no order, so they take no lower or upper. "
+            "Complex variables have no order, so they take no lower, upper or fixed. "
             "Make the real and imaginary parts variables of their own."
         )
     places = x.treedef.unflatten(range(len(x.roles)))
@@ -34,7 +44,7 @@ def make_box(
         dict(over_leaves(upper, places, "upper")),
     )
     sides, rows = [], (math.prod(batch),) * bool(batch)
-    for i, leaf in zip(variables, layout.leaves, strict=True):
+    for i, leaf in zip(variables, leaves, strict=True):
         low = _filled(lows[i], -np.inf, leaf, batch, "lower", paths[i])
         high = _filled(highs[i], np.inf, leaf, batch, "upper", paths[i])
         right = (low <= high) & (low < np.inf) & (high > -np.inf)
@@ -48,31 +58,13 @@ def make_box(
                 f"lower is {low[where]} and upper is {high[where]}. For no bound, use None or inf."
             )
         sides.append((low, high))
-    return Box(*(layout.pack(side) for side in zip(*sides, strict=True)))
-
-
-def over_leaves(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int, PyTree]]:
-    """The bound of each leaf of x, from a prefix of its tree. A dict may leave keys out."""
-    if isinstance(places, int) or bound is None or jax.tree.structure(bound, is_each) == _LEAF:
-        yield from ((place, bound) for place in jax.tree.leaves(places))
-        return
-    if isinstance(bound, dict) and isinstance(places, dict):
-        if unknown := [key for key in bound if key not in places]:
-            raise ValueError(f"{name} names {unknown[0]!r}, but the keys of x are {list(places)}.")
-        for key, part in places.items():
-            yield from over_leaves(bound.get(key), part, name)
-        return
-    (bounds, theirs), (parts, ours) = (
-        jax.tree.flatten(tree, is_leaf=lambda node, tree=tree: node is not tree)
-        for tree in (bound, places)
-    )
-    if theirs != ours:
-        raise ValueError(
-            f"{name} must be a number, or have the structure of x with None where there is no "
-            f"bound. It has {theirs} where x has {ours}."
-        )
-    for part_bound, part in zip(bounds, parts, strict=True):
-        yield from over_leaves(part_bound, part, name)
+    if fixed is not None:
+        marks = selection.read(fixed, "fixed", x, [leaf.shape for leaf in leaves])
+        for k, (mark, value) in enumerate(zip(marks, start.variables, strict=True)):
+            xp = module_for((value, sides[k]))
+            held = xp.asarray(value, leaves[k].dtype)
+            sides[k] = [xp.where(np.broadcast_to(mark, s.shape), held, s) for s in sides[k]]
+    return [low for low, _ in sides], [high for _, high in sides]
 
 
 def _filled(
@@ -107,6 +99,3 @@ def _filled(
             f"{name} does not fit x{path}, of shape {leaf.shape}: {error} "
             "(In a batch, mark bounds that differ from run to run with mp.each.)"
         ) from None
-
-
-_LEAF = jax.tree.structure(0)

@@ -56,8 +56,8 @@ def predicting(model: Function, x: Skeleton, args: Skeleton, has_aux: bool) -> F
             )
         if not jnp.issubdtype(prediction.dtype, jnp.floating):
             raise TypeError(
-                f"model must return real floats, got {prediction.dtype}. Fit complex data as two "
-                "columns, of the real and the imaginary parts."
+                f"model must return real floats, got {prediction.dtype}. For a complex model, y "
+                "must be complex too."
             )
         return jnp.broadcast_to(prediction, y.shape), (y, sigma, aux)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._backend import on_jax, xp
-from .._data.inputs import Skeleton
+from .._data.inputs import Skeleton, Split
 from .._method.box import Box
 from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
@@ -252,11 +252,11 @@ class Objective:
             given(self.unsaturate, self.unsaturated),
         )
 
-    def box(self, x: Skeleton, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
+    def box(self, x: Split, given: Numbers, batch: tuple[int, ...] = ()) -> Box | None:
         """With the shape of a `batch`, it has a row for each run."""
         if not self.settings.bounded:
             return None
-        return make_box(given["lower"], given["upper"], x, self.layout, batch)
+        return make_box(given, x, self.layout, batch)
 
     def tuning(self, given: Numbers) -> Tuning:
         return complete_tuning(given, self.settings, self.layout)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from .._data.each import as_rows, batch_shape, is_each, own_shape
 from .._data.inputs import ARRAYS
 from .._method.run import Leaf, PyTree
 from .._objective.fitting import guarded
@@ -15,7 +16,7 @@ RUNS_AT_ONCE = 1024
 
 
 def derive(
-    fn: Callable[[PyTree], PyTree], x: PyTree, stderr: PyTree, root: Leaf, covariance: Leaf
+    fn: Callable[..., PyTree], args: PyTree, x: PyTree, stderr: PyTree, root: Leaf, covariance: Leaf
 ) -> tuple[PyTree, PyTree]:
     """By linear propagation. `root` is that of the correlation, or NaN where none was stored."""
     leaves, tree = jax.tree.flatten(x)
@@ -23,15 +24,26 @@ def derive(
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, ARRAYS)}
     deviations = {i: error for i, error in enumerate(errors) if error is not None}
 
+    batch_shape({"the result": batch}, args=args)
+    nodes, structure = jax.tree.flatten(args, is_each)
+    if not batch and any(map(is_each, nodes)):
+        raise TypeError("This is the result of one run, so derive takes no mp.each.")
+    marked = {
+        i: as_rows(node, "args", batch).reshape(batch + own_shape(node))
+        for i, node in enumerate(nodes)
+        if is_each(node)
+    }
+
     def of_one(run: PyTree) -> tuple[PyTree, PyTree]:
-        own, deviations, root, covariance = run
+        own, rows, deviations, root, covariance = run
+        others = structure.unflatten(rows.get(i, node) for i, node in enumerate(nodes))
         flat, unravel = ravel_pytree({i: own[i] for i in deviations})
         sizes = ravel_pytree(deviations)[0]
 
         def call(flat: Leaf) -> PyTree:
             """With a first axis for the two parts of what is complex."""
             given = own | unravel(flat)
-            value = fn(tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)))
+            value = fn(tree.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves)), *others)
             value = jax.tree.map(jnp.asarray, value)
             return jax.tree.map(_parts, value), value
 
@@ -66,7 +78,7 @@ def derive(
         found = jax.lax.map(of_one, rows, batch_size=min(count, RUNS_AT_ONCE))
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), found)
 
-    return of_all((arrays, deviations, root, covariance))
+    return of_all((arrays, marked, deviations, root, covariance))
 
 
 def _jacobian(call: Callable[[Leaf], PyTree], flat: Leaf) -> tuple[PyTree, PyTree]:

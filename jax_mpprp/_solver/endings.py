@@ -71,6 +71,13 @@ def with_result(error: Exception, result: Result, note: str) -> Exception:
     return error
 
 
+def cut_short(result: Result, cause: int) -> Result:
+    """Of a call that has ended before its last part: what was a success has this status."""
+    status = np.asarray(result.status)
+    codes = {"status": np.where(result.success, np.int32(cause), status), "success": status < 0}
+    return dataclasses.replace(result, **codes, _detail=np.where(result.success, 0, result._detail))
+
+
 def conclude(
     result: AnyResult, ended: bool, cut_short: int | None, error: Exception | None
 ) -> AnyResult:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.each import WHERE, as_rows, is_each
-from .._data.inputs import is_traced
+from .._data.inputs import Split, is_traced
 from .._method.run import Leaf, PyTree, Settings
 from .._method.status import Detail, Status
+from .._objective import selection
 from . import derivatives
 from .result import Result
 
@@ -24,15 +25,23 @@ FACTORS = {"nll": 1, "chi2": 2, "squares": 2}
 class Errors(NamedTuple):
     kind: str | None  # None if only the degrees of freedom are asked for.
     observations: Leaf  # One number, or one for each start along a single axis.
-    level: float | None = None  # Of the intervals.
+    level: float | None = None  # Of the intervals...
+    profile: PyTree = None  # ...and the selection of the variables that get them.
 
 
-def with_errors(settings: Settings, errors: Errors | None, loss: str) -> Settings:
+def with_errors(
+    settings: Settings, errors: Errors | None, loss: str, x: Split, axes: int = 0
+) -> Settings:
+    """The leaves of x have so many `axes` for the runs."""
     if errors is None:
         return settings
     if errors.level is not None and settings.published:
         raise ValueError(f"intervals needs bounds, which method={settings.method!r} does not take.")
     intervals = errors.level and errors.kind and (errors.level, errors.kind)
+    if intervals and errors.profile is not None:
+        shapes = [leaf.shape[axes:] for leaf in x.variables]
+        marks = selection.flat(selection.read(errors.profile, "profile", x.skeleton, shapes))
+        intervals += tuple(np.flatnonzero(~marks).tolist())
     return settings._replace(errors=bool(errors.kind), intervals=intervals or None, loss=loss)
 
 
@@ -44,8 +53,10 @@ def for_intervals(errors: Errors | None, dtype: np.dtype, shape: tuple[int, ...]
     return xp.full(shape, errors.observations, dtype)[()]
 
 
-def check_level(level: Any, kind: str | None) -> float | None:
+def check_level(level: Any, kind: str | None, profile: PyTree = None) -> float | None:
     if level is None:
+        if profile is not None:
+            raise ValueError("profile chooses the variables for intervals=, so pass that too.")
         return None
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"intervals must be a level between 0 and 1, such as 0.95, got {level!r}.")
@@ -63,16 +74,20 @@ def check_kind(kind: object) -> None:
 
 
 def parse_errors(
-    kind: Any, observations: PyTree, intervals: Any, batch: tuple[int, ...] = ()
+    kind: Any,
+    observations: PyTree,
+    intervals: Any,
+    profile: PyTree = None,
+    batch: tuple[int, ...] = (),
 ) -> Errors | None:
     check_kind(kind)
-    level = check_level(intervals, kind)
+    level = check_level(intervals, kind, profile)
     if kind == "squares" and observations is None:
         raise ValueError('errors="squares" needs observations=N, the number of terms in the sum.')
     if kind != "squares" and observations is not None:
         raise ValueError('observations is of use only with errors="squares".')
     if kind != "squares":
-        return None if kind is None else Errors(kind, None, level)
+        return None if kind is None else Errors(kind, None, level, profile)
     marked = is_each(observations)
     if marked and not batch:
         raise TypeError(f"observations cannot take a mark here. {WHERE}")
@@ -86,7 +101,7 @@ def parse_errors(
     # A run of a batch may have lost all of its data.
     if not is_traced(count) and not np.all((count >= 1 - marked) & (count < math.inf)):
         raise ValueError(f"observations must count the terms of the sum, got {count.min()}.")
-    return Errors("squares", count, level)
+    return Errors("squares", count, level, profile)
 
 
 def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool) -> Result:

@@ -43,6 +43,7 @@ def minimize(
     errors: Kind | None = None,
     observations: Number = None,
     intervals: float | None = None,
+    profile: PyTree = None,
     engine: Engine = "auto",
     **options: Unpack[Options],
 ) -> Result:
@@ -64,6 +65,7 @@ def minimize(
             sum of squares, whose σ is estimated from the fit.
         observations: For `"squares"`, the number of terms in the sum.
         intervals: With `errors`, a level such as 0.95. Asks for each variable's profile `interval`.
+        profile: The variables that get `intervals`, as names or booleans like `x0`. By default all.
         engine: `"numpy"` compiles only `fun`, and answers soonest. `"kernel"` and `"lanes"` compile
             the solver too, and are fastest from then on. `"auto"` changes over when that pays.
         **options: `gtol`, `ftol`, `lower`, `upper`, `constraints`, `maxiter`, `maxfev`, `has_aux`,
@@ -82,8 +84,8 @@ def minimize(
         >>> bool(result.success), result.x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    scaling = parse_errors(errors, observations, intervals)
-    trees, given, labels = aligned(options, x0=x0, args=as_tuple(args))
+    trees, given, labels = aligned(options, x0=x0, args=as_tuple(args), profile=profile)
+    scaling = parse_errors(errors, observations, intervals, trees["profile"])
     given |= {
         "callback": callback,
         "time_limit": time_limit,
@@ -124,14 +126,14 @@ def run_one(
     time_limit = check_watching(progress, options.pop("time_limit", None), callback)
     check_engine(engine := options.pop("engine", "auto"))
     settings, numbers = parse(options)
-    settings = with_errors(settings, scaling, loss)
     x, arguments = split_start(x0, "x0"), split_data(args)
+    settings = with_errors(settings, scaling, loss, x)
     x = x._replace(variables=owned(x.variables))
     fun, x = constrained(fun, x, numbers["constraints"])
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     accept(objective := entry.objective)
     x = x._replace(variables=entry.with_sound_indices(x.variables, arguments.data))
-    data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
+    data = entry.data(x.data, arguments.data, objective.box(x, numbers))
     tuning = objective.tuning(numbers)
     if (count := for_intervals(scaling, objective.layout.dtype)) is not None:
         tuning = tuning._replace(observations=count)

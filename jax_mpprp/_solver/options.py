@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     ftol: Number
     lower: PyTree
     upper: PyTree
+    fixed: PyTree
     constraints: Constraint | Sequence[Constraint] | None
     norm: float | str | None
     maxiter: Number
@@ -57,8 +58,8 @@ class Options(TypedDict, total=False):
 
 _NOT_FOR = {
     "mpprp": ("eps0",),
-    "mpprp-paper": ("memory", "precondition", "lower", "upper", "constraints"),
-    "mprp": ("t", "memory", "precondition", "lower", "upper", "constraints"),
+    "mpprp-paper": ("memory", "precondition", "lower", "upper", "fixed", "constraints"),
+    "mprp": ("t", "memory", "precondition", "lower", "upper", "fixed", "constraints"),
 }
 _PLAIN = frozenset([bool, int, float, str, type(None)])
 _SCIPY_NAMES = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "maxfev", "bounds": "lower"}
@@ -103,7 +104,7 @@ def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
         max_norm=method == "mpprp" if norm is None else norm != 2,
         automatic_gtol=get("gtol") is None,
         has_ftol=get("ftol") is not None,
-        bounded=get("lower") is not None or get("upper") is not None,
+        bounded=any(get(name) is not None for name in ("lower", "upper", "fixed")),
         has_aux=_flag(options, "has_aux"),
         value_and_grad=_flag(options, "value_and_grad"),
         forward=autodiff == "forward",
@@ -120,6 +121,7 @@ def _parse(many_t: bool, /, **options: Any) -> tuple[Settings, Numbers]:
         ftol=_real("ftol", get("ftol"), 0.0, 1, closed=True),
         lower=get("lower"),
         upper=get("upper"),
+        fixed=get("fixed"),
         constraints=constraints,
         delta=_real("delta", get("delta"), 1e-4, delta_limit),
         rho=_real("rho", get("rho"), 0.5, 1),
@@ -135,7 +137,8 @@ _remembered = functools.lru_cache(64, typed=True)(_parse)
 
 def aligned(options: Mapping[str, Any], **trees: PyTree) -> tuple[Trees, Any, Labels | None]:
     """The start and the data; the options, whose bounds and limits follow them; and the labels."""
-    limits = {k: v for k in ("lower", "upper", "constraints") if (v := options.get(k)) is not None}
+    names = "lower", "upper", "fixed", "constraints"
+    limits = {k: v for k in names if (v := options.get(k)) is not None}
     trees, labels = align(**trees, **limits)
     return trees, {**options, **{name: trees.pop(name) for name in limits}}, labels
 

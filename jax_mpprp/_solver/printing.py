@@ -109,3 +109,29 @@ def _numbers(leaf: Leaf, stderr: Leaf, at_bound: Leaf) -> str:
     separator = ", " if held.any() or errors is not None else " "
     places = np.arange(leaf.size).reshape(leaf.shape)
     return " ".join(np.array2string(places, separator=separator, formatter={"all": entry}).split())
+
+
+def of_a_global_fit(result: Any, first: Any) -> dict[str, Any]:
+    """The shared variables once, and the range of each other one. `first` is any of its runs."""
+    axes, shared, own = result.status.ndim, [], []
+    errors = [values for *_, values in tables.columns(result.stderr, axes)]
+    variables = {place for place, *_ in tables.columns(result.jac, axes)}
+    columns = (column for column in tables.columns(result.x, axes) if column[0] in variables)
+    for k, (_, name, values) in enumerate(columns):
+        known = values[np.isfinite(values)] if np.isfinite(values).any() else values
+        if k in result._shared:
+            error = np.fmin.reduce(errors[k]) if errors else None
+            shared.append(f"{name}={_numbers(known[0], error, None)}")
+        else:
+            own.append(
+                f"{name} from {known.min():.6g} to {known.max():.6g}".replace(" ", _UNBROKEN)
+            )
+    return {
+        "status": result.message,
+        "success": bool(np.any(result.success)),
+        "fun": f"{np.fmax.reduce(np.ravel(result.fun)):.9g}",
+        "shared": ", ".join(shared),
+        **({"own": ", ".join(own[:MOST_LEAVES])} if own else {}),
+        **{name: text for name, text in of_a_fit(first).items() if name == "dof"},
+        "nfev": int(first.nfev),
+    }

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.lib.array_utils import normalize_axis_index
 
+from .._data.each import each, marks
 from .._data.inputs import ARRAYS, is_key, is_traced
-from .._data.labels import Labels
+from .._data.labels import Labels, align
 from .._engine import placement
 from .._method.run import Leaf, PyTree
-from .._method.status import STATUS_BITS, Detail, Status, explain
-from .._method.watch import ROUNDINGS
+from .._method.status import STATUS_BITS, Status, explain
 from .._stored.records import FORMAT, check_format
-from . import derived, keys, printing, tables
+from . import derived, keys, printing, ranking, tables
 from .printing import brief
 
 Index = Any
@@ -104,6 +105,10 @@ class Result:
     violation: Any = dataclasses.field(default=None, kw_only=True)
     _root: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Covariance`.
     _named: Array | None = dataclasses.field(default=None, kw_only=True)  # See `Run.named`.
+    # The places of the variables that all runs share, in the order of `ravel_pytree`.
+    _shared: tuple[int, ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"static": True}
+    )
 
     @property
     def njev(self) -> Array:
@@ -137,46 +142,33 @@ class Result:
             return ""
         return tables.missing_ends(by_name(self).interval, runs)
 
-    def best(self) -> "Result":
-        """The run of a batch with the lowest value.
+    def best(self, axis: int | None = None) -> "Result":
+        """The run of a batch with the lowest value, or those along one `axis` of it.
 
         Of values that are equal to rounding, a success wins. A run that ended NONFINITE,
         UNBOUNDED or INTERRUPTED is chosen only if there is no other. So is one that does not meet
         its constraints, and then by the least violation.
         """
+        if axis is not None:
+            axis = normalize_axis_index(axis, self.status.ndim, "Result.best")
         if self.status.ndim == 0:
             return self
         if not self.status.size:
             raise ValueError("This selection holds no runs, so none is the best.")
-        on_host = not is_traced(self) and getattr(self.status, "is_fully_addressable", True)
-        # NumPy compiles nothing for a new batch size.
-        xp: Any = np if on_host else jnp
-        value, status, success = (
-            xp.ravel(xp.asarray(a)) for a in (self.fun, self.status, self.success)
+        index = ranking.best_index(self, axis)
+        if axis is None or is_traced(index):
+            return self._take(index)
+        first = self[(slice(None),) * axis + (0,)] if self.status.ndim > 1 else self
+        return _with(
+            self._take(index), _keys=vars(first).get("_keys") if first is not self else None
         )
-        value = jax.lax.stop_gradient(value) if xp is jnp else value
-        finite = xp.isfinite(value)
-        sound = finite & (status != Status.NONFINITE) & (status != Status.UNBOUNDED)
-        if self.violation is not None:
-            met = xp.ravel(xp.asarray(self._detail)) & Detail.VIOLATED == 0
-            violation = jax.lax.stop_gradient(self.violation) if xp is jnp else self.violation
-            value = xp.where((sound & met).any(), value, xp.ravel(xp.asarray(violation)))
-            sound &= met | ~(sound & met).any()
-        value = xp.where(xp.where(sound.any(), sound, finite), value, xp.inf)
-        lowest = value.min()
-        tied = success & (
-            value <= lowest + 4 * ROUNDINGS * jnp.finfo(self.fun.dtype).eps * abs(lowest)
-        )
-        index = xp.unravel_index(
-            xp.where(tied.any() & ~tied, xp.inf, value).argmin(), self.status.shape
-        )
-        return self._take(index)
 
-    def derive(self, fn: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
-        """The value of `fn(x)` and its standard error, for one run or each of a batch.
+    def derive(self, fn: Callable[..., PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
+        """The value of `fn(x, *args)` and its standard error, for one run or each of a batch.
 
         `fn` is written in JAX, and may return an array, such as a curve for a band. The error is
         NaN if it depends on a variable on a bound. A complex one holds the errors of both parts.
+        In a batch, an argument may hold an `each`.
 
         Examples:
             >>> result = mp.minimize(lambda x: ((x - 3) / 0.1) ** 2, 0.0, errors="chi2")
@@ -187,7 +179,12 @@ class Result:
             raise ValueError("derive needs a covariance. Use fit, or pass errors=.")
         root = self.covariance * np.nan if self._root is None else self._root
         with jax.enable_x64(jax.enable_x64.value or is_wide(self.covariance)):
-            found = derived.derive(fn, self.x, self.stderr, root, self.covariance)
+            if self.status.ndim == 1 and _keys_of(self) and any(marks(args=args)):
+                runs = keys.import_pandas().Series(
+                    0.0, keys.index(self.status.shape, _keys_of(self))
+                )
+                args = align(y=each(runs), others=args)[0]["others"]
+            found = derived.derive(fn, args, self.x, self.stderr, root, self.covariance)
         return found if jax.enable_x64.value else jax.tree.map(_wide_as_numpy, found)
 
     def to_pandas(self, table: Literal["runs", "covariance", "correlation"] = "runs") -> Any:
@@ -288,6 +285,9 @@ class Result:
                 "nit": int(self.nit),
                 "nfev": int(self.nfev),
             }
+        elif self._shared:
+            name += f" of one fit to {self.status.size:,} data sets, shape {self.status.shape}"
+            fields = printing.of_a_global_fit(by_name(self), self._take((0,) * self.status.ndim))
         else:
             best, runs = by_name(self.best()), math.prod(self.status.shape)
             name += f" of {runs:,} runs, shape {self.status.shape}"

@@ -103,7 +103,7 @@ class Solver:
         x, arguments = split_start(trees["x0"], "x0"), split_data(trees["args"])
         entry = get_entry(*self._functions, _continuing(self._settings, run), x, arguments)
         objective = entry.objective
-        data = entry.data(x.data, arguments.data, objective.box(x.skeleton, numbers))
+        data = entry.data(x.data, arguments.data, objective.box(x, numbers))
         tuning = objective.tuning(self._numbers)
         if run is not None:
             _check_fit(entry, run)

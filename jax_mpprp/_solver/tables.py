@@ -10,24 +10,12 @@ import numpy as np
 
 from .._data.arrays import Pandas
 from .._data.inputs import ARRAYS, is_key
+from .._data.labels import name_of
 from .._method.run import Leaf, PyTree
 from .._method.verdict.findings import MOST_NAMED
 from .keys import import_pandas
 
 MOST_UNMET = 6
-
-
-def name_of(path: tuple[Any, ...]) -> str:
-    """`layer.w` for a leaf inside dicts or models, and `x` or `x[0]` for one without a name."""
-    keys = jax.tree_util
-    parts = [
-        f"[{key.idx}]"
-        if isinstance(key, keys.SequenceKey)
-        else "." + keys.keystr((key,), simple=True)
-        for key in path
-    ]
-    name = "".join(parts)
-    return name[1:] if name.startswith(".") else "x" + name
 
 
 def with_names(tree: PyTree, names: Mapping[str, list[str]] | None) -> PyTree:

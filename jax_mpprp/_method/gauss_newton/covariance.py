@@ -1,5 +1,7 @@
 """The errors of a fit, from the factor of its Jacobian."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._backend import Array, xp
@@ -29,10 +31,14 @@ def measure(question: Question, blank: Covariance, wanted: Array, task: Task) ->
         return found, open_
     if settings.loss == "poisson":
         return found._replace(scatter=linear.moments[0]), open_
-    # Huber's correction for a robust loss. What is left for the degrees of freedom comes later.
-    count, scatter, bend, bend_squared, weight = linear.moments
-    spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)
     free = vectors.dot((solved.real.astype(root.dtype),), (xp.full_like(root[0], 1),), lanes)
+    inflation, scatter = robust_correction(linear.moments, free)
+    return found._replace(deviations=inflation * found.deviations, scatter=scatter), open_
+
+
+def robust_correction(moments: Sequence[Array], free: Array) -> tuple[Array, Array]:
+    """Huber's: a factor on the errors, and what stands for the sum of squares."""
+    count, scatter, bend, bend_squared, weight = moments
+    spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)
     inflation = (1 + free / count * spread) * xp.sqrt(where(bend > 0, weight / bend, np.nan))
-    deviations = inflation * found.deviations
-    return found._replace(deviations=deviations, scatter=scatter * count / bend), open_
+    return inflation, scatter * count / bend
