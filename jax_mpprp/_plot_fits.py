@@ -101,7 +101,7 @@ def _batch(model: Function, result: Result, data: PyTree, along: Any) -> np.ndar
     grid = figure.subplots(1 + bool(len(rest)), len(worst), squeeze=False)
     for (kind, numbers), row in zip(groups.items(), grid, strict=False):
         for number, ax in zip(numbers, row, strict=False):
-            one, given = picked(number)
+            one, given = picked(int(number))
             place = ", ".join(map(str, np.unravel_index(number, shape)))
             title = f"{kind if one.success else 'failed'}: result[{place}]"
             _one(model, one, given, along, ax).set_title(title)

@@ -75,7 +75,7 @@ def _of_x(fun: Function, jac: Any, args: tuple[Any, ...]) -> Function:
 
     def with_slope(x: tuple[jax.Array], v: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         c = with_jac(*x)
-        rows = jac(*x, *args)
+        rows: Any = jac(*x, *args)
         rows = rows.todense() if hasattr(rows, "todense") else rows
         return c, (jnp.asarray(rows).reshape(c.size, -1) @ v[0]).astype(c.dtype)
 

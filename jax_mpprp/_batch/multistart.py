@@ -153,7 +153,7 @@ def minimize_each(
         given, last = options | how._asdict(), functools.partial(run, scaling)
         if starts is None:
             return last(x0, given)
-        return best_of(starts, problems, options, given, functools.partial(run, None), last)
+        return best_of(starts, problems, dict(options), given, functools.partial(run, None), last)
 
     with explaining_marks(x0, args):
         return finishing(solve, lambda result: with_labels(result, labels, problems.shape))

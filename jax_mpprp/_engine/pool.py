@@ -150,7 +150,8 @@ class Pool:
         def work(state: tuple[Table, PyTree, Array, Leaf]) -> tuple[Table, PyTree, Array, Leaf]:
             table, (run, job), row, budget = state
             run, budget = step(self.packing.unpack(run), job, vectors.TRUE, budget)
-            table = jax.tree.map(lambda *a: xp.with_row(*a, row), table, self.packing.pack(run))
+            packed = self.packing.pack(run)
+            table = jax.tree.map(lambda rows, new: xp.with_row(rows, new, row), table, packed)
             return *load(table, row + 1), budget
 
         first = *load(chunk.table, jnp.int32(0)), budget

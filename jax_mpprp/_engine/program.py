@@ -101,9 +101,9 @@ class _Slots(Desk):
         self, new: list[np.ndarray], common: PyTree, passes: float, is_over: Callable[[], bool]
     ) -> Report:
         program, fresh = self.program, np.zeros(np.add(self.numbers.shape, (0, 1)), bool)
-        for numbers, marks, own in zip(self.numbers, fresh, new, strict=True):
-            free = np.flatnonzero(numbers < 0)[: len(own)]
-            numbers[free], marks[free] = own, True
+        for device, own in enumerate(new):
+            free = device, np.flatnonzero(self.numbers[device] < 0)[: len(own)]
+            self.numbers[free], fresh[free] = own, True
         self._used = np.maximum(self._used, np.sum(self.numbers >= 0, axis=1, dtype=np.int32))
         if fresh.any():  # Other rows repeat a real run, so that the objective sees no other data.
             rows = np.pad(self.numbers, ((0, 0), (0, 1)), constant_values=-1)

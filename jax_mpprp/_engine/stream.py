@@ -139,7 +139,7 @@ class Stream:
         numbers, outcome, going, _ = report
         if late:
             outcome = outcome._replace(status=np.where(going, Status.TIME_LIMIT, outcome.status))
-            going = outcome.nfev == 0
+            going = np.asarray(outcome.nfev == 0)
         over = ~going & (numbers >= 0)
         rows = slice(None) if over.all() else np.flatnonzero(over)
         numbers = numbers[rows]

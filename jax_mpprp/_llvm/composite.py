@@ -96,7 +96,7 @@ def _is_small(equation: JaxprEqn) -> bool:
 
 
 def _steps(function: Callable[[Array, Any], Any], first: Any, order: np.ndarray) -> Any:
-    return lax.scan(lambda state, j: (function(j, state), None), first, order.astype(np.int32))[0]
+    return lax.scan(lambda state, j: (function(j, state), None), first, jnp.int32(order))[0]
 
 
 def _row(matrix: Array, j: Array, axis: int = -2) -> Array:

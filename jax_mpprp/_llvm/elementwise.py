@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -74,7 +75,7 @@ def _sign(x: Value) -> Value:
     return where(x > 0, 1, x if x.dtype.kind == "u" else where(x < 0, -1, x))
 
 
-FUNCTIONS: dict[str, Callable[..., Value]] = {
+FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
     **{name: functools.partial(library, name) for name in LIBRARY if name != "fmod"},

@@ -63,7 +63,7 @@ def _reshape(code: Code, equation: JaxprEqn, x: Array) -> Array:
 
 
 def transposed(x: Array, order: Sequence[int]) -> Array:
-    back = np.argsort(order)
+    back = np.argsort(order).tolist()
     return view(lambda at: x.read([at[k] for k in back]), tuple(x.shape[k] for k in order), x)
 
 
@@ -88,7 +88,7 @@ def _slice(code: Code, equation: JaxprEqn, x: Array) -> Array:
 @rule("rev")
 def _reverse(code: Code, equation: JaxprEqn, x: Array) -> Array:
     turned = np.isin(range(len(x.shape)), equation.params["dimensions"])
-    return _strided(x, x.shape, [*turned * np.subtract(x.shape, 1)], [*1 - 2 * turned])
+    return _strided(x, x.shape, [*turned * np.subtract(x.shape, 1)], (1 - 2 * turned).tolist())
 
 
 @rule("split")

@@ -103,7 +103,7 @@ def write(code: Code, closed: Any, in_rows: int) -> str:
     def round_(state: Values) -> Values:
         def next_lane(inner: Values) -> Values:
             leaving = inner[0]
-            return [leaving & leaving - 1, *swap(leaving.lowest_bit(), *inner[1:], budget)]
+            return [leaving & leaving - 1, *swap(leaving.lowest_bit(), inner[1], inner[2], budget)]
 
         _, budget, *places = state
         _, *places = code.loop([state[0], *places], lambda v: v[0].ne(0), next_lane)

@@ -37,7 +37,7 @@ def with_errors(
         return settings
     if errors.level is not None and settings.published:
         raise ValueError(f"intervals needs bounds, which method={settings.method!r} does not take.")
-    intervals = errors.level and errors.kind and (errors.level, errors.kind)
+    intervals: Any = errors.level and errors.kind and (errors.level, errors.kind)
     if intervals and errors.profile is not None:
         shapes = [leaf.shape[axes:] for leaf in x.variables]
         marks = selection.flat(selection.read(errors.profile, "profile", x.skeleton, shapes))
@@ -127,7 +127,7 @@ def complete(result: Result, errors: Errors | None, inputs: PyTree, is_fit: bool
         held = sum(leaf.reshape(*batch, -1).sum(axis=-1, dtype=np.int32) for leaf in at_bound)
         free = xp.maximum(sum(sizes) - held - xp.asarray(constrained), 0)
         few = xp.broadcast_to(count < free, batch)
-        rank = free if found is None else xp.where(few, free, xp.maximum(free - found.nullity, 0))
+        rank = xp.where(few, free, xp.maximum(free - getattr(found, "nullity", 0), 0))
         dof = xp.broadcast_to(count - rank, batch)
         result = dataclasses.replace(
             result, dof=dof.astype(np.int32) if count.dtype.kind in "iu" else dof

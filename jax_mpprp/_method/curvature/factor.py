@@ -189,9 +189,10 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     # If f cannot feel it at all, nor its slope, f does not depend on that variable.
     void = refuted & (xp.maximum(effect, slopes * slopes / bends) <= value_noise(height, settings))
     real = nonzero & (bends > doubt) & ~void | confirmed
-    grad_felt, *kept = vectors.only_if(~void, grad_felt, pivots, factor.diagonal, lengths)
+    kept = vectors.only_if(~void, grad_felt, pivots, factor.diagonal, lengths)
+    grad_felt, pivots, diagonal, lengths = kept
     z = where(void[None] & ~void[:, None], 0, z)
-    factor, slopes, lengths = Factor(z, *kept, factor.count), xp.times(z, grad_felt), kept[-1]
+    factor, slopes = Factor(z, pivots, diagonal, lengths, factor.count), xp.times(z, grad_felt)
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~real & (lengths > 0))
     blurred, count = xp.some(confirmed & ~sharp | refuted & ~void) | fading, needed.astype(np.int32)
