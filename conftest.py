@@ -1,10 +1,8 @@
 """Shared by the tests and by the doctests in the package."""
 
 import gc
-import math
 import os
 import signal
-import time
 
 import jax
 import jax.numpy as jnp
@@ -38,12 +36,6 @@ def _doctest_names(doctest_namespace):
 
 def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help='engine="auto" compiles at once')
-    parser.addoption("--until", type=float, help="skip the tests not begun by this Unix time")
-
-
-def pytest_runtest_setup(item):
-    if time.time() > (item.config.getoption("--until") or math.inf):
-        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True)

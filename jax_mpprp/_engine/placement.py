@@ -12,8 +12,8 @@ from .._objective.tracing import is_live
 
 Device = Any
 
-# A problem with no more numbers than this answers sooner on the CPU, whatever else there is.
-SMALL = 2**16
+# With no more numbers than this, and operations in an evaluation, one run ends sooner on the CPU.
+SMALL, LIGHT_WORK = 2**16, 1e6
 # The share of a device's memory that one batch may fill, and its bytes if it does not say.
 MEMORY_SHARE, USUAL_MEMORY = 0.25, 2**32
 

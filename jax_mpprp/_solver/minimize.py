@@ -111,17 +111,7 @@ def run_one(
 
     `accept` sees the traced objective, and may raise.
     """
-    given = x0, args, options
-    auto = options.get("engine", "auto") == "auto"
-    cpu = placement.nearby_cpu(given) if auto else None
-    if cpu and not (under_trace(given) or devices.are_spread(given)):
-        device = placement.home(given) or placement.default_device()
-        x0, args, options = devices.moved(given, cpu)
-        with jax.default_device(cpu):
-            return finishing(
-                lambda: run_one(fun, x0, args, scaling, options, loss, accept),
-                lambda result: jax.device_put(result, device),
-            )
+    user, given = fun, (x0, args, dict(options))
     callback, progress = options.pop("callback", None), options.pop("progress", None)
     time_limit = check_watching(progress, options.pop("time_limit", None), callback)
     check_engine(engine := options.pop("engine", "auto"))
@@ -132,6 +122,20 @@ def run_one(
     fun, x = constrained(fun, x, numbers["constraints"])
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     accept(objective := entry.objective)
+    light = engine == "auto" and objective.work <= placement.LIGHT_WORK
+    cpu = placement.nearby_cpu(given[:2]) if light else None
+    if cpu and not (
+        under_trace(given) or devices.are_spread(given) or placement.home(entry.closures)
+    ):
+        device, (*moved, own) = (
+            placement.home(given) or placement.default_device(),
+            devices.moved(given, cpu),
+        )
+        with jax.default_device(cpu):
+            return finishing(
+                lambda: run_one(user, moved[0], moved[1], scaling, own, loss, accept),
+                lambda result: jax.device_put(result, device),
+            )
     x = x._replace(variables=entry.with_sound_indices(x.variables, arguments.data))
     data = entry.data(x.data, arguments.data, objective.box(x, numbers))
     tuning = objective.tuning(numbers)
