@@ -1,7 +1,9 @@
 """The data sets of a global fit, as arrays with a row for each."""
 
+import copy
+import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,9 @@ from .._data import points, rows
 from .._data.each import Each, as_rows, module_for, own_shape, parts
 from .._data.labels import Trees
 from .._method.run import Leaf, PyTree
-from .._objective import bounds, fitting, selection
+from .._objective import bounds, fitting, integers, selection, tracing
+from .._objective.explaining import explaining
+from .._objective.fingerprint import fingerprint
 from .._objective.objective import Function
 from .._solver.options import parse
 from .arrow import Places
@@ -25,7 +29,17 @@ class Arrays(NamedTuple):
     sigma: Leaf
     fixed: list[Leaf]  # The data in the start...
     own: list[Leaf]  # ...and in x, y and sigma.
-    common: list[Leaf]  # These have no rows.
+    common: list[Leaf]  # What the model closes over, and the data without rows.
+
+
+def _one_row(rows: Leaf) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(rows.shape[1:], jax.typeof(rows).dtype)
+
+
+def _predict(
+    traced: tracing.Traced, closed: int, x: list[Leaf], fixed: list[Leaf], data: list[Leaf]
+) -> PyTree:
+    return traced(data[:closed], x, fixed, data[closed:])
 
 
 class Sets:
@@ -41,9 +55,18 @@ class Sets:
         self.places, self.loss = Places(np.flatnonzero(~marks), np.flatnonzero(marks)), loss
         self.bounded = any(trees[name] is not None for name in ("lower", "upper", "fixed"))
         has_aux = bool(options.get("has_aux"))
-        self.predict = fitting.predicting(model, self.x.skeleton, args.skeleton, has_aux)
+        call = fitting.predicting(model, self.x.skeleton, args.skeleton, has_aux)
+        data, own = args.data[:common], args.data[common:]
+        fixed, rows_of_one = ([_one_row(a) for a in leaves] for leaves in (self.x.data, own))
+        with explaining("model", args.skeleton, [*map(jax.typeof, data), *rows_of_one]):
+            traced, closure = tracing.trace(call, self.types, fixed, [*data, *rows_of_one])
+        unwrapped = integers.unwrapping(traced.jaxpr, len(args.data))
+        self.predict = functools.partial(_predict, traced._replace(jaxpr=unwrapped), len(closure))
         settings = parse({"autodiff": options["autodiff"]})[0]._replace(loss=loss, errors=True)
         self.evaluate = fitting.differentiated(self.predict, settings)
+        shapes = self.shape, tuple(self.types), jax.tree.structure(traced.outputs), marks.tobytes()
+        # All that a program for these sets depends on, besides their arrays.
+        self.identity = fingerprint(traced.jaxpr), shapes, settings, self.bounded
 
         low, high = map(self.flat, bounds.limits(trees, self.x, self.types, self.shape))
         xp = module_for((low, high))
@@ -55,9 +78,14 @@ class Sets:
             )
         if sigma is not None:
             sigma = self._in_rows(points.along_y(sigma, own_shape(y)), parts(sigma)[1])
-        start, data = self.flat(self.x.variables).astype(dtype), args.data
-        given = self._in_rows(*parts(y)), sigma, self.x.data, data[common:], data[:common]
+        start = self.flat(self.x.variables).astype(dtype)
+        given = self._in_rows(*parts(y)), sigma, self.x.data, own, [*closure, *data]
         self.arrays = Arrays(start, low, high, *given)
+
+    def without_arrays(self) -> Self:
+        bare = copy.copy(self)
+        del bare.arrays, bare.x
+        return bare
 
     def _in_rows(self, array: Leaf, axes: int) -> Leaf:
         return as_rows(Each(array if axes else array[None], axes or 1), "y", self.shape)

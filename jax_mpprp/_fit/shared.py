@@ -21,6 +21,8 @@ from .._data.inputs import is_traced
 from .._data.labels import Trees
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail, Status
+from .._objective.objective import Function
+from .._objective.recent import Recent
 from .._solver import derivatives
 from .._solver.endings import finishing
 from .._solver.errors import Errors
@@ -32,6 +34,9 @@ from .sets import Arrays, Sets
 from .shared_result import by_row
 
 _REFUSED = "checkpoint", "mesh", "callback", "history", "precondition"
+
+# A jitted function is traced once.
+_models: Recent[Function] = Recent()
 
 
 class Inside(NamedTuple):
@@ -69,7 +74,9 @@ def solve(
         raise ValueError("With shared variables, only those have intervals. profile names others.")
     options = {name: value for name, value in options.items() if name != "threads"}  # It takes one.
     engine = "auto" if options.get("engine") in (None, "numpy") else options["engine"]
-    model = functools.partial(_reduced, sets, engine, options["autodiff"])
+    reduced = functools.partial(_reduced, sets.without_arrays(), engine, options["autodiff"])
+    model = _models.get(key := (sets.identity, engine)) or jax.jit(reduced)
+    _models.keep(key, model)
     options |= {"has_aux": True, "engine": "auto" if traced else "numpy"}
     if sets.bounded:
         options |= {"lower": arrays.low[0, shared], "upper": arrays.high[0, shared]}

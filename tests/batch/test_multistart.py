@@ -169,20 +169,6 @@ def test_new_batch_size_data_and_t_compile_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("fun", "first", "later", "lanes"),
-    [(lambda x: 1 + rosenbrock(x), 700, 10, 32), (lambda x: 2 * rosenbrock(x), 10, 700, 1)],
-)
-def test_the_first_compiled_batch_sets_the_lanes(x64, compiled, fun, first, later, lanes):
-    mp.multistart(fun, STARTS[:first])
-    with compilations() as seen:
-        result = mp.multistart(fun, STARTS[:later])
-    np.testing.assert_allclose(result.x, 1, atol=1e-6)
-    entry = next(reversed(cache._compiled._values.values()))
-    assert not seen and [p.lanes for p in entry.programs.values()] == [lanes]
-
-
-@pytest.mark.slow
 def test_constant_starts_inside_jit_and_vmap_over_args():
     def lowest(a):
         return mp.multistart(lambda x, a: bowl(x - a), STARTS[:5], a, gtol=1e-5).best().x

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import compilations
 
 import jax_mpprp as mp
 
@@ -95,6 +96,20 @@ def test_lines_that_share_a_slope_have_a_closed_form_and_an_empty_one_spoils_non
     np.testing.assert_allclose([fits.x[:, 1], fits.stderr[:, 1]], [[slope] * 4, [error] * 4])
     np.testing.assert_allclose(fits.stderr[:3, 0], np.hypot(0.3 / 20**0.5, TIME.mean() * error))
     np.testing.assert_allclose([end[0, 1] - slope for end in fits.interval], [-error, error], 1e-3)
+
+
+@slow
+def test_a_repeated_call_compiles_nothing_and_sees_what_has_changed():
+    stretch = np.ones(20)
+
+    def rate():
+        fits = mp.fit(lambda p, t: decay(p, stretch * t), P0, TIME, mp.each(DATA), shared="rate")
+        return fits.x["rate"][0]
+
+    first = rate()
+    stretch *= 2
+    with compilations() as seen:
+        assert rate() == pytest.approx(first / 2) and not seen
 
 
 def as_one(p, t):

@@ -84,6 +84,7 @@ def test_solvable(dtype, solve):
         assert abs(result.x - answer) < (1e-4 if dtype == "float32" else 1e-7), name
 
 
+@pytest.mark.filterwarnings('ignore:engine="kernel" cannot')
 def test_complex(dtype, solve):
     fun, x0, answer = SOLVABLE["complex"]
     result = solve(fun, x0)

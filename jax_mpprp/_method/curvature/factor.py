@@ -188,14 +188,16 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     confirmed, refuted = doubtful & xp.some(tested & agrees), weak & ~agrees & needed
     # If f cannot feel it at all, nor its slope, f does not depend on that variable.
     void = refuted & (xp.maximum(effect, slopes * slopes / bends) <= value_noise(height, settings))
-    real = nonzero & (bends > doubt) & ~void | confirmed
+    # A slope that rises far faster may be the foot of a penalty, which the probes can tell.
+    real = nonzero & (bends > doubt) & ~void & ~(refuted & (ratios > AGREEMENT**4)) | confirmed
     kept = vectors.only_if(~void, grad_felt, pivots, factor.diagonal, lengths)
     grad_felt, pivots, diagonal, lengths = kept
     z = where(void[None] & ~void[:, None], 0, z)
     factor, slopes = Factor(z, pivots, diagonal, lengths, factor.count), xp.times(z, grad_felt)
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~real & (lengths > 0))
-    blurred, count = xp.some(confirmed & ~sharp | refuted & ~void) | fading, needed.astype(np.int32)
+    erratic = refuted & ~void & ~(ratios > -AGREEMENT)
+    blurred, count = xp.some(confirmed & ~sharp | erratic) | fading, needed.astype(np.int32)
     return Rank(factor, grad_felt, slopes, rounding, doubt, real, blurred, stiffness, count)
 
 

@@ -45,6 +45,7 @@ def decide(found: Findings) -> Array:
         (found.edge, Status.LINE_SEARCH_FAILED | Detail.EDGE),
         (found.saturated, Status.STALLED | Detail.SATURATED),
         (found.cancelled, Status.STALLED | Detail.UNRESOLVED | Detail.RUNAWAY),
+        (found.faded & ~found.resolved, Status.STALLED | Detail.RUNAWAY),
         (~found.resolved, Status.STALLED | Detail.UNRESOLVED),
         (found.drifting, Status.STALLED | Detail.RUNAWAY),
         (found.plateau, Status.STALLED | Detail.FLAT),

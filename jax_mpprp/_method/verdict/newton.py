@@ -106,10 +106,13 @@ def read_end(
     jacobi = tuple(where(w < np.inf, w, 0) for w in curvature.jacobi)
     slopes = [vectors.multiply(jacobi, boxes.without(site.active, p.grad)) for p in (site, end)]
     x, rise = sites.balanced(end.x, curvature.jacobi), end.value - site.value
-    stiffness, before, after = vectors.measure([(x, x)], slopes, rise.ndim)
+    way = sites.balanced(curvature.newton, curvature.jacobi)
+    stiffness, before, after, length = vectors.measure([(x, x)], [*slopes, way], rise.ndim)
     left, predicted, noise = after / before, curvature.reduction, newton.by.noise + newton.cancelled
     better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
-    # On a parabola, the next step would be as much shorter as the gradient is.
+    # On a parabola, the next step would be as much shorter as the gradient is. But what is left of
+    # that may lie along the step, and a stiff direction have made up the rest.
+    left = xp.maximum(left, xp.minimum(after * length / (2 * predicted), 1))
     left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
     negligible = is_near(left, end.value, stiffness, site, newton, settings)
     # The slope that is left may lie along a direction which this gradient made look flat.
