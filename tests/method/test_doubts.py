@@ -88,3 +88,9 @@ def test_a_start_on_a_maximum_is_left(dtype):
     result = mp.minimize(lambda x: jnp.cos(x) + 0.1 * x**2, 0.0)
     expected = scipy.optimize.brentq(lambda x: 0.2 * x - np.sin(x), 1, 3)
     assert result.success and abs(result.x) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_stiff_direction_does_not_hide_an_inflection(x64):
+    starts = np.random.default_rng(0).normal(0, 2, (3000, 2))
+    ends = mp.multistart(lambda x: (x[0] - 1) ** 5 + (x[1] - x[0]) ** 2, starts, engine="kernel")
+    assert not ends.success.any()

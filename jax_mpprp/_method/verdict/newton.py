@@ -106,13 +106,16 @@ def read_end(
     jacobi = tuple(where(w < np.inf, w, 0) for w in curvature.jacobi)
     slopes = [vectors.multiply(jacobi, boxes.without(site.active, p.grad)) for p in (site, end)]
     x, rise = sites.balanced(end.x, curvature.jacobi), end.value - site.value
-    way = sites.balanced(curvature.newton, curvature.jacobi)
-    stiffness, before, after, length = vectors.measure([(x, x)], [*slopes, way], rise.ndim)
+    stiffness, before, after = vectors.measure([(x, x)], slopes, rise.ndim)
     left, predicted, noise = after / before, curvature.reduction, newton.by.noise + newton.cancelled
     better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
-    # On a parabola, the next step would be as much shorter as the gradient is. But what is left of
-    # that may lie along the step, and a stiff direction have made up the rest.
-    left = xp.maximum(left, xp.minimum(after * length / (2 * predicted), 1))
+    if settings.factored and curvature.inverse:  # A stiff direction may have hidden a soft one.
+        slope = vectors.multiply(curvature.scale, boxes.without(site.active, end.grad))
+        following = xp.times(curvature.inverse(), vectors.flatten(slope, rise.ndim))
+        following = vectors.multiply(curvature.scale, vectors.unflatten(following, site.x))
+        share = vectors.max_norm(vectors.divide(following, site.sizes), rise.ndim) / newton.step
+        left = where(share > left, xp.minimum(share, 1), left)
+    # On a parabola, the next step would be as much shorter as the gradient is.
     left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
     negligible = is_near(left, end.value, stiffness, site, newton, settings)
     # The slope that is left may lie along a direction which this gradient made look flat.
