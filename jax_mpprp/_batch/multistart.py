@@ -61,6 +61,7 @@ def multistart(
         checkpoint: A file that finished runs are written to. The same call goes on from there.
         errors: As for `minimize`.
         observations: As for `minimize`, or `each` of a number for each start.
+        profile: As for `minimize`.
         intervals: As for `minimize`.
         **options: As for `minimize`, except that `t` may be a list of T values, and that the
             bounds may hold `each`.

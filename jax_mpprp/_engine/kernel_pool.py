@@ -1,6 +1,7 @@
 """A batch on the kernel: each stage is a native function that sweeps a table of runs in place."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 
@@ -81,7 +82,7 @@ class KernelPool(Feeder):
         arrays, left = jax.tree.leaves((due, chunk.table, chunk.jobs, common)), int(passes)
         bound = self._stage(0).bind(arrays)
         # The other stages take one step for each run, between two looks at the clock.
-        once = -(-chunk.count // self.lanes)
+        once = math.ceil(chunk.count / self.lanes)
         while left and due.max() != stages.DONE:
             if (due == 0).any():
                 left = self._stage(0).sweep(bound, chunk.count, 0, left)

@@ -33,6 +33,8 @@ class _Changed:
 
 class _InParts(_Changed):
     def change(self, prediction: Leaf, x: PyTree) -> Leaf:
+        if prediction.dtype.kind != "c":
+            raise TypeError("y must be real, unless the model is complex too.")
         return jnp.stack([prediction.real, prediction.imag], axis=-1)
 
 

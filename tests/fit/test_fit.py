@@ -340,10 +340,8 @@ BAD = {
         line, [0, 0], TIME, DATA[:, None]
     ),
     r"shape \(30, 1\), but y has \(30,\)": lambda: mp.fit(line, [0, 0], TIME[:, None], DATA),
-    r"positive and finite, but is 0.0 for y\[0\]": lambda: mp.fit(
-        line, [0, 0], TIME, DATA, sigma=TIME
-    ),
-    "positive and finite, but is -1": lambda: mp.fit(line, [0, 0], TIME, DATA, sigma=-1),
+    r"positive, but is 0.0 for y\[0\]": lambda: mp.fit(line, [0, 0], TIME, DATA, sigma=TIME),
+    "positive, but is -1": lambda: mp.fit(line, [0, 0], TIME, DATA, sigma=-1),
     r"sigma has the shape \(30, 1\)": lambda: mp.fit(line, [0, 0], TIME, DATA, sigma=DATA[:, None]),
     r"x\[1\] is NaN at a point that counts": lambda: mp.fit(
         line, [0, 0], [0, np.nan, 1], [1, 2, 3]

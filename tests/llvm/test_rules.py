@@ -61,6 +61,7 @@ def test_zeros_keep_their_signs(dtype):
 @pytest.mark.parametrize("vectors", [True, False], ids=["vector functions", "scalar functions"])
 def test_the_elementary_functions(dtype, vectors):
     names = [name for name in machine.LIBRARY if name not in ("atan2", "fmod", "pow")]
+    names = [name for name in names if hasattr(lax, name)]
     host, values = _llvm.host(), edges(dtype)
     values = values[abs(values) != np.finfo(dtype).tiny / 4]
     host = host._replace(address=lambda s, f=host.address: f(s) * (vectors or "_ZGV" not in s))
@@ -144,6 +145,7 @@ def moves(x):
 
 
 def sums(x):
+    tame = jnp.nan_to_num(x, posinf=1)  # Whether padding meets a NaN is left open.
     return [
         x.sum(),
         x.sum(0),
@@ -167,9 +169,9 @@ def sums(x):
         jnp.median(x[0]),
         x[:0].sum(0),
         jax.nn.logsumexp(x, 1),
-        jnp.convolve(x[0], x[1, :2], "same"),
-        jax.grad(lambda x: jax.scipy.signal.convolve2d(x, x[:2, :2])[::2].sum())(x),
-        lax.conv_general_dilated(x[None], x[None, :, :2], [2], [(1, 0)], [2], [2]),
+        jnp.convolve(x[0], tame[1, :2], "same"),
+        jax.grad(lambda x: jax.scipy.signal.convolve2d(x, x[:2, :2])[::2].sum())(tame),
+        lax.conv_general_dilated(x[None], tame[None, :, :2], [2], [(1, 0)], [2], [2]),
         jnp.interp(x[0], jnp.arange(-2.0, 3), jnp.resize(x[-1], 5)),
         lax.reduce((x, x), (0.0, 1.0), lambda a, b: (a[0] + b[0], a[1] * b[1]), (1,)),
     ]

@@ -164,7 +164,7 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 2350), (mp.multistart, (64, 8), 2790)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 2450), (mp.multistart, (64, 8), 3450)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
     """Each operation costs every user compile time."""

@@ -169,9 +169,9 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     # A penalty has a kink at each limit, which the move would take for rounding.
     faintest = value_noise(height, settings) if settings.constraints else WEAK * height
     weak = nonzero & (effect <= faintest) & site.exact & ~xp.some(doubtful)
-    weak &= pivots > 0  # A probe will try the others.
     short = xp.sqrt(xp.minimum(settings.value_eps / 4 * height, SHORT**2 * effect) / bends)
     short = xp.maximum(short, 4 * sites.MARGIN * rounding / bends)
+    weak &= (pivots > 0) | (short * short * bends <= effect)  # A probe will try the others.
     steps = where(weak, where(slopes < 0, -short, short), steps)
     needed = wanted & xp.some(doubtful | weak)
 
