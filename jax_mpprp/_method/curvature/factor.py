@@ -189,11 +189,14 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     # If f cannot feel it at all, nor its slope, f does not depend on that variable.
     void = refuted & (xp.maximum(effect, slopes * slopes / bends) <= value_noise(height, settings))
     # A slope that rises far faster may be the foot of a penalty, which the probes can tell.
-    real = nonzero & (bends > doubt) & ~void & ~(refuted & (ratios > AGREEMENT**4)) | confirmed
+    steep = refuted & (ratios > AGREEMENT**4)
+    real = nonzero & (bends > doubt) & ~void & ~steep | confirmed
     kept = vectors.only_if(~void, grad_felt, pivots, factor.diagonal, lengths)
     grad_felt, pivots, diagonal, lengths = kept
     z = where(void[None] & ~void[:, None], 0, z)
     factor, slopes = Factor(z, pivots, diagonal, lengths, factor.count), xp.times(z, grad_felt)
+    unfelt = slopes * slopes <= SHORT * bends * value_noise(height, settings)
+    slopes = where(steep & unfelt, 0, slopes)
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~real & (lengths > 0))
     erratic = refuted & ~void & ~(ratios > -AGREEMENT)
