@@ -46,11 +46,9 @@ class Feeder:
         self.objective, self.plan, self.mesh = objective, plan, mesh
         self.blank: Run = loop.start(objective, objective.layout.zeros())
         self.width = 1 if mesh is None else mesh.size
-        self.lanes = plan.lanes  # The runs that step together...
+        self.lanes = plan.lanes  # The runs that step together.
         least = RUNS_PER_LANE * self.lanes if self.lanes > 1 else 1
-        self.capacity = max(
-            min(CHUNK_BYTES // self.run_bytes(batch), CHUNK_RUNS), least
-        )  # ...of these.
+        self.capacity = max(min(CHUNK_BYTES // self.run_bytes(batch), CHUNK_RUNS), least)
         equations = objective.equations(products=False)
         self.factorizes = not plan.kernel and any(e.primitive.name in LAPACK for e in equations)
         # Passes in one slice, and runs per second. Both follow the measured speed.

@@ -33,7 +33,6 @@ class Plan(NamedTuple):
     kernel: bool
     lanes: int
     threaded: bool  # Several pools may run at once, each on a thread.
-    on_cpu: bool = True
 
 
 _cpu_plans: weakref.WeakKeyDictionary[Objective, Plan] = weakref.WeakKeyDictionary()
@@ -57,7 +56,7 @@ def choose(
         plan, most = _on_cpu(objective, mesh is None), CPU_ROW_ELEMENTS // max(row_size, 1)
     else:
         lanes = LANE_STEP ** math.ceil(math.log(max(runs, LANE_STEP), LANE_STEP))
-        plan = Plan(False, min(lanes, ACCELERATOR_LANES), threaded=False, on_cpu=False)
+        plan = Plan(False, min(lanes, ACCELERATOR_LANES), threaded=False)
         most = placement.memory(device) // _lane_bytes(objective, row_size)
     if not objective.batchable or most < FEWEST_LANES:
         return plan._replace(lanes=1)

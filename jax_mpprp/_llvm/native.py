@@ -133,9 +133,8 @@ class Kernel:
                 _registered[name] = self._library
         types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in like]
         types.append(jax.ShapeDtypeStruct((self.scratch_bytes,), np.uint8))
-        inputs = [
-            a if is_known(jax.typeof(a).dtype) else np.int32(0) for a in inputs
-        ]  # Never read.
+        # An input of another type is never read.
+        inputs = [a if is_known(jax.typeof(a).dtype) else np.int32(0) for a in inputs]
         return [*jax.ffi.ffi_call(name, types, input_output_aliases=aliases)(*inputs)][:-1]
 
 
