@@ -199,7 +199,7 @@ def rank(factor: Factor, site: Site, wanted: Array, task: Task) -> Rank:
     slopes = where(steep & unfelt, 0, slopes)
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~real & (lengths > 0))
-    erratic = refuted & ~void & ~(ratios > -AGREEMENT)
+    erratic = refuted & ~void & ~steep
     blurred, count = xp.some(confirmed & ~sharp | erratic) | fading, needed.astype(np.int32)
     return Rank(factor, grad_felt, slopes, rounding, doubt, real, blurred, stiffness, count)
 
