@@ -41,7 +41,7 @@ def pytest_addoption(parser):
 @pytest.fixture(autouse=True)
 def _engine(request):
     """No test's engine depends on the tests before it."""
-    choice._accounts.clear()
+    choice.account.cache_clear()
     if request.config.getoption("--compiled"):
         request.getfixturevalue("compiled")
 

@@ -6,11 +6,10 @@ from unittest import mock
 import jax
 import numpy as np
 
+from jax_mpprp._data import inputs
 from jax_mpprp._engine import cache, loop
-from jax_mpprp._method import direction, scaling, stopping, watch
-from jax_mpprp._method.nonlinear_cg import search, trial
-from jax_mpprp._method.quasi_newton import dense, lbfgs
-from jax_mpprp._objective import inputs
+from jax_mpprp._method import direction, metrics, scaling, stopping
+from jax_mpprp._method.nonlinear_cg import method, search
 from jax_mpprp._solver import options
 
 from . import report
@@ -20,13 +19,13 @@ from .cutest_problems import BUDGET, GTOL, NAMES, in_processes, load, ratio
 KNOBS = {
     "PREDICTION_RANGE": search,
     "POWELL_THRESHOLD": direction,
-    "SLOPE_RATIO": trial,
-    "NOISE_EXPONENT": watch,
-    "NOISE_PER_JUMP": watch,
+    "SLOPE_RATIO": method,
+    "NOISE_EXPONENT": stopping,
+    "NOISE_PER_JUMP": stopping,
     "MAX_FAILURES": stopping,
     "LEAP_TRIALS": search,
-    "MOST_GROWTH": dense,
-    "ASYMMETRY": lbfgs,
+    "MOST_GROWTH": metrics,
+    "ASYMMETRY": metrics,
     "NARROWING": scaling,
     "ZERO_SPREAD": scaling,
 }

@@ -3,8 +3,7 @@
 import jax
 import numpy as np
 
-from jax_mpprp import problems
-from jax_mpprp._cli import table
+from jax_mpprp import _table, problems
 
 from . import report
 
@@ -14,17 +13,17 @@ STARTS, ULPS = 24, 4
 def main():
     jax.config.update("jax_enable_x64", True)
     rng, rows = np.random.default_rng(0), []
-    for (name, n), cells in table.PUBLISHED.items():
+    for (name, n), cells in _table.PUBLISHED.items():
         if n <= 100:
             problem = problems.get(name, n)
             starts = problem.x0 + rng.integers(-ULPS, ULPS + 1, (STARTS, n)) * np.spacing(
                 problem.x0
             )
             counts = [
-                int(table.count(problem.fun, x0, method="mpprp-paper")[0])
+                int(_table.count(problem.fun, x0, method="mpprp-paper")[0])
                 for x0 in [problem.x0, *starts]
             ]
-            published = cells.split()[1 + table.T_VALUES.index(0.4)].split("/")[0]
+            published = cells.split()[1 + _table.T_VALUES.index(0.4)].split("/")[0]
             if set(counts) != {int(published)}:
                 scatter = f"{min(counts[1:])} to {max(counts[1:])}"
                 rows.append([f"{name}, n = {n}", published, counts[0], scatter])

@@ -19,9 +19,9 @@ from ._solver.endings import Interrupted
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
 from ._solver.stepping import Solver, State
-from ._stored import format1 as _format1
+from ._stored import migrations as _migrations
 
-_format1.install()
+_migrations.install()
 
 __all__ = [
     "Constraint",

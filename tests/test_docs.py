@@ -14,8 +14,8 @@ from jax_mpprp._solver.options import Options
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    ["_backend", "_llvm"],
-    ["_method"],
+    ["_backend"],
+    ["_llvm", "_method"],
     ["_data"],
     ["_objective", "_stored"],
     ["_engine"],
@@ -24,7 +24,8 @@ LAYERS = [
     ["_fit"],
     ["_plot_fits"],
     ["problems", "plot"],
-    ["_cli"],
+    ["_table"],
+    ["__main__"],
 ]
 
 

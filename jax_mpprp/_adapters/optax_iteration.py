@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from .._backend import xp
+from .._backend import control, xp
 from .._method import box as boxes
-from .._method import direction, vectors
+from .._method import direction, quasi_newton, vectors
+from .._method.curvature import hessian, krylov
 from .._method.direction import Previous
-from .._method.run import Point, Run, Task, Tuning, first_status, make_point
+from .._method.run import Point, Run, Settings, Task, Tuning, Verdict, first_case, make_point
 from .._method.status import STATUS_BITS, Status
+from .._method.stopping import OVERDUE, value_noise
 from .._method.vectors import Vector
-from .._method.watch import value_noise
+from .._method.verdict.judge import LEAST_PRODUCTS
 from .._objective.layout import Layout, conjugate
 from .._objective.objective import Data, Objective
 from .._objective.settings import choose_method
-from . import optax_rescaling
 from .optax_direction import MOST_LENGTH
 
 # A gradient within this share of the expected one belongs to the same objective.
@@ -109,9 +110,9 @@ def iterate(stored: Run, previous: Previous, count: Array, caller: Caller) -> It
     method = choose_method(task.settings)
     stored = stored._replace(nfev=jnp.int32(1))  # Each update has the whole budget.
     same, plain = _compare(stored, here, steer, task)
-    if optax_rescaling.applies(task.settings):  # On minibatches, the objective is never the same.
-        due = same & plain & caller.inside & optax_rescaling.is_due(count)
-        stored = optax_rescaling.rescale(stored, due, caller.frozen, task)
+    if _is_rescaled(task.settings):  # On minibatches, the objective is never the same.
+        due = same & plain & caller.inside & _is_due(count)
+        stored = _rescale(stored, due, caller.frozen, task)
     carries_on = same & plain & (stored.status == Status.RUNNING)
 
     def carry_on() -> tuple[Run, Previous]:
@@ -134,7 +135,7 @@ def iterate(stored: Run, previous: Previous, count: Array, caller: Caller) -> It
 
     begin, previous = xp.cond(carries_on, carry_on, redirect)
     finite = jnp.isfinite(here.value) & jnp.isfinite(here.grad_norm) & caller.inside
-    status = first_status((~finite, Status.NONFINITE), (here.grad_norm == 0, Status.CONVERGED))
+    status = first_case((~finite, Status.NONFINITE), (here.grad_norm == 0, Status.CONVERGED))
     end = xp.while_loop(
         lambda run: (run.status == Status.RUNNING) & (run.nit == begin.nit),
         lambda run: method.advance(run, task),
@@ -150,7 +151,7 @@ def _compare(run: Run, here: Point, steer: Vector, task: Task) -> tuple[Array, A
     """Is the caller where the run left off, on its objective? Are the updates the gradient?"""
     last, settings = run.point, task.settings
     pairs = [(here.x, last.x), (here.grad, last.grad), (here.grad, steer)]
-    shift, surprise, steering, size, peak = vectors.measure(
+    shift, surprise, steering, size, peak = vectors.reduce(
         peaks=[*(vectors.subtract(*pair) for pair in pairs), here.x, here.grad]
     )
     same = (
@@ -160,3 +161,43 @@ def _compare(run: Run, here: Point, steer: Vector, task: Task) -> tuple[Array, A
         & (surprise <= SAME_GRADIENT * peak)
     )
     return same, steering <= 4 * settings.x_eps * peak
+
+
+# Each rescaling forgets the pairs, so they grow rarer. The count of updates alone decides, as the
+# state has no room for a record of them.
+DUE = tuple(OVERDUE * 4**k for k in range(12))
+
+
+def _is_rescaled(settings: Settings) -> bool:
+    """A dense metric learns the scale itself, and better than differences of gradients do."""
+    return settings.scaled and settings.pairs > 0
+
+
+def _is_due(count: Array) -> Array:
+    return jnp.any(count == jnp.array(DUE, jnp.int32))
+
+
+def _rescale(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
+    """Equilibrates the Hessian, and aims the run along Newton's step in that scale."""
+
+    def rescaled(run: Run) -> Run:
+        point, no = run.point, jnp.bool(False)
+        site = hessian.base_point(point, point.x, run.state.scale, 0 * point.value, False, task)
+        active = tuple(map(jnp.logical_or, site.active or frozen, frozen))
+        site = krylov.sized(site._replace(active=active), task.settings)
+        solve = xp.while_loop(
+            lambda solve: due & ~krylov.is_complete(solve, solve.count),  # vmap takes each branch.
+            lambda solve: krylov.extend(
+                solve, hessian.hvp(site, solve.direction, task), site, task
+            ),
+            krylov.begin(site, ~no, jnp.int32(LEAST_PRODUCTS)),
+        )
+        found = krylov.report(solve, site, ~no, task)[0]
+        move, status = boxes.without(active, found.newton), jnp.int32(Status.RUNNING)
+        verdict = Verdict(status, move, no, found.reduction, found.reduction, found.scale)
+        # If the first direction is concave there is no step, and the loop goes on as it was.
+        descends = jnp.isfinite(found.stiffness) & (vectors.dot(site.grad, move) < 0)
+        run = xp.select(descends, quasi_newton.conclude(run, verdict, task), run)
+        return run._replace(nfev=run.nfev + solve.count)
+
+    return control.when(due, rescaled, run)

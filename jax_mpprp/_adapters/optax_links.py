@@ -22,7 +22,7 @@ def warn_of_added_terms(x: Vector, grad: Vector, steer: Vector, eps: float) -> A
     """
     added = vectors.subtract(steer, grad)
     pairs = [(steer, steer), (grad, grad), (steer, grad), (added, added), (added, x), (x, x)]
-    uu, gg, ug, aa, ax, xx = vectors.measure(pairs)
+    uu, gg, ug, aa, ax, xx = vectors.reduce(pairs)
     turned = ug * (ug / gg) < PARALLEL * uu
     decays = turned & (aa > eps * gg) & (ax * (ax / xx) > PARALLEL * aa)
     dropped = decays | turned & (ug <= 0) | (eps * uu > gg)

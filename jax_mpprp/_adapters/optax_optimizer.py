@@ -18,15 +18,17 @@ from .._engine.cache import get_entry
 from .._method import box as boxes
 from .._method import direction, vectors
 from .._method.direction import Previous
-from .._method.run import PyTree, Settings, Tuning
+from .._method.published import PublishedState
+from .._method.run import PyTree, Run, Settings, Tuning
 from .._method.status import Status
+from .._method.vectors import Vector
 from .._objective.bounds import make_box
 from .._objective.layout import Layout
 from .._objective.objective import Data, Function, Objective
-from .._objective.settings import complete_settings, complete_tuning
+from .._objective.settings import choose_method, complete_settings, complete_tuning
 from .._solver.options import DEFAULT_T, Number, parse
-from .._stored import records
-from . import optax_iteration, optax_links, optax_state
+from .._stored import migrations, records
+from . import optax_iteration, optax_links
 from .optax_direction import is_empty, layout_of, unshared
 from .optax_iteration import Caller, Given
 from .signatures import parameters_of
@@ -130,7 +132,7 @@ def mpprp(
     @switches.exempt
     def init(params: PyTree) -> MPPRPState:
         layout, leaves = layout_of(params)
-        run = optax_state.blank(settings_for(layout), layout.pack(leaves))
+        run = _blank(settings_for(layout), layout.pack(leaves))
         zero = jnp.zeros((), layout.dtype)
         state = MPPRPState(
             count=jnp.int32(0),
@@ -140,7 +142,7 @@ def mpprp(
             num_linesearch_steps=jnp.int32(0),
             status=run.status,
             previous=direction.no_previous(run.point.x),
-            run=optax_state.to_leaves(run),
+            run=_to_leaves(run),
         )
         return unshared(state)
 
@@ -198,7 +200,7 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
         if not settings.published:
             given, data, tuning = _underived((given, data, tuning))
         caller = Caller(objective, layout, given, data, tuning)
-        stored = optax_state.from_leaves(state.run, optax_state.blank(settings, caller.x))
+        stored = _from_leaves(state.run, _blank(settings, caller.x))
         run, previous, stepped = optax_iteration.iterate(
             stored, state.previous, state.count, caller
         )
@@ -214,7 +216,7 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
             num_linesearch_steps=run.nfev - 1,
             status=jnp.where(stepped | ~caller.inside, jnp.int32(Status.RUNNING), run.status),
             previous=previous,
-            run=optax_state.to_leaves(run, form.hide_nans),
+            run=_to_leaves(run, form.hide_nans),
         )
         target = xp.select(stepped, run.point.x, boxes.project(data.box, caller.x))
         moves = caller.updates_to(target)
@@ -242,3 +244,30 @@ def _with_keywords(value_fn: Function, extra: dict[str, Any]) -> Callable[[PyTre
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         extra = {name: value for name, value in extra.items() if name in [*parameters][1:]}
     return lambda params: value_fn(params, **extra)
+
+
+def _blank(settings: Settings, x: Vector) -> Run:
+    """A run whose aux is the gradient as the caller knows it."""
+    return choose_method(settings).start(x, vectors.zeros_like(x), settings)
+
+
+def _to_leaves(run: Run, hide_nans: bool = False) -> tuple[Array, ...]:
+    """A run holds NaN only where it will start afresh, but `jax_debug_nans` would object."""
+    leaves = jax.tree.leaves(_as_stored(run))
+    return tuple(jnp.where(a != a, jnp.zeros_like(a), a) if hide_nans else a for a in leaves)
+
+
+def _from_leaves(leaves: tuple[Array, ...], like: Run) -> Run:
+    run = jax.tree.structure(_as_stored(like)).unflatten(leaves)
+    if isinstance(run.state, PublishedState):
+        return run
+    return run._replace(
+        state=migrations.from_stored(run.state._replace(evidence=like.state.evidence))
+    )
+
+
+def _as_stored(run: Run) -> Run:
+    """Evidence is about a whole run, and an update is one iteration."""
+    if isinstance(run.state, PublishedState):
+        return run
+    return run._replace(state=migrations.to_stored(run.state)._replace(evidence=None))

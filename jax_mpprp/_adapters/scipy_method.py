@@ -1,23 +1,24 @@
 """The solver as a custom method of `scipy.optimize.minimize`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import is_sparse
 from .._engine.cache import Joined
 from .._method.run import PyTree
 from .._method.status import Status
-from .._objective.constraints import Constraint
-from .._objective.limits import MAX_BUDGET
+from .._objective.constraints import Constraint, limits
 from .._objective.objective import Function
+from .._objective.settings import MAX_BUDGET
 from .._solver.minimize import minimize
 from .._solver.options import Options
 from .._solver.result import Result
-from . import scipy_constraints
 from .signatures import parameters_of
 
 if TYPE_CHECKING:
@@ -64,11 +65,11 @@ def scipy_method(
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=3)
         options = {name: value for name, value in options.items() if name not in unknown}
-    limits = _limits(bounds)
-    if limits and any(options.get(name) is not None for name in limits):
+    sides = _limits(bounds)
+    if sides and any(options.get(name) is not None for name in sides):
         raise ValueError("Pass either bounds, or the options lower and upper, but not both.")
-    constraints = scipy_constraints.converted(constraints)
-    options |= limits | {"constraints": constraints}
+    constraints = _as_constraints(constraints)
+    options |= sides | {"constraints": constraints}
     for name in ("maxiter", "maxfev"):  # In SciPy a huge number stands for no limit.
         if isinstance(options.get(name), Real):
             options[name] = min(options[name], MAX_BUDGET)
@@ -80,7 +81,7 @@ def scipy_method(
     # SciPy spreads any tuple, a named one too.
     x0, args = np.asarray(x0, float), tuple(args) if isinstance(args, tuple) else (args,)
     watch = None if callback is None else _as_our_callback(callback, constraints)
-    result = _converted(minimize(fun, x0, args, callback=watch, **options), constraints)
+    result = _as_theirs(minimize(fun, x0, args, callback=watch, **options), constraints)
     if disp:
         print(result)
     return result
@@ -111,20 +112,20 @@ def _as_our_callback(
         wants_result = False
 
     def call(result: Result) -> None:
-        theirs = _converted(result, constraints)
+        theirs = _as_theirs(result, constraints)
         callback(intermediate_result=theirs) if wants_result else callback(theirs.x)
 
     return call
 
 
-def _converted(result: Result, constraints: list[Constraint]) -> "OptimizeResult":
+def _as_theirs(result: Result, constraints: list[Constraint]) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # Slow to import, and few programs need it.
 
     extras = {name: jax.device_get(getattr(result, name)) for name in ("aux", "history")}
     if result.violation is not None:
         extras |= {
             "maxcv": float(result.violation),
-            "multipliers": scipy_constraints.as_slsqp(constraints, result.multipliers),
+            "multipliers": _as_slsqp(constraints, result.multipliers),
         }
     stopped = int(result.status) == Status.STOPPED
     return OptimizeResult(
@@ -147,3 +148,75 @@ def _with_gradient(fun: Any, jac: PyTree) -> Function:
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
         return fun.fun
     return Joined(fun, jac)
+
+
+def _as_constraints(given: Any) -> list[Constraint]:
+    """Their functions do not get the objective's `args`."""
+    many = isinstance(given, Iterable) and not isinstance(given, Mapping)
+    return [*map(_as_constraint, given if many else [] if given is None else [given])]
+
+
+def _as_slsqp(constraints: Sequence[Constraint], multipliers: Sequence[Any]) -> np.ndarray:
+    """In one array: the equalities, and then each finite limit of the inequalities, as c ≥ 0.
+
+    SciPy splits a constraint of both kinds, and puts its inequalities last.
+    """
+    equal, unequal, last = [], [], []
+    for constraint, own in zip(constraints, multipliers, strict=True):
+        own = np.ravel(own).astype(float)
+        low, high = (np.broadcast_to(np.ravel(a), own.shape) for a in limits([constraint]))
+        same = low == high
+        equal.append(own[same])
+        sides = [
+            np.maximum(own, 0)[~same & (low > -np.inf)],
+            np.maximum(-own, 0)[~same & (high < np.inf)],
+        ]
+        (last if same.any() else unequal).extend(sides)
+    return np.concatenate([*equal, *unequal, *last])
+
+
+def _as_constraint(given: Any) -> Constraint:
+    if isinstance(given, Constraint):
+        return given
+    if isinstance(given, Mapping):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+            raise ValueError(f'A constraint needs the "type" "eq" or "ineq", and a "fun": {given}.')
+        fun = _of_x(given["fun"], given.get("jac"), given.get("args", ()))
+        return Constraint(fun, lower=0, upper=0 if kind == "eq" else None)
+    if not hasattr(given, "keep_feasible") or not (hasattr(given, "A") or hasattr(given, "fun")):
+        raise TypeError(
+            "A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, got "
+            f"{type(given).__name__}."
+        )
+    if np.any(given.keep_feasible):
+        raise ValueError("keep_feasible cannot be honoured: only bounds hold at every evaluation.")
+    fun = _linear(given.A) if hasattr(given, "A") else _of_x(given.fun, given.jac, ())
+    return Constraint(fun, lower=given.lb, upper=given.ub)
+
+
+def _linear(matrix: Any) -> Function:
+    if not is_sparse(matrix):
+        return lambda x, *_: np.asarray(matrix) @ x
+    entries = matrix.tocoo()
+    return lambda x, *_: jax.ops.segment_sum(
+        entries.data * x[entries.col], entries.row, entries.shape[0]
+    )
+
+
+def _of_x(fun: Function, jac: Any, args: tuple[Any, ...]) -> Function:
+    def values(x: jax.Array) -> jax.Array:
+        return jnp.asarray(fun(x, *args)).ravel()
+
+    if not callable(jac):
+        return lambda x, *_: values(x)
+
+    def with_slope(x: tuple[jax.Array], v: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        c = with_jac(*x)
+        rows: Any = jac(*x, *args)
+        rows = rows.todense() if hasattr(rows, "todense") else rows
+        return c, (jnp.asarray(rows).reshape(c.size, -1) @ v[0]).astype(c.dtype)
+
+    with_jac = jax.custom_jvp(values)
+    with_jac.defjvp(with_slope)
+    return lambda x, *_: with_jac(x)

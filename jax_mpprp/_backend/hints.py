@@ -4,14 +4,16 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
+
+from .jaxprs import apply, walk
 
 Join = Callable[[Array, Array], Array]
 Tree = TypeVar("Tree")
@@ -79,37 +81,20 @@ def hoisted(function: Callable[[Tree], Output], like: Tree) -> Callable[[Tree], 
     XLA would leave that in a loop which calls it. `jax.linearize` does the same for a derivative.
     """
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(like)
-    jaxpr = closed.jaxpr
-    known, later = dict(zip(jaxpr.constvars, closed.consts, strict=True)), []
+    known: dict[int, list[Any]] = {}
 
-    def read(atoms: Sequence[Any], values: dict[Var, Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+    def now(equation: JaxprEqn, *operands: Any) -> list[Any]:
+        if any(operand is None for operand in operands):
+            return [None] * len(equation.outvars)
+        return known.setdefault(id(equation), apply(equation, *operands))
 
-    def run(equation: JaxprEqn, values: dict[Var, Any]) -> None:
-        results = bind(equation, *read(equation.invars, values))
-        values.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+    def later(equation: JaxprEqn, *operands: Any) -> list[Any]:
+        done = id(equation) in known and equation.primitive.name not in _VIEWS
+        return known[id(equation)] if done else apply(equation, *operands)
 
-    for equation in jaxpr.eqns:
-        ready = all(isinstance(atom, Literal) or atom in known for atom in equation.invars)
-        if ready:
-            run(equation, known)
-        if not ready or equation.primitive.name in _VIEWS:
-            later.append(equation)
-
-    def call(argument: Tree) -> Output:
-        values = known | dict(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))
-        for equation in later:
-            run(equation, values)
-        return jax.tree.structure(outputs).unflatten(read(jaxpr.outvars, values))
-
-    return call
-
-
-def bind(equation: JaxprEqn, *arrays: Any) -> Any:
-    """The equation's operation on other arrays."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    walk(closed, [None] * len(closed.in_avals), now)
+    tree = jax.tree.structure(outputs)
+    return lambda argument: tree.unflatten(walk(closed, jax.tree.leaves(argument), later))
 
 
 def product(left: Array, right: Array, axis: int = -1) -> Array:

@@ -18,7 +18,7 @@ maximum, minimum, clip, sign = jnp.maximum, jnp.minimum, jnp.clip, jnp.sign
 sqrt, rsqrt, exp, log = jnp.sqrt, lax.rsqrt, jnp.exp, jnp.log
 isfinite, isinf, isnan = jnp.isfinite, jnp.isinf, jnp.isnan
 complex, stack, full_like = lax.complex, jnp.stack, lax.full_like
-once, stored, after, hoisted = hints.once, hints.stored, hints.after, hints.hoisted
+after, hoisted = hints.after, hints.hoisted
 
 # From this size on, a sum's terms would leave the cache.
 FOLDED_SIZE = 2**16
@@ -74,13 +74,8 @@ def repeat(count: int, body: Callable[[Tree], Tree], first: Tree) -> Tree:
 
 
 def unless_needless(needed: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """A change that does no harm where it is not `needed`. A single run in a kernel then skips it.
-
-    That makes the default's pass about a tenth faster. Anywhere else a branch costs more.
-    """
-    if needed.ndim or not hints.in_kernel():
-        return change(tree)
-    return cond(needed, change, lambda same: same, tree)
+    """A change that does no harm where it is not `needed`. Only NumPy gains by skipping it."""
+    return change(tree)
 
 
 def anywhere(holds: Array) -> Array:
@@ -122,6 +117,7 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Array:
 
 def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """Chooses between two pytrees. Unlike a product with 0, it lets no NaN through."""
+    condition = hints.once(condition) if isinstance(condition, jax.Array) else condition
     return jax.tree.map(functools.partial(where, condition), if_true, if_false)
 
 

@@ -31,11 +31,8 @@ listener: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar(
 _ARRAY = np.ndarray
 
 
-def _unchanged(value: Tree) -> Tree:
-    return value
-
-
-once = stored = vary = _unchanged
+def vary(tree: Tree) -> Tree:
+    return tree
 
 
 def after(event: Array, array: Array) -> Array:

@@ -19,13 +19,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._engine import devices
-from .._engine.ledger import Ledger
+from .._engine.batch import Ledger
 from .._method.status import STATUS_BITS, Status
 from .._stored.journal import Journal, first_record
 from .._stored.records import STORED_NAMES
 from . import identity
-from .evidence import Evaluator
-from .identity import Call
+from .identity import Call, Evaluator
 
 # The names and the order of the columns are part of it.
 FORMAT = 3

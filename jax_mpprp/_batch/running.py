@@ -8,19 +8,23 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.arrays import owned
 from .._data.each import marks
 from .._data.inputs import is_key
 from .._data.rows import Problems
-from .._engine import devices, placement, plan
-from .._engine.batch import Batch
+from .._engine import choice, devices, kernel, switches
+from .._engine.batch import Batch, Job, job_data
 from .._engine.cache import constrained, get_entry
-from .._method.run import Leaf, PyTree, Run
-from .._objective.limits import MAX_BUDGET
-from .._objective.objective import Function, Objective
+from .._engine.choice import Plan
+from .._engine.lanes import Lanes
+from .._method.run import Leaf, PyTree, Run, Tuning
+from .._method.vectors import Vector
+from .._objective.objective import Data, Function, Objective
+from .._objective.settings import MAX_BUDGET
 from .._objective.tracing import is_live
+from .._solver import derivatives
 from .._solver.errors import Errors, complete, for_intervals, with_errors
 from .._solver.options import (
     Options,
@@ -35,7 +39,6 @@ from .._solver.options import (
 )
 from .._solver.result import Result, with_starts
 from .._solver.unpacking import precision_note, restore, unpack
-from . import traced
 from .feeding import Execution, feed
 from .identity import Call
 
@@ -90,7 +93,7 @@ def run_batch(
         )
     if in_one_piece or mesh is not None:
         refuse_numpy(how.engine)
-    home = None if mesh or in_one_piece else placement.home(problems.given, inputs, common)
+    home = None if mesh or in_one_piece else devices.home(problems.given, inputs, common)
 
     def finish(outcome: Run[None], variables: list[Leaf] | None = None) -> Result:
         outcome = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outcome)
@@ -103,20 +106,21 @@ def run_batch(
         result = restore(result, x.skeleton, [*map(spread, owned(x.data))], note)
         return with_starts(result, variables and _sample(variables, objective.layout.size))
 
-    def choose(engine: str = how.engine) -> plan.Plan:
-        return plan.choose(objective, engine, mesh, (inputs, common), problems.row_size, runs)
+    def choose(engine: str = how.engine) -> choice.Plan:
+        return choice.choose(objective, engine, mesh, (inputs, common), problems.row_size, runs)
 
     with devices.at(home):
         if how.engine == "kernel" and not choose().kernel:
             warn_of_kernel(stacklevel=5)
         if in_one_piece:
             chosen = choose(), choose("lanes")
-            build = functools.partial(traced.program, objective, *chosen, mesh)
+            build = functools.partial(_traced, objective, *chosen, mesh)
             return finish(entry.program(("traced", chosen, mesh), build)(owned(inputs), *common))
         # The data that are on an accelerator stay there.
-        stay = not (mesh or how.engine == "numpy" or is_live() or placement.runs_on_cpu(()))
-        variables, fixed, *others = jax.tree.map(devices.to_host, inputs[:2] + inputs[3:])
-        rows = own if stay else jax.tree.map(devices.to_host, own)
+        stay = not (mesh or how.engine == "numpy" or is_live() or devices.runs_on_cpu(()))
+        (variables, fixed, rows), others = inputs[:3], jax.tree.map(devices.to_host, inputs[3:])
+        if not stay:
+            variables, fixed, rows = jax.tree.map(devices.to_host, inputs[:3])
         batch = Batch(objective.layout.pack(variables), fixed, rows, *others)
         call = Call(entry, problems, batch, common[0], settings, numbers, how.engine)
         return feed(call, common[1], how, lambda outcomes: finish(outcomes, variables))
@@ -151,7 +155,70 @@ def _over_batch(leaf: Leaf, starts: tuple[int, ...], runs: tuple[int, ...]) -> L
     return xp.broadcast_to(leaf, runs + leaf.shape[len(runs) :])
 
 
-def _sample(variables: list[np.ndarray], size: int) -> list[np.ndarray]:
+def _sample(variables: list[Leaf], size: int) -> list[np.ndarray]:
     count = min(max(SAMPLED_NUMBERS // size, 1), SAMPLED_STARTS, len(variables[0]))
     rows = np.linspace(0, len(variables[0]) - 1, count).astype(int)
-    return [leaf[rows] for leaf in variables]
+    return [np.asarray(leaf[rows]) for leaf in variables]
+
+
+def _traced(
+    objective: Objective, plan: Plan, plain: Plan, mesh: Mesh | None
+) -> Callable[..., Run[None]]:
+    """A function of ((variables, fixed, rows, t, box, observations), shared data, tuning).
+
+    Under a caller's vmap it follows the `plain` plan.
+    """
+
+    def in_lanes(starts: Vector, jobs: Job, data: Data, tuning: Tuning) -> Run[None]:
+        count = len(jobs.t)
+        share = -(-count // (1 if mesh is None else mesh.size))
+        pool = Lanes(objective, plain._replace(lanes=min(plain.lanes, share)))
+        if mesh is None:
+            return pool.solve_all(starts, jobs, count, data, tuning)
+        return _over_mesh(pool, devices.automatic(mesh), starts, jobs, data, tuning)
+
+    native = functools.partial(kernel.solve_all, objective, plan.lanes)
+    run = kernel.unless_vmapped(native, in_lanes) if plan.kernel else in_lanes
+
+    @switches.solver_code(objective)
+    def solve(inputs: PyTree, data: Data, tuning: Tuning) -> Run[None]:
+        def attach(outcome: Run[None], start: Vector, job: Job) -> Run[None]:
+            return derivatives.attach(objective, outcome, start, job_data(data, job))
+
+        batch = Batch(objective.layout.pack(inputs[0]), *inputs[1:])
+        starts, jobs = batch.all_jobs()
+        return jax.vmap(attach)(
+            run(*derivatives.detach((starts, jobs, data, tuning))), starts, jobs
+        )
+
+    return jax.jit(_with_auto_axes(solve))
+
+
+def _over_mesh(
+    pool: Lanes, mesh: Mesh, starts: Vector, jobs: Job, shared: Data, tuning: Tuning
+) -> Run[None]:
+    """Each device solves its share."""
+    count = len(jobs.t)
+    share = -(-count // mesh.size)
+    ends = np.clip(count - share * np.arange(mesh.size), 0, share).astype(np.int32)
+    dealt = np.minimum(np.arange(share * mesh.size), count - 1).reshape(mesh.size, share)
+
+    solve = devices.on_each_device(lambda own, shared: pool.solve_all(*own, *shared), mesh)
+    outcome = solve(
+        (*jax.tree.map(lambda rows: rows[dealt], (starts, jobs)), ends), (shared, tuning)
+    )
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], outcome)
+
+
+def _with_auto_axes(function: Callable[..., Run[None]]) -> Callable[..., Run[None]]:
+    """Explicitly sharded types would want a placement spelled out for every index."""
+
+    def call(*args: PyTree) -> PyTree:
+        for leaf in jax.tree.leaves(args):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if mesh.explicit_axes:
+                everywhere = NamedSharding(mesh, PartitionSpec())
+                return jax.sharding.auto_axes(function, out_sharding=everywhere)(*args)
+        return function(*args)
+
+    return call

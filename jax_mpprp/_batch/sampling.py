@@ -12,7 +12,7 @@ from .._data.labels import align
 from .._engine import switches
 from .._method.run import Leaf, PyTree
 from .._objective.bounds import over_leaves
-from .._objective.limits import MAX_BUDGET, check_bytes
+from .._objective.settings import MAX_BUDGET, check_bytes
 from .._solver.options import whole_number
 
 

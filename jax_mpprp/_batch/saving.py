@@ -15,7 +15,8 @@ import numpy as np
 
 from .._data.inputs import ARRAYS, is_key, is_traced
 from .._method.run import Leaf, PyTree
-from .._solver.result import ATTRIBUTES, History, Result, blank_codes
+from .._solver.labels import ATTRIBUTES
+from .._solver.result import History, Result, blank_codes
 from .._solver.stepping import State
 from .._stored.journal import sync_folder
 from .minima import Minima

@@ -16,12 +16,12 @@ from .._data.rows import Problems
 from .._method.run import Leaf, PyTree
 from .._method.status import Status
 from .._objective import bounds
-from .._objective.limits import MAX_BUDGET
-from .._solver import derivatives, ranking
+from .._objective.settings import MAX_BUDGET
+from .._solver import derivatives
 from .._solver.endings import cut_short, finishing
 from .._solver.options import whole_number
-from .._solver.result import Result
-from .parts import Parts
+from .._solver.result import Result, best_index
+from .feeding import Parts
 
 # The starts go in rounds of about this many runs, or else of one for each data set.
 RUNS_AT_ONCE = 2**14
@@ -65,7 +65,7 @@ def best_of(
         ]
         new = jax.tree.map(_numbers, (result, shaped))
         both = jax.tree.map(_joined, found, new) if found else new
-        index, nfev = ranking.best_index(both[0], 0), nfev + new[0].nfev.sum(axis=0)
+        index, nfev = best_index(both[0], 0), nfev + new[0].nfev.sum(axis=0)
         found = jax.tree.map(lambda a: _picked(a, index), both)
 
     for begin in range(0, count, size):

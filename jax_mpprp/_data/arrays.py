@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -200,6 +201,17 @@ def named_leaves(**trees: PyTree) -> Iterator[tuple[str, PyTree]]:
     for name, tree in trees.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             yield name + jax.tree_util.keystr(path), leaf
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def is_remote(leaf: object) -> bool:
+    """Whether NumPy could not read it, or only by a copy from an accelerator."""
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, jax.Array) and not is_cpu(next(iter(leaf.devices())))
 
 
 def is_labelled(leaf: object) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._method.run import Leaf, PyTree
-from .arrays import Pandas, Refused, is_labelled, is_masked, read
+from .arrays import Pandas, Refused, is_labelled, is_masked, is_remote, read
 
 WHERE = "each(...) is for fit and minimize_each, and for the bounds of multistart."
 
@@ -240,4 +240,4 @@ def joined(nested: PyTree) -> Leaf:
 
 
 def module_for(tree: PyTree) -> Any:
-    return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(tree)) else np
+    return jnp if any(map(is_remote, jax.tree.leaves(tree))) else np

@@ -25,11 +25,10 @@ from .._method.run import Leaf, PyTree, Settings
 from .._objective import snapshot
 from .._objective.constraints import Constraint, limits
 from .._objective.fingerprint import fingerprint, lift
-from .._objective.objective import Data, Function, Objective, Signature
-from .._objective.reading import trace_objective
-from .._objective.recent import Recent
-from .._objective.tracing import current_context, is_live
-from . import pacing, placement
+from .._objective.objective import Data, Function, Objective, Signature, trace_objective
+from .._objective.tracing import current_context, is_live, slots
+from . import devices, pacing
+from .devices import spans_devices
 
 
 class Entry(NamedTuple):
@@ -97,8 +96,8 @@ class _Trace(NamedTuple):
     owners: list[object]
 
 
-_compiled: Recent[_Compiled] = Recent()
-_traces: Recent[_Trace] = Recent()  # Of functions that stay alive.
+_compiled = slots()
+_traces = slots()  # Of functions that stay alive.
 
 
 class Joined:
@@ -136,15 +135,15 @@ def get_entry(
     statics = [r.value for r in x.skeleton.roles + args.skeleton.roles if isinstance(r, Static)]
     # It is taken before the trace, which may itself change what the function reads.
     look = None if live else snapshot.take((*owners, *statics))
-    known = _traces.get(key)
-    if known and look and known.snapshot.holds_for(look):
-        return known.entry
+    for known in (slot := _traces(key) if look else []):
+        if known.snapshot.holds_for(look):
+            return known.entry
 
     if not callable(given := fun.parts[0] if isinstance(fun, Joined) else fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(given).__name__}.")
     sample = (*x.variables, *x.data, *args.data) if live else ()
     sample = [a[0] if row else a for a, row in zip(sample, rows, strict=False)] if rows else sample
-    with pacing.compiling(), placement.full_precision():
+    with pacing.compiling(), devices.full_precision():
         objective, closures = trace_objective(fun, precondition, signature, sample)
     if live:
         return Entry(objective, {}, closures)
@@ -156,15 +155,8 @@ def get_entry(
     trees = x.skeleton.treedef, args.skeleton.treedef
     safe = all(map(snapshot.is_jitted, owners)) or all(map(snapshot.is_built_in, trees))
     if look and safe and not is_traced(closures):  # A tracer must not outlive its own trace.
-        _traces.keep(key, _Trace(entry, look, [_watch(owner, key) for owner in owners]))
+        slot[:] = [_Trace(entry, look, [_watch(owner, slot) for owner in owners])]
     return entry
-
-
-def spans_devices(array: Leaf) -> bool:
-    if isinstance(array, jax.core.Tracer):
-        mesh = jax.typeof(array).sharding.mesh
-        return mesh.size > 1 and not mesh.are_all_axes_manual
-    return isinstance(array, jax.Array) and array.sharding.num_devices > 1
 
 
 def _signature(settings: Settings, x: Split, args: Split, rows: Sequence[bool]) -> Signature:
@@ -186,7 +178,7 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
     structure, literals = fingerprint(traced.jaxpr)
     source = structure, other and fingerprint(other.jaxpr)
     shape, constants = (objective.description, source, origin), jax.tree.leaves(closures)
-    known, lifted = _compiled.get(shape), frozenset()
+    known, lifted = next(iter(slot := _compiled(shape)), None), frozenset()
     if known:
         pairs = enumerate(zip(literals, known.literals, strict=True))
         lifted = known.lifted | {i for i, (new, old) in pairs if new != old}
@@ -196,7 +188,7 @@ def _share(objective: Objective, closures: Data, origin: Hashable) -> Entry:
         closures = closures._replace(closure=[*values, *closures.closure])
     if not known or lifted != known.lifted:
         known = _Compiled(objective, {}, literals, lifted)
-    _compiled.keep(shape, known)
+    slot[:] = [known]
     return Entry(known.objective, known.programs, closures, (source, literals), constants)
 
 
@@ -231,10 +223,9 @@ def _code(owner: object) -> Hashable:
     return (code.co_code, code.co_names) if code else type(owner).__qualname__
 
 
-def _watch(owner: object, key: Hashable) -> object:
+def _watch(owner: object, slot: list[_Trace]) -> object:
     """A reference that drops the trace when `owner` dies, or else keeps its id in use."""
-    traces = _traces  # At exit the module's globals may be gone.
     try:
-        return weakref.ref(owner, lambda _: traces.drop(key))
+        return weakref.ref(owner, lambda _: slot.clear())
     except TypeError:
         return owner

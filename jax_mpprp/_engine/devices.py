@@ -1,19 +1,86 @@
-"""Spreading a batch over a mesh. Each device has a pool of its own, and none waits for another."""
+"""Where a call runs (the CPU, an accelerator or a mesh), and how its arrays get there."""
 
 import contextlib
+import math
+from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._backend import Tree
+from .._backend.on_jax import is_sharded
+from .._data.arrays import is_cpu
 from .._data.inputs import is_key
-from .._method.run import Leaf, PyTree, Run, Tuning
-from .._method.vectors import Vector
-from .._objective.objective import Data, Function
-from .batch import Job
-from .cache import spans_devices
-from .pool import Pool
+from .._method.run import Leaf, PyTree
+from .._objective.objective import Function
+from .._objective.tracing import is_live
+
+Device = Any
+
+# With no more numbers than this, and operations in an evaluation, one run ends sooner on the CPU.
+SMALL, LIGHT_WORK = 2**16, 1e6
+# The share of a device's memory that one batch may fill, and its bytes if it does not say.
+MEMORY_SHARE, USUAL_MEMORY = 0.25, 2**32
+
+
+def spans_devices(array: Leaf) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return is_sharded(array)
+    return isinstance(array, jax.Array) and array.sharding.num_devices > 1
+
+
+def default_device() -> Device:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def home(*candidates: PyTree) -> Device:
+    """The device of the first of these arrays that has been placed on a single one, or None."""
+    for array in jax.tree.leaves(candidates):
+        concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+        if concrete and array.committed and array.sharding.num_devices == 1:
+            return next(iter(array.devices()))
+    return None
+
+
+def runs_on_cpu(arrays: PyTree) -> bool:
+    """Whether a call with these arrays would be compiled for one CPU device."""
+    if jax.sharding.get_abstract_mesh().size > 1 or is_live():
+        return False
+    device = None
+    for array in jax.tree.leaves(arrays):
+        if isinstance(array, jax.core.Tracer):
+            if jax.typeof(array).sharding.mesh.size > 1:
+                return False
+        elif isinstance(array, jax.Array) and array.committed:
+            device, *others = array.devices()
+            if others:
+                return False
+    return is_cpu(device or default_device())
+
+
+def nearby_cpu(arrays: PyTree) -> Device:
+    """The CPU, if these arrays are small and would go to an accelerator; else None."""
+    if is_cpu(home(arrays) or default_device()):
+        return None
+    if sum(math.prod(getattr(a, "shape", ())) for a in jax.tree.leaves(arrays)) <= SMALL:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave it out.
+            return jax.local_devices(backend="cpu")[0]
+    return None
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """For tracing an objective. Unasked, a GPU rounds the factors of a product to 10 bits."""
+    if jax.default_matmul_precision.value is not None or is_cpu(default_device()):
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
+def memory(device: Device) -> int:
+    """The bytes that a batch may take."""
+    return int(MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", USUAL_MEMORY))
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -57,22 +124,6 @@ def on_each_device(function: Function, mesh: Mesh) -> Function:
     return jax.shard_map(
         local, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
     )
-
-
-def solve_all(
-    pool: Pool, mesh: Mesh, starts: Vector, jobs: Job, shared: Data, tuning: Tuning
-) -> Run[None]:
-    """`Pool.solve_all` over a mesh, for use under a caller's trace."""
-    count = len(jobs.t)
-    share = -(-count // mesh.size)
-    ends = np.clip(count - share * np.arange(mesh.size), 0, share).astype(np.int32)
-    dealt = np.minimum(np.arange(share * mesh.size), count - 1).reshape(mesh.size, share)
-
-    solve = on_each_device(lambda own, shared: pool.solve_all(*own, *shared), mesh)
-    outcome = solve(
-        (*jax.tree.map(lambda rows: rows[dealt], (starts, jobs)), ends), (shared, tuning)
-    )
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], outcome)
 
 
 def to_host(array: Leaf) -> Leaf:

@@ -9,19 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend import tracing
+from .._backend import jaxprs, tracing
 from .._method.run import Leaf, PyTree, Task, Tuning
 from .._method.vectors import Vector
-from .._objective import cost
 from .._objective.objective import Data, Function, Objective
 from .._objective.tracing import current_context
 from . import pacing, switches
 from .batch import Job, job_data, take
 from .cache import Entry
 
-# Below this much work, one program gives the product with every evaluation: a second one would
-# take longer to compile than it saves.
-CHEAP_ALONE, CHEAP_IN_A_BATCH = 3e5, 2e3
 # An unrolled loop has hundreds of distinct fusions. Without them, XLA takes half the time.
 UNFUSED: Any = {"xla_disable_hlo_passes": "fusion"}
 UNROLLED_REPEATS, UNROLLED_WORK = 15, 100
@@ -50,16 +46,12 @@ class Functions:
     def __init__(self, objective: Objective, data: Data, own: _Own | None, width: int) -> None:
         self.objective, self.width = objective, width
         self._pending: dict[str, concurrent.futures.Future[Function]] = {}
-        cheap = objective.visible_work < (CHEAP_ALONE if own is None else CHEAP_IN_A_BATCH)
         # Most fits never ask for a verdict, so that alone compiles the product.
         self._lazy = objective.settings.memory == "jacobian"
-        second_order = objective.second_order and not self._lazy
-        self._joined = second_order and cheap and objective.whole_product is not None
-        self._exact = self._lazy or self._joined or second_order and objective.product is not None
+        self._exact = self._lazy or objective.second_order and objective.product is not None
         wanted = {
-            "evaluate_with_product": self._joined,
-            "evaluate": not (self._joined or self._lazy),
-            "differentiate": self._exact and not (self._joined or self._lazy),
+            "evaluate": not self._lazy,
+            "differentiate": self._exact and not self._lazy,
             "linearize": objective.linear,
             "preconditioned": objective.precondition,
         }
@@ -109,43 +101,32 @@ class Functions:
         if jobs.box is not None:
             box = jax.tree.map(lambda bound: np.moveaxis(bound[rows], 0, -1).copy(), jobs.box)
 
-        def task_for(lanes: np.ndarray) -> Task:
-            # A block is filled up with a real run, so that the objective never sees other data.
-            places = np.pad(lanes, (0, -len(lanes) % width), "edge")
-            parts = [slice(i, i + width) if width > 1 else i for i in range(0, len(lanes), width)]
-            owns = [take(_Own(jobs.fixed, jobs.rows), rows[places[part]]) for part in parts]
-            sources = np.minimum(np.searchsorted(lanes, np.arange(count)), len(lanes) - 1)
+        # A block is filled up with a real run, so that the objective never sees other data.
+        places = np.pad(np.arange(count), (0, -count % width), "edge")
+        parts = [slice(i, i + width) if width > 1 else i for i in range(0, count, width)]
+        owns = [take(_Own(jobs.fixed, jobs.rows), rows[places[part]]) for part in parts]
 
-            def joined(*blocks: Leaf) -> np.ndarray:
-                whole = (np.concatenate if width > 1 else np.stack)(blocks)
-                return np.ascontiguousarray(np.moveaxis(whole.take(sources, 0), 0, -1))
+        def joined(*blocks: Leaf) -> np.ndarray:
+            whole = (np.concatenate if width > 1 else np.stack)(blocks)
+            return np.ascontiguousarray(np.moveaxis(whole[:count], 0, -1))
 
-            def call(function: Function, *vectors: PyTree) -> PyTree:
-                points = [[np.moveaxis(block, -1, 0)[places] for block in v] for v in vectors]
+        def call(function: Function, *vectors: PyTree) -> PyTree:
+            points = [[np.moveaxis(block, -1, 0)[places] for block in v] for v in vectors]
 
-                def of_block(own: _Own, part: slice | int) -> PyTree:
-                    inputs = (tuple([block[part] for block in v]) for v in points)
-                    return jax.tree.map(np.asarray, function(shared, own, *inputs))
+            def of_block(own: _Own, part: slice | int) -> PyTree:
+                inputs = (tuple([block[part] for block in v]) for v in points)
+                return jax.tree.map(np.asarray, function(shared, own, *inputs))
 
-                return jax.tree.map(joined, *spread(of_block, owns, parts))
+            return jax.tree.map(joined, *spread(of_block, owns, parts))
 
-            return self._task(call, tuning, box, listen, shared, owns[0])
-
-        def narrowed(going: Leaf) -> Task:
-            """The other lanes get some run's outputs."""
-            lanes = np.flatnonzero(going) if going.any() else np.zeros(1, int)
-            saves = -(-len(lanes) // width) < -(-count // width) or self.objective.open_ended
-            return task_for(lanes) if saves and len(lanes) < count else whole
-
-        whole = task_for(np.arange(count))
-        return whole._replace(narrowed=narrowed)
+        return self._task(call, tuning, box, listen, shared, owns[0])
 
     def _task(
         self, call: Function, tuning: Tuning, box: PyTree, listen: Listen, *sample: PyTree
     ) -> Task:
         objective = self.objective
 
-        def on_host(name: str, adapted: Function = lambda compiled, *a: compiled(*a)) -> Function:
+        def on_host(name: str) -> Function:
             def function(*vectors: Vector) -> PyTree:
                 if name != "preconditioned":  # It is called when a pass has begun to write.
                     listen()
@@ -153,15 +134,19 @@ class Functions:
                     with pacing.compiling():
                         self._submit(name, *sample) if name not in self._pending else None
                         self._pending[name].result()
-                return call(functools.partial(adapted, self._pending[name].result()), *vectors)
+                return call(self._pending[name].result(), *vectors)
 
             return function
 
-        def if_possible(x: Vector, v: Vector) -> PyTree:
+        def evaluate(x: Vector) -> PyTree:
+            value, grad, aux = on_host("linearize" if self._lazy else "evaluate")(x)
+            return value, grad, aux.aux if self._lazy else aux
+
+        def differentiate(x: Vector, v: Vector) -> PyTree:
             """A product that is NaN makes the verdict take differences."""
             if objective.product is None:
                 return evaluate(x)[1], tuple(block * np.nan for block in v)
-            return product(x, v)
+            return on_host("differentiate")(x, v)
 
         def unsaturate(x: Vector) -> PyTree:
             """Few runs get here, so it is traced only now."""
@@ -169,16 +154,9 @@ class Functions:
                 differs = objective.unsaturated is not None
             return (on_host("unsaturate") if differs else evaluate)(x)
 
-        evaluate, product = on_host("evaluate"), on_host("differentiate")
-        if self._joined:
-            value = functools.partial(_value, slice(-1 if objective.settings.constraints else None))
-            evaluate, product = (on_host("evaluate_with_product", a) for a in (value, _product))
-        elif self._lazy:
-            evaluate = on_host("linearize", _without_jacobian)
         precondition = objective.precondition and on_host("preconditioned")
-        exact = if_possible if self._lazy else product if self._exact else None
         linearize = objective.linear and on_host("linearize")
-        functions = exact, linearize, unsaturate
+        functions = differentiate if self._exact else None, linearize, unsaturate
         return Task(evaluate, precondition, objective.settings, tuning, box, *functions)
 
     def _lower(self, function: Function, *inputs: PyTree) -> Callable[[], Function]:
@@ -221,23 +199,9 @@ def as_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
-def _value(blocks: slice, both: Function, data: Data, own: _Own | None, x: Vector) -> PyTree:
-    return both(data, own, x, x[blocks])[0]
-
-
-def _product(both: Function, *inputs: PyTree) -> tuple[Vector, Vector]:
-    (_, grad, _), change = both(*inputs)
-    return grad, change
-
-
-def _without_jacobian(linearize: Function, *inputs: PyTree) -> PyTree:
-    value, grad, linear = linearize(*inputs)
-    return value, grad, linear.aux
-
-
 def _is_unrolled(objective: Objective) -> bool:
     """Whether it repeats a few small operations many times, as a Python loop does."""
-    steps = [(e.primitive, *cost.shapes(e.invars)) for e in objective.equations(products=False)]
+    steps = [(e.primitive, *jaxprs.shapes(e.invars)) for e in objective.equations(products=False)]
     small = objective.visible_work < UNROLLED_WORK * len(steps)
     return small and len(steps) > UNROLLED_REPEATS * len(set(steps))
 

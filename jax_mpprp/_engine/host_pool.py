@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from .._backend import running_on_numpy
-from .._method.run import PyTree, Run, Task, Tuning
+from .._method.run import PyTree, Run, Task
 from .._method.status import Detail, Status
 from .._method.vectors import TRUE
 from .._objective.objective import Data
 from . import host, loop, stages, switches
 from .batch import Batch, Job, take
 from .cache import Entry
-from .feeder import Chunk, Feeder
+from .choice import Plan
 from .packing import Packing
-from .plan import Plan
+from .pool import Common, HostChunk, IsOver, Pool, bytes_of
 
 # Fewer runs leave each NumPy call to its overhead, and more leave the cache.
 CHUNK_BYTES, CHUNK_RUNS, RUNS_ONE_BY_ONE = 2**23, 4096, 64
@@ -32,7 +32,7 @@ LEFT_SHARE = 1 / 8
 THREADED_WORK = 3e5
 
 
-class HostPool(Feeder):
+class HostPool(Pool):
     """`plan.lanes` is the width of the objective's blocks. `alone`, runs are made one by one."""
 
     def __init__(
@@ -41,13 +41,14 @@ class HostPool(Feeder):
         super().__init__(entry.objective, plan._replace(threaded=False), batch)
         self.packing, self.alone = Packing(self.blank), alone
         jacobian = entry.objective.jacobian_size * entry.objective.layout.dtype.itemsize
-        self.capacity = min(CHUNK_BYTES // (self.run_bytes(batch, copies=4) + jacobian), CHUNK_RUNS)
+        self.capacity = min(
+            CHUNK_BYTES // (self.run_bytes + 3 * bytes_of(self.job) + jacobian), CHUNK_RUNS
+        )
         numbers = sum(leaf.size for leaf in jax.tree.leaves(self.blank))
         if alone or self.capacity < 2 or numbers > MOST_IN_LANES:
             self.alone, self.capacity = True, min(max(self.capacity, 1), RUNS_ONE_BY_ONE)
         self.lanes = self.capacity
-        job = batch.jobs(np.zeros(1, np.int32))[1]
-        self.functions = host.functions(entry, data, job, 1 if self.alone else plan.lanes)
+        self.functions = host.functions(entry, data, self.job, 1 if self.alone else plan.lanes)
         # Two threads of NumPy would fight for the interpreter, so only the objective gets them.
         heavy = plan.lanes * entry.objective.visible_work > THREADED_WORK
         shared = heavy and plan.threaded and threads > 1 and not entry.objective.may_raise
@@ -63,33 +64,33 @@ class HostPool(Feeder):
         others = [switches.in_a_thread(functools.partial(work, share)) for share in shares[1:]]
         return work(shares[0]) + [found for other in others for found in other.result()]
 
-    def wait(self) -> None:
+    def wait(self, for_all: bool = False) -> None:
         self.functions.wait()
 
-    def __call__(
-        self, chunk: Chunk, common: PyTree, passes: float, is_over: Callable[[], bool]
-    ) -> tuple[Run, float]:
-        sweep = _Worktable(self, chunk, common[0], common[1], is_over)
-        first, *later = stages.of(self.objective)
-        with running_on_numpy(), contextlib.suppress(host.Cut):
-            passes = sweep.passes(first, passes)
+    def chunk(self, batch: Batch, common: Common) -> HostChunk:
+        return _NumpyChunk(self, batch, common)
+
+
+class _NumpyChunk(HostChunk):
+    """A slice works on a packed copy of the table."""
+
+    def __init__(self, pool: HostPool, batch: Batch, common: Common) -> None:
+        super().__init__(pool, batch, common)
+        self.pool, self.packing, (self.data, self.tuning) = pool, pool.packing, common
+
+    def advance(self, passes: float, is_over: IsOver) -> tuple[Run, np.ndarray, float]:
+        first, *later = stages.of(self.pool.objective)
+        self.packed = self.packing.pack(jax.tree.map(lambda a: a[: len(self.numbers)], self.table))
+        self.columns = [np.moveaxis(leaf, 0, -1) for leaf in self.packing.leaves(self.packed)]
+        self.is_over = is_over
+        with contextlib.suppress(host.Cut):
+            passes = self.passes(first, passes)
             # A verdict takes as long for few runs as for many.
-            if passes > 0 or self.alone or not sweep.is_mostly_active():
+            if passes > 0 or self.pool.alone or not self.is_mostly_active():
                 for stage in later:
-                    sweep.once(stage)
-        return self.packing.unpack(sweep.table), passes
-
-
-class _Worktable:
-    """Work on a copy of the table of one chunk."""
-
-    def __init__(
-        self, pool: HostPool, chunk: Chunk, data: Data, tuning: Tuning, is_over: Callable[[], bool]
-    ) -> None:
-        self.pool, self.jobs, self.data, self.tuning = pool, chunk.jobs, data, tuning
-        self.packing, self.is_over = pool.packing, is_over
-        self.table = self.packing.pack(chunk.table)
-        self.columns = [np.moveaxis(leaf, 0, -1) for leaf in self.packing.leaves(self.table)]
+                    self.once(stage)
+        runs = self.packing.unpack(self.packed)
+        return runs, stages.pending(self.pool.objective, runs, self.tuning), passes
 
     def passes(self, stage: stages.Stage, budget: float) -> float:
         for rows in self._groups(stage):
@@ -109,7 +110,7 @@ class _Worktable:
         return budget
 
     def is_mostly_active(self) -> bool:
-        active = loop.active(self.packing.unpack(self.table), self.tuning)
+        active = loop.active(self.packing.unpack(self.packed), self.tuning)
         return bool(active.mean() > LEFT_SHARE)
 
     def once(self, stage: stages.Stage) -> None:
@@ -135,17 +136,17 @@ class _Worktable:
             raise host.Cut
 
     def _groups(self, stage: stages.Stage) -> list[np.ndarray]:
-        rows = np.flatnonzero(stage.is_due(self.packing.unpack(self.table), self.tuning))
+        rows = np.flatnonzero(stage.is_due(self.packing.unpack(self.packed), self.tuning))
         return list(rows[:, None]) if self.pool.alone else [rows] * bool(len(rows))
 
     def _load(self, rows: np.ndarray, listen: host.Listen) -> tuple[Run, Task]:
         functions = self.pool.functions
         if self.pool.alone:
             job: Job = take(self.jobs, rows[0])
-            run = host.as_numpy(self.packing.unpack(take(self.table, rows[0])))
+            run = host.as_numpy(self.packing.unpack(take(self.packed, rows[0])))
             return run, functions.of_one(self.data, job.tuned(self.tuning), listen, job)
         rows = np.resize(rows, max(len(rows), 2))  # NumPy would sum a single lane in another order.
-        run = self.packing.unpack(tuple(block[rows].T.copy() for block in self.table), lanes=True)
+        run = self.packing.unpack(tuple(block[rows].T.copy() for block in self.packed), lanes=True)
         return run, functions.of_lanes(
             self.data, self.tuning, listen, self.jobs, rows, self.pool.map
         )

@@ -1,5 +1,6 @@
 """The loop around a method: budgets, the history, and the verdict on a doubtful end."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,8 +10,7 @@ from .._backend import Array, control, xp
 from .._method import kkt, lagrangian, vectors
 from .._method.box import project
 from .._method.curvature import covariance
-from .._method.gauss_newton import covariance as of_a_fit
-from .._method.quasi_newton.method import QuasiNewtonState
+from .._method.quasi_newton import QuasiNewtonState
 from .._method.run import (
     Covariance,
     Interval,
@@ -20,7 +20,7 @@ from .._method.run import (
     Settings,
     Task,
     Tuning,
-    first_status,
+    first_case,
 )
 from .._method.status import STATUS_BITS, Detail, Status
 from .._method.vectors import Vector, where
@@ -45,7 +45,7 @@ def start(objective: Objective, x: Vector) -> Run:
     """Of NumPy arrays it is made of NumPy arrays, and compiles nothing."""
     aux = jax.tree.map(lambda spec: xp.full(x[0], spec.shape, 0, spec.dtype), objective.aux)
     settings = objective.settings
-    run = objective.method.start(x, aux, settings)._replace(named=vectors.NONE)
+    run = objective.method.start(x, aux, settings)._replace(named=vectors.ZERO)
     if settings.constraints:
         run = lagrangian.begin(run)
     if settings.has_ftol:
@@ -56,11 +56,17 @@ def start(objective: Objective, x: Vector) -> Run:
         scatter = None if settings.loss in ("", "squares") else nan
         run = run._replace(covariance=Covariance(row, matrix, vectors.FALSE, matrix, scatter))
         if settings.intervals:
-            run = run._replace(interval=Interval(row, row, vectors.NONE))
+            run = run._replace(interval=Interval(row, row, vectors.ZERO))
     if not settings.history:
         return run
     row, rows = _row(run, settings.history_x), settings.history + 1
     return run._replace(record=jax.tree.map(lambda v: xp.repeated(v * np.nan, rows), row))
+
+
+@functools.lru_cache(64)
+def blank(objective: Objective) -> Run:
+    """A run at 0 that has not begun. Each of its arrays holds one number throughout."""
+    return start(objective, objective.layout.zeros())
 
 
 def starts_in(run: Run) -> list[Vector]:
@@ -82,7 +88,7 @@ def advance(objective: Objective, run: Run, task: Task) -> Run:
     else:
         doubts = objective.method.doubts(task.settings)
         cases = [(new.status == int(s), s | Detail.DUE) for s in doubts]
-        new = new._replace(status=first_status(*cases, default=new.status))
+        new = new._replace(status=first_case(*cases, default=new.status))
     return _recorded(new, (new.nit > run.nit) | (run.nfev == 0))
 
 
@@ -126,10 +132,6 @@ def _judged(objective: Objective, run: Run, task: Task, budget: Array) -> Run:
     run = lagrangian.outside(objective.method.conclude(run, verdict, task))
     nit, step = run.nit + verdict.stepped, where(verdict.stepped, 1, run.step)
     run = run._replace(point=verdict.point, nit=nit, nfev=run.nfev + evaluations, step=step)
-    if run.covariance and verdict.covariance and not (task.settings.loss or run.rounds):
-        found = verdict.covariance()
-        serves = found.measured & succeeded(run.status, task.settings)
-        run = run._replace(covariance=xp.select(serves, found, run.covariance))
     return _recorded(run._replace(named=verdict.named), verdict.stepped)
 
 
@@ -181,8 +183,8 @@ def with_covariance(
         return run
     wanted = awaits_covariance(run, task.settings) & wanted
     question = objective.method.question(run)
-    source = of_a_fit if task.settings.loss else covariance
-    found, open_ = source.measure(question, run.covariance, wanted, lagrangian.task_of(run, task))
+    measure = covariance.of_a_jacobian if task.settings.loss else covariance.of_a_hessian
+    found, open_ = measure(question, run.covariance, wanted, lagrangian.task_of(run, task))
     if run.rounds:
         found, rank = kkt.restricted(found, run, wanted, task)
         run = run._replace(rounds=run.rounds._replace(held=where(wanted, rank, run.rounds.held)))
@@ -219,11 +221,11 @@ def iterate(objective: Objective, run: Run, task: Task, most: Slice | None = Non
 
 def outcome(run: Run, tuning: Tuning) -> Run[None]:
     """What a run reports. It keeps its own status at a budget, so that a larger one resumes it."""
-    spent = first_status(
+    spent = first_case(
         (run.nit >= tuning.maxiter, Status.MAXITER), (run.nfev >= tuning.maxfev, Status.MAXFEV)
     )
     status = xp.select(run.status == Status.RUNNING, spent, run.status)
-    status = first_status(
+    status = first_case(
         (awaits_verdict(run, tuning), Status.RUNNING),
         (status & Detail.DUE > 0, Status.MAXFEV),
         default=status,
@@ -237,10 +239,9 @@ def reported(run: Run) -> Run[None]:
 
 def restarted(objective: Objective, x: Vector, like: Array) -> Run:
     """A run that has not begun and keeps no records, in each lane of `like`."""
-    blank = start(objective, objective.layout.zeros())
-    blank = blank._replace(record=None, covariance=None, interval=None)
+    bare = blank(objective)._replace(record=None, covariance=None, interval=None)
     run = jax.tree.map(
-        lambda a: xp.full(like, a.shape + like.shape, a.flat[0] if a.size else 0, a.dtype), blank
+        lambda a: xp.full(like, a.shape + like.shape, a.flat[0] if a.size else 0, a.dtype), bare
     )
     state = run.state._replace(evidence=run.state.evidence._replace(start=x))
     return run._replace(point=run.point._replace(x=x), state=state)
@@ -268,7 +269,7 @@ def _apply_ftol(run: Run, mark: tuple[Array, Array], first: Array, ftol: Array) 
     mark = xp.select(fell, (value, run.nit), mark)
     slow = (run.status == Status.RUNNING) & (run.nit - mark[1] >= FTOL_ITERATIONS)
     return run._replace(
-        mark=mark, status=first_status((slow, Status.SMALL_DECREASE), default=run.status)
+        mark=mark, status=first_case((slow, Status.SMALL_DECREASE), default=run.status)
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import gc
 import signal
 import sys
 import threading
@@ -114,12 +115,16 @@ def compiling() -> Iterator[None]:
     if wait is None or wait.is_compiling:
         yield
         return
-    wait.is_compiling = True
+    # Tracing makes so many objects that collecting them would be a fifth of a first call.
+    wait.is_compiling, collects = True, gc.isenabled()
+    gc.disable()
     try:
         delay = wait.began + BAR_DELAY_SECONDS - began
         with _saying_so(delay) if _is_shown(wait.progress) else contextlib.nullcontext():
             yield
     finally:
+        if collects:
+            gc.enable()
         wait.is_compiling = False
         wait.compiled += time.perf_counter() - began
 

@@ -1,227 +1,121 @@
-"""The engine "lanes": under `vmap`, a fixed pool of lanes sweeps a table of runs.
+"""What each engine offers to a `Stream`: a pool, and for each worker a chunk of its runs."""
 
-The lanes step together. When a few have finished they write their runs back and take the next rows,
-so a straggler holds up one lane only. The table's last row is spare: idle lanes write to it.
-"""
-
-import functools
+import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax.sharding import Mesh
 
-from .._backend import xp
-from .._backend.hints import once
-from .._method import vectors
-from .._method.run import Leaf, PyTree, Run, Task, Tuning
-from .._method.vectors import Vector, where
-from .._objective.objective import Data, Function, Objective
-from . import loop, stages
-from .batch import Job, job_data
-from .feeder import Chunk
-from .packing import Packing, Table
-from .plan import Plan
+from .._backend import running_on_numpy
+from .._method.run import PyTree, Run, Tuning
+from .._objective.inspection import LAPACK
+from .._objective.objective import Data, Objective
+from . import loop
+from .batch import Batch, take
+from .choice import Plan
 
-# A refill costs about this many passes, and is due when finished lanes have idled for as long.
-REFILL_PASSES = 1.0
+# A chunk stays within the CPU's cache, but holds a few runs for each lane.
+CHUNK_BYTES, CHUNK_RUNS, RUNS_PER_LANE = 2**22, 4096, 4
 
-
-class _Sweep(NamedTuple):
-    table: Table
-    runs: Table  # The lanes' own, on the last axis.
-    jobs: Job
-    rows: Array  # Where each lane's run belongs.
-    finished: Array
-    taken: Array  # How far the table has been handed out.
-    budget: Array  # Of passes.
+Common = tuple[Data, Tuning]
+"""What all runs share."""
+IsOver = Callable[[], bool]
+"""Once it holds, a slice may leave work undone."""
 
 
-Step = Callable[[Run, Job, Array, Array], tuple[Run, Array]]
-"""(runs, their jobs, which lanes are loaded, budget) -> (runs, budget)."""
+class Report(NamedTuple):
+    """Of a slice, with a row for each place in the chunk."""
+
+    numbers: np.ndarray  # Those of the runs, or -1.
+    outcome: Run[None]
+    going: np.ndarray
+    passes: float  # That are left.
 
 
-class Pool:
-    """The pure functions of a pool, for one objective and plan."""
+class Chunk(abc.ABC):
+    """The runs that one worker has in hand."""
 
-    def __init__(self, objective: Objective, plan: Plan) -> None:
-        self.objective, self.plan = objective, plan
-        self.packing = Packing(loop.start(objective, objective.layout.zeros()))
-        self.later = stages.of(objective)[1:]
+    @abc.abstractmethod
+    def rooms(self) -> list[int]:
+        """For each device, how many more runs it takes."""
 
-    def passes(
-        self, chunk: Chunk, shared: Data, tuning: Tuning, budget: Leaf
-    ) -> tuple[Table, Leaf]:
-        """Takes each run to its end or its verdict, as far as the `budget` of passes goes."""
+    @abc.abstractmethod
+    def work(self, new: list[np.ndarray], passes: float, is_over: IsOver) -> Report:
+        """A slice of all stages, with these runs added."""
 
-        def step(run: Run, job: Job, loaded: Array, budget: Array) -> tuple[Run, Array]:
-            patience = max(round(self.plan.lanes * REFILL_PASSES), 1)
-
-            def count(run: Run) -> Array:
-                return jnp.sum(loaded & loop.active(run, tuning), dtype=np.int32)
-
-            def make_pass(
-                state: tuple[Run, Array, Array, Array],
-            ) -> tuple[Run, Array, Array, Array]:
-                run, _, idled, budget = state
-                run = self._advance(run, job, shared, tuning)
-                working = count(run)
-                return run, working, idled + busy - working, budget - 1
-
-            busy = count(run)
-            run, _, _, budget = xp.while_loop(
-                lambda s: (s[1] > 0) & (s[2] < patience) & (s[3] > 0),
-                make_pass,
-                (run, busy, vectors.NONE, budget),
-            )
-            return run, budget
-
-        return self._sweep(chunk, lambda run: loop.active(run, tuning), step, budget)
-
-    def once(self, stage: stages.Stage, chunk: Chunk, shared: Data, tuning: Tuning) -> Table:
-        """One step of a later stage, for each run that it is due for."""
-
-        def step(run: Run, job: Job, loaded: Array, budget: Array) -> tuple[Run, Array]:
-            return stage.step(run, self._task(job, shared, tuning), loaded), budget
-
-        return self._sweep(chunk, lambda run: stage.is_due(run, tuning), step, np.float32(1))[0]
-
-    def solve_all(
-        self, starts: Vector, jobs: Job, count: Leaf, shared: Data, tuning: Tuning
-    ) -> Run[None]:
-        """The outcomes of the first `count` runs, in one computation."""
-        starts, jobs = jax.tree.map(lambda a: lax.concatenate([a, a[:1]], 0), (starts, jobs))
-        table = jax.vmap(lambda x: self.packing.pack(loop.start(self.objective, x)))(starts)
-
-        def round_(table: Table) -> Table:
-            table = self.passes(Chunk(table, jobs, count), shared, tuning, _MANY)[0]
-            for stage in self.later:
-                table = self.once(stage, Chunk(table, jobs, count), shared, tuning)
-            return table
-
-        pending = functools.partial(stages.pending, self.objective, tuning=tuning)
-        table = xp.while_loop(lambda t: jnp.any(self._wanted(t, count, pending)), round_, table)
-        return loop.outcome(self.packing.unpack(tuple(block[:-1] for block in table)), tuning)
-
-    def _wanted(self, table: Table, count: Leaf, wants: Callable[[Run], Array]) -> Array:
-        return wants(self.packing.unpack(table)) & (lax.iota(np.int32, len(table[0])) < count)
-
-    def _sweep(
-        self, chunk: Chunk, wants: Callable[[Run], Array], step: Step, budget: Leaf
-    ) -> tuple[Table, Leaf]:
-        """Lets `step` work on each run that `wants` it."""
-        lanes, spare = self.plan.lanes, len(chunk.table[0]) - 1
-        wanted = self._wanted(chunk.table, chunk.count, wants)
-        if lanes == 1:
-            return self._one_by_one(chunk, wanted, step, budget)
-        swap = _swap(wanted, chunk.jobs)
-
-        def work(sweep: _Sweep) -> _Sweep:
-            run, loaded = self.packing.unpack(sweep.runs, lanes=True), sweep.rows < spare
-            run, budget = step(run, sweep.jobs, loaded, sweep.budget)
-            finished = ~(loaded & wants(run) & (budget > 0))
-            runs = self.packing.pack(run, lanes=True)
-            taken = where(budget > 0, sweep.taken, spare)
-            return swap(sweep._replace(runs=runs, finished=finished, taken=taken, budget=budget))
-
-        # An idle lane holds a copy of a real run, so that the objective never sees other data.
-        row = jnp.argmax(wanted)
-        runs, jobs = jax.tree.map(
-            lambda a: lax.broadcast_in_dim(a[row], (*a.shape[1:], lanes), range(a.ndim - 1)),
-            (chunk.table, chunk.jobs),
-        )
-        idle: Leaf = np.full(lanes, spare, np.int32)
-        first = _Sweep(chunk.table, runs, jobs, idle, idle < 0, vectors.NONE, budget)
-        end = xp.while_loop(lambda s: (s.taken < spare) | jnp.any(s.rows < spare), work, first)
-        return end.table, end.budget
-
-    def _one_by_one(
-        self, chunk: Chunk, wanted: Array, step: Step, budget: Leaf
-    ) -> tuple[Table, Leaf]:
-        """A single lane needs no axis, and no selects."""
-
-        def load(table: Table, row: Array) -> tuple[Table, PyTree, Array]:
-            # If `work` read its row itself, XLA would copy the whole table for each run.
-            row = _next(wanted, row)
-            return table, jax.tree.map(lambda a: xp.row(a, row), (table, chunk.jobs)), row
-
-        def work(state: tuple[Table, PyTree, Array, Leaf]) -> tuple[Table, PyTree, Array, Leaf]:
-            table, (run, job), row, budget = state
-            run, budget = step(self.packing.unpack(run), job, vectors.TRUE, budget)
-            packed = self.packing.pack(run)
-            table = jax.tree.map(lambda rows, new: xp.with_row(rows, new, row), table, packed)
-            return *load(table, row + 1), budget
-
-        first = *load(chunk.table, jnp.int32(0)), budget
-        table, _, _, budget = xp.while_loop(
-            lambda state: (state[2] < len(wanted) - 1) & (state[3] > 0), work, first
-        )
-        return table, budget
-
-    def _advance(self, old: Run, job: Job, shared: Data, tuning: Tuning) -> Run:
-        objective = self.objective
-        if self.plan.lanes == 1:
-            return loop.advance(objective, old, self._task(job, shared, tuning))
-        if objective.broadcasts:
-            new = loop.advance(objective, old, self._task(job, shared, tuning))
-        else:
-            new = _in_lanes(
-                lambda run, job: loop.advance(objective, run, self._own_task(job, shared, tuning))
-            )(old, job)
-        return xp.select(once(loop.active(old, tuning)), new, old)
-
-    def _own_task(self, job: Job, shared: Data, tuning: Tuning) -> Task:
-        return self.objective.task(job_data(shared, job), job.tuned(tuning))
-
-    def _task(self, job: Job, shared: Data, tuning: Tuning) -> Task:
-        """The task of all lanes at once, with their axis last: vmap would move it to the front."""
-        task = self._own_task(job, shared, tuning)
-        if self.plan.lanes == 1:
-            return task
-
-        def mapped(name: str) -> Function | None:
-            def call(job: Job, *vectors: Vector) -> PyTree:
-                return getattr(self._own_task(job, shared, tuning), name)(*vectors)
-
-            return getattr(task, name) and functools.partial(_in_lanes(call), job)
-
-        box = job.box or jax.tree.map(lambda bound: bound[..., None], shared.box)
-        task = task._replace(box=box, precondition=mapped("precondition"))
-        return task._replace(**{name: mapped(name) for name in task.functions})
+    @abc.abstractmethod
+    def keep(self, going: np.ndarray) -> None:
+        """Drops the other runs of the last report."""
 
 
-_MANY = np.float32(np.inf)
+class Pool(abc.ABC):
+    error: Exception | None = None  # The first that `fun` has raised, where that ends one run only.
+
+    def __init__(
+        self, objective: Objective, plan: Plan, batch: Batch, mesh: Mesh | None = None
+    ) -> None:
+        self.objective, self.plan, self.mesh = objective, plan, mesh
+        self.blank, self.job = loop.blank(objective), batch.jobs(np.zeros(1, np.int32))[1]
+        self.width = 1 if mesh is None else mesh.size
+        self.lanes = plan.lanes  # The runs that step together.
+        least = RUNS_PER_LANE * self.lanes if self.lanes > 1 else 1
+        self.run_bytes = bytes_of((self.blank, self.job))
+        self.capacity = max(min(CHUNK_BYTES // self.run_bytes, CHUNK_RUNS), least)
+        equations = objective.equations(products=False)
+        self.factorizes = not plan.kernel and any(e.primitive.name in LAPACK for e in equations)
+        # Passes in one slice, and runs per second. Both follow the measured speed.
+        self.passes, self.rate = 1.0, 0.0
+
+    @abc.abstractmethod
+    def chunk(self, batch: Batch, common: Common) -> Chunk: ...
+
+    def share(self, common: Common) -> Common:
+        """As its chunks take it."""
+        return common
+
+    def wait(self, for_all: bool = False) -> None:  # noqa: B027
+        """Until nothing is compiling; or `for_all` that a run may come to need is compiled."""
 
 
-def _in_lanes(function: Function) -> Function:
-    return jax.vmap(function, -1, -1)
+class HostChunk(Chunk):
+    """Its runs are the first rows of a table on the host."""
+
+    def __init__(self, pool: Pool, batch: Batch, common: Common) -> None:
+        self.batch, self.common, self.numbers = batch, common, np.zeros(0, np.intp)
+        self._blank, self._capacity = jax.tree.leaves(pool.blank), pool.capacity
+        rows = min(pool.capacity, batch.runs)
+        self.table: Run = jax.tree.map(lambda a: np.empty((rows, *a.shape), a.dtype), pool.blank)
+
+    @abc.abstractmethod
+    def advance(self, passes: float, is_over: IsOver) -> tuple[Run, np.ndarray, float]:
+        """The runs after a slice, which of them go on, and the passes that are left."""
+
+    def rooms(self) -> list[int]:
+        return [self._capacity - len(self.numbers)]
+
+    def work(self, new: list[np.ndarray], passes: float, is_over: IsOver) -> Report:
+        kept, self.numbers = len(self.numbers), np.concatenate([self.numbers, new[0]])
+        (starts, self.jobs), fresh = self.batch.jobs(self.numbers), slice(kept, len(self.numbers))
+        for rows, leaf in zip(jax.tree.leaves(self.table), self._blank, strict=True):
+            rows[fresh] = leaf.flat[0] if leaf.size else 0
+        for places in loop.starts_in(self.table):
+            _write(places, fresh, [start[kept:] for start in starts])
+        with running_on_numpy():
+            self._runs, going, left = self.advance(passes, is_over)
+            return Report(self.numbers, loop.outcome(self._runs, self.common[1]), going, left)
+
+    def keep(self, going: np.ndarray) -> None:
+        self.numbers = self.numbers[rows := np.flatnonzero(going)]
+        if len(rows):
+            _write(self.table, slice(len(rows)), take(self._runs, rows))
 
 
-def _next(wanted: Array, row: Leaf) -> Array:
-    """The first wanted row from this one on, or else the spare one."""
-    spare = len(wanted) - 1
-    return xp.while_loop(lambda row: (row < spare) & ~xp.row(wanted, row), lambda row: row + 1, row)
+def _write(tree: PyTree, rows: slice, new: PyTree) -> None:
+    for leaf, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+        leaf[rows] = part
 
 
-def _swap(wanted: Array, jobs: Job) -> Callable[[_Sweep], _Sweep]:
-    """Finished lanes write their runs back, and take the next wanted rows."""
-    spare = len(wanted) - 1
-    order = jnp.nonzero(wanted, size=spare + 1, fill_value=spare)[0].astype(np.int32)
-
-    def swap(sweep: _Sweep) -> _Sweep:
-        leaving = where(sweep.finished, sweep.rows, spare)
-        table = tuple(
-            block.at[leaving].set(runs.T)
-            for block, runs in zip(sweep.table, sweep.runs, strict=True)
-        )
-        places = sweep.taken + jnp.cumsum(sweep.finished, dtype=np.int32)
-        new = order[jnp.minimum(places - 1, spare)]
-        loaded = jax.tree.map(lambda a: jnp.moveaxis(a[new], 0, -1), (table, jobs))
-        runs, own = xp.select(sweep.finished & (new < spare), loaded, (sweep.runs, sweep.jobs))
-        rows = where(sweep.finished, new, sweep.rows)
-        taken = where(order[jnp.minimum(places[-1], spare)] < spare, places[-1], spare)
-        return sweep._replace(table=table, runs=runs, jobs=own, rows=rows, taken=taken)
-
-    return lambda sweep: swap(sweep._replace(finished=sweep.finished | (sweep.rows == spare)))
+def bytes_of(tree: PyTree) -> int:
+    return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(tree))

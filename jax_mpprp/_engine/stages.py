@@ -21,8 +21,10 @@ class Stage(NamedTuple):
 
     is_due: Callable[[Run, Tuning], Array]
     step: Callable[[Run, Task, Array], Run]  # Only the lanes that the last marks need be right.
+    rare: bool = False  # It is compiled only once a run needs it.
 
 
+@functools.lru_cache(64)
 def of(objective: Objective) -> list[Stage]:
     """The passes come first."""
     settings = objective.settings
@@ -39,8 +41,12 @@ def of(objective: Objective) -> list[Stage]:
         lambda run, _: loop.awaits_interval(run, settings),
         functools.partial(profile.search, objective),
     )
-    later = {Stage(loop.awaits_verdict, judge): objective.judged, errors: settings.errors}
-    return [passes, *filter(later.get, later), *[intervals] * bool(settings.intervals)]
+    # Most fits never ask for a verdict.
+    verdict = Stage(
+        loop.awaits_verdict, judge, settings.memory == "jacobian" and not settings.constraints
+    )
+    later = {verdict: objective.judged, errors: settings.errors, intervals: settings.intervals}
+    return [passes, *filter(later.get, later)]
 
 
 def due(objective: Objective, run: Run, tuning: Tuning) -> Leaf:

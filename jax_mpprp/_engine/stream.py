@@ -14,13 +14,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._method.run import Tuning
 from .._method.status import Status
-from .._objective.objective import Data
-from . import blas, pacing, switches
-from .batch import Batch
-from .feeder import Desk, Feeder, Report
-from .ledger import Ledger
+from . import pacing, switches
+from .batch import Batch, Ledger
+from .pool import Chunk, Common, Pool, Report
+from .threads import single_threaded
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
@@ -29,28 +27,23 @@ THREAD_SECONDS = 0.01
 
 
 class Stream:
-    """The unfinished runs of a ledger, on their way through a program.
+    """The unfinished runs of a ledger, on their way through a pool.
 
     Those that need more evaluations than `patience` stay unfinished, with their best points.
     """
 
     def __init__(
-        self,
-        program: Feeder,
-        batch: Batch,
-        ledger: Ledger,
-        shared: Data,
-        tuning: Tuning,
-        patience: float,
+        self, pool: Pool, batch: Batch, ledger: Ledger, common: Common, patience: float
     ) -> None:
+        shared, tuning = common
         self._postpones = patience < tuning.maxfev
         tuning = tuning._replace(maxfev=np.int32(min(patience, int(tuning.maxfev))))
-        self.program, self.batch, self.ledger, self.tuning = program, batch, ledger, tuning
-        self.shared = program.share((shared, tuning))
+        self.pool, self.batch, self.ledger = pool, batch, ledger
+        self.common = pool.share((shared, tuning))
         self._deadline, self._pressed = math.inf, []
         # With a loop or a callback inside, the speed on earlier data says nothing.
-        if program.objective.open_ended:
-            program.passes, program.rate = 1.0, 0.0
+        if pool.objective.open_ended:
+            pool.passes, pool.rate = 1.0, 0.0
         self._queue, self._next = ledger.unfinished(), 0
         self._lock, self._stop = threading.Lock(), threading.Event()
 
@@ -68,9 +61,9 @@ class Stream:
         if time_limit is not None:
             self._deadline = time.perf_counter() + time_limit
             self.ledger.mark_unfinished(Status.TIME_LIMIT)
-        share = max(self.program.lanes, self.program.rate * THREAD_SECONDS)
+        share = max(self.pool.lanes, self.pool.rate * THREAD_SECONDS)
         threads = min(threads, math.ceil(len(self._queue) / share))
-        workers = threads * self.program.width
+        workers = threads * self.pool.width
         helper = functools.partial(self._work, workers, lambda: None)
 
         def look_up() -> None:
@@ -83,8 +76,8 @@ class Stream:
             pressed = self._pressed = stack.enter_context(pacing.deferred_interrupt())
             style = {"total": self.batch.runs, "initial": self.ledger.count, "unit": "run"}
             show = stack.enter_context(pacing.bar(progress, **style))
-            if threads > 1 and self.program.factorizes:
-                stack.enter_context(blas.single_threaded())
+            if threads > 1 and self.pool.factorizes:
+                stack.enter_context(single_threaded())
             pending = {switches.in_a_thread(helper) for _ in range(threads - 1)}
             stack.callback(concurrent.futures.wait, pending)
             stack.callback(self._stop.set)
@@ -102,39 +95,39 @@ class Stream:
 
     def _take(self, room: int, workers: int) -> np.ndarray:
         """The numbers of the next runs."""
-        program, runs = self.program, len(self._queue)
+        pool, runs = self.pool, len(self._queue)
         with self._lock:
             begin = self._next
-            size = max((runs - begin) // (2 * workers), _least_chunk(runs, workers, program))
-            size = min(max(size, program.lanes), math.ceil(runs / workers), program.capacity)
-            end = self._next = min(begin + max(size - (program.capacity - room), 0), runs)
+            size = max((runs - begin) // (2 * workers), _least_chunk(runs, workers, pool))
+            size = min(max(size, pool.lanes), math.ceil(runs / workers), pool.capacity)
+            end = self._next = min(begin + max(size - (pool.capacity - room), 0), runs)
         return self._queue[begin:end]
 
     def _work(self, workers: int, after_slice: Callable[[], None]) -> None:
-        program = self.program
-        desk = program.desk(self.batch)
+        pool = self.pool
+        chunk = pool.chunk(self.batch, self.common)
         finished, busy = 0, 0.0
-        stretch = pacing.stretch(program.capacity * program.run_bytes(self.batch))
+        stretch = pacing.stretch(pool.capacity * pool.run_bytes)
         while not (self._stop.is_set() or self._pressed):
             began = time.perf_counter()
             share = min((self._deadline - began) / stretch / pacing.SLICE_SECONDS, 1)
-            passes = max(round(program.passes * share), 1)
-            new = [self._take(room, workers) for room in desk.rooms()]
-            if not any(map(len, new)) and min(desk.rooms()) == program.capacity:
+            passes = max(round(pool.passes * share), 1)
+            new = [self._take(room, workers) for room in chunk.rooms()]
+            if not any(map(len, new)) and min(chunk.rooms()) == pool.capacity:
                 return
-            report = desk.work(new, self.shared, passes, self._is_over)
+            report = chunk.work(new, passes, self._is_over)
             late = time.perf_counter() >= self._deadline
-            finished += self._hand_in(desk, report, late)
+            finished += self._hand_in(chunk, report, late)
             busy += (seconds := time.perf_counter() - began)
-            if program.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
-                program.rate = finished / busy
+            if pool.mesh is None:  # Processes must cut the same chunks, so no clock may decide.
+                pool.rate = finished / busy
             made = passes - report.passes
-            program.passes = pacing.next_slice(passes, made, seconds / stretch)
+            pool.passes = pacing.next_slice(passes, made, seconds / stretch)
             after_slice()
             if late:
                 return
 
-    def _hand_in(self, desk: Desk, report: Report, late: bool) -> int:
+    def _hand_in(self, chunk: Chunk, report: Report, late: bool) -> int:
         """Stores the runs that have ended; or, when time is up, all that have begun."""
         numbers, outcome, going, _ = report
         if late:
@@ -145,14 +138,14 @@ class Stream:
         numbers = numbers[rows]
         ended = outcome.status[rows] != Status.MAXFEV if self._postpones else True
         self.ledger.store(numbers, outcome, rows, ended)
-        desk.keep(going)
+        chunk.keep(going)
         return len(numbers)
 
 
-def _least_chunk(runs: int, workers: int, program: Feeder) -> int:
+def _least_chunk(runs: int, workers: int, pool: Pool) -> int:
     """About `CHUNK_SECONDS` of runs, such that each worker gets the same number of chunks."""
-    if not program.rate:
+    if not pool.rate:
         return 0
     share = runs / workers
-    chunks = max(round(share / (program.rate * CHUNK_SECONDS)), math.ceil(share / program.capacity))
+    chunks = max(round(share / (pool.rate * CHUNK_SECONDS)), math.ceil(share / pool.capacity))
     return math.ceil(share / chunks)

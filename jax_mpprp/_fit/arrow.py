@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._method import qr
 from .._method.curvature.factor import entangled
-from .._method.gauss_newton import qr
 from .._method.run import Leaf, Linear
 
 
@@ -59,8 +59,8 @@ def eliminate(linear: Linear, held: Array, places: Places) -> Block:
         lean * shared_units[:, None] / units[None],
         felt,
         solved.weights[:, None] * solved.directions / units[None],
-        entangled(solved.directions, solved.pivots, solved.real, solved.doubt),
-        solved.real.sum(dtype=np.int32),
+        entangled(solved.directions, solved.pivots, solved.in_rank, solved.doubt),
+        solved.in_rank.sum(dtype=np.int32),
     )
 
 

@@ -10,26 +10,26 @@ import jax
 import numpy as np
 
 from .._batch import checkpoint
-from .._batch.feeding import Execution
-from .._batch.parts import Parts
+from .._batch.feeding import Execution, Parts
 from .._batch.running import run_batch
 from .._batch.starts import best_of
 from .._data import arrays, points, rows
 from .._data.each import Each, as_rows, batch_shape, is_each, marks, module_for, own_shape, parts
 from .._data.inputs import is_float_array, is_traced
 from .._data.labels import Trees, align
-from .._engine import placement
+from .._engine import devices
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail, Status
 from .._objective import fitting
 from .._objective.constraints import as_list
-from .._objective.losses import LOSSES, ROBUST
+from .._objective.fitting import LOSSES, ROBUST
 from .._objective.objective import Function
 from .._solver.endings import entry_point, finishing
 from .._solver.errors import Errors, check_kind, check_level
+from .._solver.labels import attributes, with_labels
 from .._solver.minimize import run_one
 from .._solver.options import under_trace
-from .._solver.result import Result, attributes, with_labels
+from .._solver.result import Result
 from . import forms, groups, precision, robust
 from . import shared as together
 from .model import as_problems, treats_points_alone
@@ -249,7 +249,7 @@ def _without_unsound(result: Result, codes: Leaf, axes: int) -> Result:
     def where(new: Leaf, old: Leaf) -> Leaf:
         widen = ..., *[None] * (old.ndim - axes)
         found = xp.where(codes[widen] != 0, xp.asarray(new)[widen], old).astype(old.dtype)
-        return found if xp is not np else jax.device_put(found, placement.home(old))
+        return found if xp is not np else jax.device_put(found, devices.home(old))
 
     blank = jax.tree.map(lambda a: where(np.nan, a) if is_float_array(a) else a, result)
     status = xp.where(codes == Detail.FEW, int(Status.STALLED), int(Status.NONFINITE))

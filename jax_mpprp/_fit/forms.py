@@ -91,7 +91,7 @@ def whitened(model: Function, trees: Trees, has_aux: bool) -> tuple[Function, Tr
     xp: Any = module_for((y, matrix))
     y, matrix = xp.asarray(y), xp.asarray(matrix)
     gone, endless = xp.isnan(y), xp.isposinf(xp.diagonal(matrix, 0, -2, -1))
-    if xp is np and not gone.any():
+    if not is_traced(gone) and not gone.any():
         gone, axes = gone[(0,) * axes], 0
     gone, axes = xp.logical_or(*xp.broadcast_arrays(gone, endless)), max(axes, own)
     apart, ones = gone[..., None] | gone[..., None, :], np.eye(y.shape[-1], dtype=y.dtype)
@@ -99,7 +99,7 @@ def whitened(model: Function, trees: Trees, has_aux: bool) -> tuple[Function, Tr
     units = xp.sqrt(abs(xp.diagonal(matrix, 0, -2, -1)))
     with np.errstate(all="ignore"):
         matrix = matrix / units[..., None] / units[..., None, :]
-    if xp is np and not (
+    if not is_traced(matrix) and not (
         np.allclose(matrix, matrix.mT, 0, 1e-5) and np.all(np.linalg.eigvalsh(matrix) > 0)
     ):
         raise ValueError(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batch.parts import Parts
+from .._batch.feeding import Parts
 from .._data.each import Each, batch_shape, is_each, marks, module_for
 from .._data.inputs import ARRAYS, is_float_array, is_traced
 from .._data.labels import Trees

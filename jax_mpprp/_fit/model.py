@@ -10,19 +10,20 @@ import jax.export
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from .._backend import jaxprs
+from .._backend.jaxprs import pruned
 from .._data import points, rows
 from .._data.each import batch_shape, is_each, own_shape, parts
 from .._data.frames import Labelled
 from .._data.inputs import DATA, split_data, split_start
 from .._data.labels import Trees
 from .._method.run import Leaf, PyTree
-from .._objective import cost, fitting, integers, tracing
+from .._objective import fitting, inspection, integers, tracing
 from .._objective.explaining import explaining
 from .._objective.objective import Function
-from .._objective.walking import pruned
 
 # These compute each entry from the same place in their operands, or only move axes.
-_ALONE = cost.TRANSCENDENTAL - {"fft", "sort"} | frozenset(
+_ALONE = inspection.TRANSCENDENTAL - {"fft", "sort"} | frozenset(
     """
     abs add add_any and broadcast_in_dim ceil clamp closed_call complex cond conj
     convert_element_type copy custom_jvp_call custom_vjp_call div dot_general eq floor ge gt imag
@@ -74,7 +75,7 @@ def treats_points_alone(model: Function, trees: Trees, has_aux: bool) -> bool:
     aux = jax.tree.leaves(traced.outputs[1][2])
     if ragged and any(_symbolic(leaf.shape) for leaf in aux):
         return False
-    return all(map(_keeps_points_apart, cost.equations(pruned(traced.jaxpr))))
+    return all(map(_keeps_points_apart, jaxprs.equations(pruned(traced.jaxpr))))
 
 
 def _first_run(tree: PyTree) -> PyTree:
@@ -91,13 +92,13 @@ def _symbolic(shape: tuple[int, ...]) -> list[str]:
 
 def _keeps_points_apart(equation: JaxprEqn) -> bool:
     name, params = equation.primitive.name, equation.params
-    inputs, outputs = cost.shapes(equation.invars), cost.shapes(equation.outvars)
+    inputs, outputs = jaxprs.shapes(equation.invars), jaxprs.shapes(equation.outvars)
     if name == "dim_as_value":
         return False
     if not any(map(_symbolic, inputs + outputs)):
         return not equation.effects
     if name == "scan":  # Along the points, it must carry nothing from one to the next.
-        inside = cost.shapes(params["jaxpr"].jaxpr.outvars)
+        inside = jaxprs.shapes(params["jaxpr"].jaxpr.outvars)
         carries = any(len(a) == len(b) for a, b in zip(outputs, inside, strict=True))
         return not (carries and jax.export.is_symbolic_dim(params["length"]))
     if any(True for _ in jaxprs_in_params(params)) and name in _ALONE:  # Its operations tell.

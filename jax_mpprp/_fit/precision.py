@@ -1,7 +1,6 @@
 """A fit computes in the precision of its data, whatever `jax_enable_x64` says."""
 
 import functools
-import weakref
 from collections.abc import Callable
 
 import jax
@@ -10,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from .._objective import cost
+from .._backend import jaxprs
 from .._objective.objective import Objective
 from .._solver.endings import finishing
 from .._solver.result import Result, keeping_digits
 
 Accept = Callable[[Objective], None]
-
-
-_found: weakref.WeakKeyDictionary[Objective, tuple[bool, bool]] = weakref.WeakKeyDictionary()
 
 
 class _NeedsFloat32(TypeError):
@@ -57,12 +53,10 @@ def for_the_user(callback: Callable[[Result], object]) -> Callable[[Result], obj
     return call
 
 
+@functools.lru_cache(64)
 def _accept(was_on: bool, objective: Objective) -> None:
     # XLA calls back on threads of its own, which see only the process's switch.
-    if objective not in _found:
-        _found[objective] = _rounds(objective.source.jaxpr), _calls_back(objective.source.jaxpr)
-    rounds, calls_back = _found[objective]
-    if rounds or calls_back and not was_on:
+    if _rounds(objective.source.jaxpr) or not was_on and _calls_back(objective.source.jaxpr):
         raise _NeedsFloat32
 
 
@@ -77,7 +71,7 @@ def _rounds(jaxpr: Jaxpr) -> bool:
         and not given.weak_type  # pyright: ignore
         and jnp.issubdtype(e.params["new_dtype"], np.inexact)
         and not is_wide(e.outvars[0].aval)  # pyright: ignore
-        for e in cost.equations(jaxpr)
+        for e in jaxprs.equations(jaxpr)
         if e.primitive.name == "convert_element_type"
     )
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batch.parts import Parts
+from .._batch.feeding import Parts
 from .._data.each import Each, batch_shape, module_for, parts
 from .._data.inputs import is_float_array
 from .._data.labels import Trees

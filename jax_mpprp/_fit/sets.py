@@ -11,9 +11,10 @@ import numpy as np
 
 from .._data import points, rows
 from .._data.each import Each, as_rows, module_for, own_shape, parts
+from .._data.inputs import is_traced
 from .._data.labels import Trees
 from .._method.run import Leaf, PyTree
-from .._objective import bounds, fitting, integers, selection, tracing
+from .._objective import bounds, fitting, integers, tracing
 from .._objective.explaining import explaining
 from .._objective.fingerprint import fingerprint
 from .._objective.objective import Function
@@ -72,7 +73,7 @@ class Sets:
         xp = module_for((low, high))
         low = xp.where(marks[None], low.max(axis=0, keepdims=True), low)
         high = xp.where(marks[None], high.min(axis=0, keepdims=True), high)
-        if xp is np and np.any(low > high):
+        if not is_traced((low, high)) and np.any(low > high):
             raise ValueError(
                 "A shared variable needs one value for all data sets, and their bounds leave none."
             )
@@ -92,7 +93,7 @@ class Sets:
 
     def selected(self, given: PyTree, option: str) -> np.ndarray:
         shapes = [t.shape for t in self.types]
-        return selection.flat(selection.read(given, option, self.x.skeleton, shapes))
+        return bounds.flat_marks(bounds.selected(given, option, self.x.skeleton, shapes))
 
     def flat(self, leaves: list[Leaf]) -> Leaf:
         xp, count = module_for(leaves), math.prod(self.shape)

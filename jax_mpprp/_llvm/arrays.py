@@ -13,8 +13,9 @@ import numpy as np
 from .code import Code, Values
 from .values import BOOL, TYPES, Index, Value, type_of, where
 
-# An array of up to so many numbers gets no loops. In a larger one, nor do last axes of so many.
-UNROLLED, UNROLLED_INSIDE = 12, 4
+# An array gets no loops if it has up to so many numbers, and so many along each axis. In any other,
+# nor do last axes of the second number in all.
+UNROLLED, UNROLLED_AXIS = 12, 4
 
 Shape = tuple[int, ...]
 Place = Sequence[Index]
@@ -75,6 +76,10 @@ class Array(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def is_small(shape: Shape) -> bool:
+    return 0 in shape or math.prod(shape) <= UNROLLED and max(shape, default=0) <= UNROLLED_AXIS
 
 
 def flat(place: Place, shape: Shape) -> Index:
@@ -157,7 +162,7 @@ def fold(
 ) -> Values:
     """Takes values through every place, in order. Up to `most` places are written out."""
     if most is None:
-        most = UNROLLED if math.prod(shape) <= UNROLLED else UNROLLED_INSIDE
+        most = UNROLLED if is_small(shape) else UNROLLED_AXIS
     if math.prod(shape) <= most:
         for place in itertools.product(*map(range, shape)):
             first = body(place, first)
@@ -180,7 +185,7 @@ def write(code: Code, memory: Memory, array: Array, mask: Value | None = None) -
         return
     if array.patch and array.patch[0] is memory:
         return array.patch[1](mask)
-    if item := array.item:
+    if (item := array.item) and not is_small(array.shape):
         return each(code, (array.size,), lambda at: memory.store(at[0], item(at[0]), mask))
     each(code, array.shape, lambda at: memory.store(flat(at, array.shape), array.read(at), mask))
 
@@ -190,7 +195,7 @@ def registers(array: Array) -> list[Value]:
 
 
 def copied(code: Code, array: Array) -> Array:
-    if array.size <= UNROLLED:
+    if is_small(array.shape):
         return in_registers(code, registers(array), array.shape, array.dtype)
     write(code, memory := Scratch(code, array.size, array.dtype, array.uniform), array)
     return in_memory(memory, array.shape)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from .._backend.jaxprs import bare
 from . import arrays
 from .arrays import Array, Scratch
 from .code import Code, Values
-from .interpreter import aval, bare, evaluate, rule, stay_uniform
+from .interpreter import aval, evaluate, rule, stay_uniform
 from .values import Value, where
 
 
@@ -19,7 +20,7 @@ class _Slots:
     def __init__(self, code: Code, types: Sequence[Any], uniform: Sequence[bool]) -> None:
         self.code, self.types, self.memories, self.spans, self.lanes = code, types, {}, {}, []
         for k, (t, same) in enumerate(zip(types, uniform, strict=True)):
-            if t.size > arrays.UNROLLED:
+            if not arrays.is_small(t.shape):
                 self.memories[k] = Scratch(code, t.size, t.dtype, same)
             else:
                 self.spans[k] = slice(len(self.lanes), len(self.lanes) + t.size)

@@ -10,16 +10,20 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from . import special
+from . import functions
 from .arrays import Array, Place, cheap, scalar
 from .code import Code
+from .functions import library
 from .interpreter import aval, rule
-from .machine import LIBRARY
-from .special import library
 from .values import Value, where
 
 # A call counts as so many operations.
 CALL_COST = 8
+_OF_THE_LIBRARY = """
+acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc exp2 log2 sinh tan
+""".split()  # noqa: SIM905
+_ELEMENTARY = "cos", "exp", "expm1", "log", "log1p", "sin", "tanh"
+_SPECIAL = "cospi", "digamma", "lgamma", "polygamma", "sinpi"
 
 
 def _extreme(a: Value, b: Value, beyond: Callable[[Value, Value], Value]) -> Value:
@@ -78,7 +82,9 @@ def _sign(x: Value) -> Value:
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
-    **{name: functools.partial(library, name) for name in LIBRARY if name != "fmod"},
+    **{name: functools.partial(library, name) for name in _OF_THE_LIBRARY},
+    **{name: getattr(functions, name) for name in _ELEMENTARY},
+    **{name: getattr(functions, name) for name in _SPECIAL},
     **{name: lambda x, name=name: x.intrinsic(name) for name in ("sqrt", "floor", "ceil")},
     "add_any": operator.add,
     "lt_to": _sorts_before,
@@ -105,14 +111,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: 1 / x.intrinsic("sqrt"),
     "pow": lambda x, y: library("pow", x, y.astype(x.dtype)),
     "polynomial": lambda x, *c: functools.reduce(lambda total, a: total * x + a, c[::-1]),
-    "logistic": lambda x: 1 / (1 + library("exp", -x)),
-    "sinpi": special.sinpi,
-    "cospi": special.cospi,
-    "lgamma": special.lgamma,
-    "digamma": special.digamma,
-    "polygamma": special.polygamma,
+    "logistic": lambda x: 1 / (1 + functions.exp(-x)),
 }
-_CALLS = {*LIBRARY, "logistic", "sinpi", "cospi", "lgamma", "digamma", "polygamma"}
+_CALLS = {*_OF_THE_LIBRARY, *_ELEMENTARY, *_SPECIAL, "logistic", "pow"}
 
 
 def _function(equation: JaxprEqn) -> Callable[..., Value]:

@@ -4,14 +4,17 @@ import collections
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
+from .._backend.jaxprs import bare, walk
 from . import arrays
 from .arrays import Array
 from .code import Code
 
 # A longer chain of fused operations would exhaust Python's stack.
 LONGEST_CHAIN = 48
+# So many operations are repeated, rather than their result stored and loaded.
+REPEATED = 3
 
 Rule = Callable[..., Array | Sequence[Array]]
 """(the code, an equation, its operands) -> its results."""
@@ -46,10 +49,6 @@ def accepts(equation: JaxprEqn) -> bool:
     )
 
 
-def bare(closed: Any) -> Jaxpr:
-    return getattr(closed, "jaxpr", closed)
-
-
 def aval(equation: JaxprEqn, number: int = 0) -> Any:
     return equation.outvars[number].aval
 
@@ -63,7 +62,7 @@ def evaluate(code: Code, closed: Any, inputs: Sequence[Array]) -> list[Array]:
     def define(variables: Sequence[Var], results: Sequence[Array]) -> None:
         for variable, array in zip(variables, results, strict=True):
             if uses[variable]:
-                again = uses[variable] > 1 or array.size <= arrays.UNROLLED
+                again = array.cost * (uses[variable] - 1) > REPEATED or arrays.is_small(array.shape)
                 now = again or array.cost > LONGEST_CHAIN
                 known[variable] = arrays.cheap(code, array) if now else array
 
@@ -91,16 +90,15 @@ def _apply(code: Code, equation: JaxprEqn, operands: list[Array]) -> Sequence[Ar
 
 def stay_uniform(closed: Any, marks: Sequence[bool]) -> list[bool]:
     """Which outputs are sure to be the same in all lanes, if the marked inputs are."""
-    jaxpr = bare(closed)
-    varying = {id(v) for v, mark in zip(jaxpr.invars, marks, strict=True) if not mark}
-    for equation in jaxpr.eqns:
-        name, own = equation.primitive.name, [id(atom) not in varying for atom in equation.invars]
-        if name in _CALLS:
-            found = stay_uniform(_called(equation), own)
-        else:
-            found = [name in _PLAIN and all(own)] * len(equation.outvars)
-        varying.update(id(v) for v, mark in zip(equation.outvars, found, strict=True) if not mark)
-    return [id(atom) not in varying for atom in jaxpr.outvars]
+
+    def rule(equation: JaxprEqn, *operands: Any) -> list[Any]:
+        """None stands for what may differ."""
+        if (name := equation.primitive.name) in _CALLS:
+            return walk(_called(equation), operands, rule)
+        same = name in _PLAIN and all(operand is not None for operand in operands)
+        return [same or None] * len(equation.outvars)
+
+    return [found is not None for found in walk(closed, [mark or None for mark in marks], rule)]
 
 
 def _called(equation: JaxprEqn) -> Any:

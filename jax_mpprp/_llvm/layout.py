@@ -113,7 +113,7 @@ def _unstack(code: Code, equation: JaxprEqn, x: Array) -> list[Array]:
 def _assembled(code: Code, shape: arrays.Shape, pieces: Sequence[tuple[Array, Move]]) -> Array:
     """Each piece comes with where its numbers go. A later one covers an earlier."""
     size, dtype = math.prod(shape), pieces[0][0].dtype
-    if size <= arrays.UNROLLED:
+    if arrays.is_small(shape):
         found = {
             arrays.flat(moved(at), shape): piece.read(at)
             for piece, moved in pieces

@@ -9,11 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-LIBRARY = """
-acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 fmod log log1p log2 pow
-sin sinh tan tanh
-""".split()  # noqa: SIM905
-
 
 class Machine(NamedTuple):
     triple: str

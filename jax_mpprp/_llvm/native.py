@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
-from jax.interpreters import partial_eval
 
+from .._backend.jaxprs import bare, equations, pruned, shapes
 from . import sweep
 from .arrays import is_known
 from .code import LINE, Code
-from .interpreter import bare
 from .machine import Machine, host
 
 # With one lane and an array this large, LLVM's full pipeline pays, as it vectorizes loops.
@@ -45,7 +43,7 @@ class Kernel:
         self.machine: Any = machine or host()
         self._inputs, self._outputs = closed.in_avals, closed.out_avals
         self._in_rows, code = in_rows, Code(lanes, self.machine)
-        closed = _pruned(closed)
+        closed = type(closed)(pruned(bare(closed)), closed.consts)
         if in_rows:
             text = sweep.write(code, closed, in_rows) + sweep.handler(1 + len(self._inputs), 0)
         else:
@@ -53,7 +51,8 @@ class Kernel:
             text += sweep.handler(len(self._inputs), len(self._outputs))
         self.text, self.scratch_bytes = text, code.scratch_bytes + LINE
         self._symbols = [name for name in code.globals if name[0] != "@" and "." not in name]
-        self._thorough = lanes == 1 and _longest(bare(closed)) >= LONG
+        sizes = (math.prod(s) for e in equations(bare(closed)) for s in shapes(e.outvars))
+        self._thorough = lanes == 1 and max(sizes, default=1) >= LONG
 
     def object_code(self) -> bytes:
         import llvmlite.binding as llvm
@@ -76,7 +75,9 @@ class Kernel:
 
         triple, cpu, features = self.machine[:3]
         target = llvm.Target.from_triple(triple)
-        return target.create_target_machine(cpu, features, 2, "pic", "small", jit=False)
+        return target.create_target_machine(
+            cpu, features, 1 + self._thorough, "pic", "small", jit=False
+        )
 
     @functools.cached_property
     def _library(self) -> Any:
@@ -136,15 +137,3 @@ class Kernel:
         # An input of another type is never read.
         inputs = [a if is_known(jax.typeof(a).dtype) else np.int32(0) for a in inputs]
         return [*jax.ffi.ffi_call(name, types, input_output_aliases=aliases)(*inputs)][:-1]
-
-
-def _pruned(closed: Any) -> Any:
-    jaxpr, consts = bare(closed), closed.consts
-    types = [True] * len(jaxpr.outvars)
-    return type(closed)(partial_eval.dce_jaxpr(jaxpr, types, instantiate=True)[0], consts)
-
-
-def _longest(jaxpr: Jaxpr) -> int:
-    sizes = [math.prod(v.aval.shape) for e in jaxpr.eqns for v in e.outvars]  # pyright: ignore
-    inner = [_longest(j) for e in jaxpr.eqns for j in jaxprs_in_params(e.params)]
-    return max(sizes + inner, default=1)

@@ -20,6 +20,8 @@ from .values import Index, Value, where
 SIDE_BY_SIDE, COSTLY = 4, 6
 # A reduction of up to so many cheap terms in all gets no loops.
 UNROLLED_TERMS = 32
+# One of up to so many terms each is computed where it is read.
+FUSED = 4
 
 Join = Callable[[Values, Values], Values]
 
@@ -60,7 +62,11 @@ def _reduce(
         ends = arrays.fold(code, inner, add, [*firsts] * len(places), most)
         return [ends[k::count] for k in range(count)]
 
-    if size <= arrays.UNROLLED and (light or size <= SIDE_BY_SIDE):
+    if count == 1 and not arrays.is_small(shape) and math.prod(inner) <= FUSED:
+        cost = math.prod(inner) * (terms[0].cost + 1) - terms[0].cost
+        fused = arrays.view(lambda at: reduced([at], FUSED)[0][0], shape, *terms, cost=cost)
+        return [fused._replace(dtype=firsts[0].dtype, uniform=uniform)]
+    if arrays.is_small(shape) and (light or size <= SIDE_BY_SIDE):
         few = light and terms[0].size <= UNROLLED_TERMS
         most = UNROLLED_TERMS if few else None if size == 1 else 1
         found = reduced([*itertools.product(*map(range, shape))], most)
@@ -73,7 +79,7 @@ def _reduce(
 
     def block(before: Place, start: Index, length: int) -> None:
         places = [(*before, start + k) for k in range(length)]
-        found = reduced(places, 1 if tile > 1 else arrays.UNROLLED_INSIDE)
+        found = reduced(places, 1 if tile > 1 else arrays.UNROLLED_AXIS)
         for memory, values in zip(memories, found, strict=True):
             for place, value in zip(places, values, strict=True):
                 memory.store(arrays.flat(place, shape), value)

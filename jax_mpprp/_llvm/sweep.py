@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.jaxprs import bare
 from . import arrays
 from .arrays import Memory, Scratch
 from .code import Code, Values
-from .interpreter import bare, evaluate
+from .interpreter import evaluate
 from .values import INDEX, Value, where
 
 _INT = np.dtype(np.int32)
@@ -95,7 +96,7 @@ def write(code: Code, closed: Any, in_rows: int) -> str:
         inputs = [arrays.in_memory(held.get(k, given[k]), t.shape) for k, t in enumerate(types)]
         outputs = evaluate(code, closed, inputs)
         new = [(held[k], outputs[k]) for k in changed]
-        new = [(m, a if a.size > arrays.UNROLLED else arrays.copied(code, a)) for m, a in new]
+        new = [(m, arrays.copied(code, a) if arrays.is_small(a.shape) else a) for m, a in new]
         arrays.overwrite(code, new, None)
         leaving = loaded & (held[0].load(0, final=False).ne(stage) | (budget <= 1))
         return [_bits(leaving), budget - 1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, xp
-from .vectors import Vector, blockwise, max_norm, measure, where
+from .vectors import Vector, blockwise, max_norm, reduce, where
 
 
 class Box(NamedTuple):
@@ -84,12 +84,12 @@ def first_breakpoint(box: Box | None, x: Vector, move: Vector, lanes: int) -> Ar
     return box and 1 / max_norm(pressure(box, x, move), lanes)
 
 
-def roomier(box: Box | None, x: Vector, v: Vector, length: Array) -> Array:
+def feasible_side(box: Box | None, x: Vector, v: Vector, length: Array) -> Array:
     """`length`, or its negative if x + length·v leaves the box and the other way has more room."""
     if box is None:
         return length
     sides = [pressure(box, x, v), pressure(box, x, tuple(-block for block in v))]
-    forth, back = measure(peaks=sides, lane_axes=length.ndim)
+    forth, back = reduce(peaks=sides, lane_axes=length.ndim)
     return where((length * forth > 1) & (forth > back), -length, length)
 
 
@@ -106,11 +106,11 @@ def ends_at_a_bound(box: Box | None, move: Vector, sizes: Vector, lanes: int) ->
         return False
     shares = blockwise(operator.truediv, move, sizes)
     open_ = blockwise(lambda v, low, high: xp.isinf(where(v < 0, low, high)), move, *box)
-    bounded, whole = measure(peaks=[without(open_, shares), shares], lane_axes=lanes)
+    bounded, whole = reduce(peaks=[without(open_, shares), shares], lane_axes=lanes)
     return bounded > whole / 10
 
 
-def tamed(box: Box | None, x: Vector, grad: Vector) -> Vector:
+def clipped_gradient(box: Box | None, x: Vector, grad: Vector) -> Vector:
     """The gradient, less any infinite slope against a bound, as √u has at 0. Its sign stays."""
     if box is None:
         return grad

@@ -62,14 +62,14 @@ def mpprp_direction(
     """Direction (2.5)."""
     y, d = vectors.subtract(g, previous_grad), previous_direction
     pairs = [(g, g), (previous_grad, previous_grad), (g, y), (g, s), (g, d), (y, d)]
-    products = Products(*vectors.measure(pairs))
+    products = Products(*vectors.reduce(pairs))
     return project(g, d, theta(products, t), products)
 
 
 def mprp_direction(g: Vector, previous_grad: Vector, previous_direction: Vector) -> Vector:
     """The baseline (1.3): d = −g + (gᵀy / ‖g₋‖²)·d₋ − (gᵀd₋ / ‖g₋‖²)·y."""
     y, d = vectors.subtract(g, previous_grad), previous_direction
-    gy, gd, previous_gg = vectors.measure([(g, y), (g, d), (previous_grad, previous_grad)])
+    gy, gd, previous_gg = vectors.reduce([(g, y), (g, d), (previous_grad, previous_grad)])
     return vectors.add(vectors.add(vectors.scale(-1, g), gy / previous_gg, d), -gd / previous_gg, y)
 
 
@@ -94,11 +94,11 @@ def in_a_metric(
     box, lanes, (last, descent) = task.box, curved.ndim, previous
     if box is not None:
         last = boxes.without(tuple(b == 0 for b in g), last)
-    gh, hy, gd = vectors.measure([(g, h), (h, y), (g, last)], lane_axes=lanes)
+    gh, hy, gd = vectors.reduce([(g, h), (h, y), (g, last)], lane_axes=lanes)
     products = scale_free_products(gh, descent, hy, gd)
     weight = theta(products, task.tuning.t)
     # As in PRP+ a negative θ restarts. So does a large hᵀy: both would undo what H has learned.
-    conjugate = xp.once(curved & (weight > 0) & (weight < np.inf) & (abs(hy) < CONJUGATE * gh))
+    conjugate = curved & (weight > 0) & (weight < np.inf) & (abs(hy) < CONJUGATE * gh)
     d = xp.select(conjugate, project(h, last, weight, products), vectors.scale(-1, h))
     if box is None:
         return d, gh
@@ -120,7 +120,7 @@ def guarded_direction(
     length of h it is −h.
     """
     y = vectors.subtract(g, previous.gradient)
-    gh, hy, gd, hh = vectors.measure([(g, h), (h, y), (g, previous.direction), (h, h)])
+    gh, hy, gd, hh = vectors.reduce([(g, h), (h, y), (g, previous.direction), (h, h)])
     defined = (previous.gh > 0) & (gh != 0)
     # A 0/0 that is never selected would still make a derivative NaN.
     safe_gh, safe_previous_gh = (where(defined, divisor, 1) for divisor in (gh, previous.gh))

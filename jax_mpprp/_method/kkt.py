@@ -50,7 +50,7 @@ def jacobian(point: Point, wanted: Array, task: Task) -> Array:
         return state[0] + 1, xp.overwrite_row(state[1], row, state[0])
 
     rows = xp.full(zeros, (len(zeros), *blank.shape), 0)
-    return xp.repeat(len(zeros), add_row, (vectors.NONE, rows))[1]
+    return xp.repeat(len(zeros), add_row, (vectors.ZERO, rows))[1]
 
 
 def polish(
@@ -100,12 +100,13 @@ def polish(
         & (there.violation > eps * abs(there.constraints))
     )
     pairs = [((move,), (new - old,)), ((abs(new - old),), (sizes,))]
-    bend, rounding = vectors.measure(pairs, lane_axes=lanes)
+    bend, rounding = vectors.reduce(pairs, lane_axes=lanes)
     holds = met & (abs(bend) <= most + ROUNDINGS * eps * (rounding + abs(point.value)))
     if not settings.automatic_gtol:
         holds &= polished.grad_norm <= xp.maximum(task.tuning.gtol, point.grad_norm)
-    count = vectors.dot((here.active.astype(x.dtype),), (xp.full_like(terms, 1),), lanes)
-    return End(polished, holds, xp.maximum(allowed, there.violation), count.astype(np.int32) + 1)
+    return End(
+        polished, holds, xp.maximum(allowed, there.violation), vectors.count(here.active) + 1
+    )
 
 
 def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[Covariance, Array]:
@@ -115,7 +116,7 @@ def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[
     least, zeros = max(task.settings.x_eps, task.settings.value_eps) ** (1 / 3), 0 * here.gap
 
     def length(v: Array) -> Array:
-        return xp.sqrt(vectors.dot((v,), (v,), lanes))
+        return xp.sqrt(vectors.squared(v))
 
     def hold(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, root, rank = state
@@ -123,17 +124,17 @@ def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[
         unit = where(own, zeros + 1, zeros)
         active = wanted & xp.some(own & here.active)
 
-        def measure(_: Vector) -> Vector:
+        def gradient(_: Vector) -> Vector:
             return weighted(task, 0 * here.value, unit, zeros).evaluate(x)[1]
 
-        slopes = vectors.flatten(control.cond_any(active, measure, vectors.zeros_like(x)), lanes)
+        slopes = vectors.flatten(control.cond_any(active, gradient, vectors.zeros_like(x)), lanes)
         slopes = where(deviations > 0, deviations * slopes, 0)
         image = xp.times(root, slopes)
         new = active & (length(image) > least * length(xp.times(found.root, slopes)))
         image = where(new, image / length(image), 0)
         return number + 1, root - xp.outer(image, xp.combine(image, root)), rank + new
 
-    first = vectors.NONE, found.root, xp.full_like(run.nit, 0)
+    first = vectors.ZERO, found.root, xp.full_like(run.nit, 0)
     _, root, rank = xp.repeat(len(zeros), hold, first)
     shares = xp.sqrt(xp.combine(xp.full_like(deviations, 1), root * root))
     shares = where(shares > least**2 * 10, shares, 0)
@@ -143,11 +144,7 @@ def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[
 
 def least_squares(matrix: Array, b: Array, eps: float) -> Array:
     """The shortest v that minimizes ‖M·v − b‖, by conjugate gradients (CGLS)."""
-    lanes = b.ndim - 1
-    size = vectors.max_norm((b,), lanes)
-
-    def squared(v: Array) -> Array:
-        return vectors.dot((v,), (v,), lanes)
+    size, squared = vectors.max_norm((b,), b.ndim - 1), vectors.squared
 
     def going(state: tuple[Array, ...]) -> Array:
         count, _, residual, _, gamma = state
@@ -166,7 +163,7 @@ def least_squares(matrix: Array, b: Array, eps: float) -> Array:
 
     residual = b * _inverse(size)
     slope = xp.combine(residual, matrix)
-    first = vectors.NONE, xp.full_like(slope, 0), residual, slope, squared(slope)
+    first = vectors.ZERO, xp.full_like(slope, 0), residual, slope, squared(slope)
     return size * control.while_any(going, iterate, first)[1]
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from .._backend import Array, control, xp
 from . import box as boxes
 from . import kkt, vectors
-from .curvature.site import ZERO_SHARE
+from .curvature.hessian import ZERO_SHARE
 from .kkt import weighted
-from .run import Duals, Point, PyTree, Run, Settings, Task, first_status
+from .run import Duals, Point, PyTree, Run, Settings, Task, first_case
 from .status import STATUS_BITS, Detail, Status
+from .stopping import step_tolerance
 from .vectors import Vector, blockwise, where
-from .watch import step_tolerance
 
 # At first a gap of a constraint's whole scale costs this many times the scale of f.
 FIRST_PENALTY = 10
@@ -77,7 +77,7 @@ class Rounds(NamedTuple):
 
 
 def begin(run: Run) -> Run:
-    zeros, zero, none = run.point.aux.gap, run.point.aux.value, vectors.NONE
+    zeros, zero, none = run.point.aux.gap, run.point.aux.value, vectors.ZERO
     return run._replace(rounds=Rounds._make([*[zeros] * 6, run.point, *[zero] * 4, *[none] * 5]))
 
 
@@ -138,7 +138,7 @@ def after_pass(run: Run) -> Run:
     """Any end of a round is only proposed. The first ends with the evaluation of the start."""
     rounds, gap = run.rounds, abs(run.point.aux.gap)
     cut = (rounds.count == 0) | xp.some(gap > BLOWN * rounds.spans)
-    status = first_status(
+    status = first_case(
         ((run.status == Status.NONFINITE) & (rounds.count == 0), Status.NONFINITE),
         (run.status != Status.RUNNING, run.status | Detail.DUE),
         (cut, Status.STALLED | Detail.DUE),
@@ -161,7 +161,7 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
     own = vectors.magnitudes(x)
     # At the start a variable at 0 is taken to be like the others.
     known = tuple((size > 0).astype(size.dtype) for size in own)
-    total, count = vectors.measure([(own, known), (known, known)], (), lanes)
+    total, count = vectors.reduce([(own, known), (known, known)], (), lanes)
     guess = where(first, where(count > 0, total / count, 1), 0)
     own = tuple(where(size > 0, size, guess) for size in own)
     sizes = blockwise(lambda s, x, x0: xp.maximum(s, ZERO_SHARE * abs(x - x0)), own, x, start)
@@ -194,7 +194,7 @@ def survey(run: Run, task: Task, budget: Array) -> Survey:
         scales = where(again, xp.minimum(scales, xp.maximum(old.scales, rounds.scales)), scales)
         return Survey(scales, larger(old.height, there.value - here.value), old.evaluations + 1)
 
-    slopes = vectors.magnitudes(boxes.tamed(task.box, x, here.grad))
+    slopes = vectors.magnitudes(boxes.clipped_gradient(task.box, x, here.grad))
     height = where(wanted, vectors.dot(slopes, sizes, lanes), rounds.height)
     blank = Survey(where(wanted, 0, rounds.scales), height, 0 * most)
     return control.while_any(going, probe, blank)
@@ -226,7 +226,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
 
     cut = xp.some(gap > BLOWN * rounds.spans) | (run.status & STATUS_BITS == Status.UNBOUNDED)
     peaks = [(where(near, 0, g) / rounds.spans,) for g in (gap, last)]
-    now, before = vectors.measure(peaks=peaks, lane_axes=run.nit.ndim)
+    now, before = vectors.reduce(peaks=peaks, lane_axes=run.nit.ndim)
     stiff = here.active & (rounds.penalties > GROWTH * _stiffest(rounds, height, spans, settings))
     # An f that has fallen to 0 has lost its scale, which is no fault of the penalty.
     stiff &= abs(here.value) > settings.value_eps * abs(rounds.anchor.aux.value)
@@ -293,7 +293,7 @@ def _polished(run: Run, wanted: Array, task: Task) -> tuple[Run, Array]:
     rounds, here, lanes = run.rounds, run.point.aux, run.nit.ndim
     if len(here.gap) * task.settings.size > kkt.MOST_ENTRIES:
         return run, ~xp.some(abs(here.gap) > xp.maximum(rounds.allowed, CLOSE * rounds.peaks))
-    active = vectors.dot((here.active.astype(here.gap.dtype),), (xp.full_like(here.gap, 1),), lanes)
+    active = vectors.count(here.active)
     affordable = active < task.tuning.maxfev - run.nfev
 
     def polish(state: tuple[Run, Array]) -> tuple[Run, Array]:
@@ -357,7 +357,7 @@ def conclude(run: Run, found: Survey, succeeded: Array, task: Task) -> tuple[Run
 
     level = status & (Detail.RUNAWAY | Detail.FLAT) > 0
     level |= (status & STATUS_BITS == Status.STALLED) & (not settings.automatic_gtol)
-    status = first_status(
+    status = first_case(
         (rounds.count >= MOST_ROUNDS, Status.STALLED),
         (first | progress.blown, Status.RUNNING),
         ((here.value < rounds.floor) & ~xp.some(gap > KEPT * found.scales), Status.UNBOUNDED),
@@ -367,7 +367,6 @@ def conclude(run: Run, found: Survey, succeeded: Array, task: Task) -> tuple[Run
     going = status == Status.RUNNING
     # A round has made one iteration as it begins, so that its first verdict may send it on.
     new = new._replace(count=rounds.count + 1, nit=run.nit - 1, nfev=run.nfev)
-    held = vectors.dot((here.active.astype(gap.dtype),), (xp.full_like(gap, 1),), run.nit.ndim)
-    new = xp.select(going, new, rounds)._replace(held=held.astype(np.int32))
+    new = xp.select(going, new, rounds)._replace(held=vectors.count(here.active))
     run = run._replace(point=xp.select(going, new.anchor, run.point), status=status, rounds=new)
     return run, ~(first | progress.cut | restoring | (new.stuck >= PATIENCE))

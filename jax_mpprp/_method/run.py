@@ -106,16 +106,12 @@ class Task(NamedTuple):
     differentiate: Differentiate | None = None  # None if JAX cannot.
     linearize: Linearize | None = None  # For a fit.
     unsaturate: Evaluate | None = None  # As if no exp or the like had saturated, if there is one.
-    narrowed: Callable[[Array], "Task"] | None = None  # To the lanes that need an evaluation.
 
     def only_where(self, ask: Callable[[], tuple[Array, Vector]]) -> "Task":
         """`ask` says which runs go on. One that only steps along evaluates the point it names."""
-        if not (self.settings.open_ended or self.narrowed):
+        if not self.settings.open_ended:
             return self
         going, known = ask()
-        if self.narrowed:
-            return self._replace(narrowed=None, **self.narrowed(going).functions)
-
         return self.at(lambda x: xp.select(going, x, known))
 
     def at(self, change: Callable[[Vector], Vector]) -> "Task":
@@ -136,9 +132,7 @@ class Task(NamedTuple):
         return self._wrapped(wrap)
 
     def _wrapped(self, wrap: Callable[[str, Any], Any]) -> "Task":
-        narrowed = self.narrowed and (lambda going: self.narrowed(going)._wrapped(wrap))  # pyright: ignore
-        functions = {name: f and wrap(name, f) for name, f in self.functions.items()}
-        return self._replace(narrowed=narrowed, **functions)
+        return self._replace(**{name: f and wrap(name, f) for name, f in self.functions.items()})
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -185,7 +179,7 @@ class Covariance(NamedTuple):
     measured: Array
     root: Array  # Of the correlation, as rootᵀroot. It keeps the digits that the product loses.
     scatter: Array | None = None  # For other losses, what stands for the sum of squares.
-    nullity: Array = vectors.NONE  # How many directions of the free variables f leaves open.
+    nullity: Array = vectors.ZERO  # How many directions of the free variables f leaves open.
 
 
 class Interval(NamedTuple):
@@ -266,8 +260,7 @@ class Verdict(NamedTuple):
     tolerable: Array = vectors.FALSE  # If it cannot go on, it is as near a minimum as f can tell.
     stepped: Array = vectors.FALSE  # It ends with Newton's step...
     point: Point | None = None  # ...at this point.
-    named: Array = vectors.NONE  # See `Run`.
-    covariance: Callable[[], Covariance] | None = None  # Not `measured` where it will not do.
+    named: Array = vectors.ZERO  # See `Run`.
 
 
 class Method(Protocol[MethodState]):
@@ -309,7 +302,7 @@ class Method(Protocol[MethodState]):
 
 
 def unevaluated(x: Vector, aux: PyTree, state: MethodState) -> Run[MethodState]:
-    unknown, zero = vectors.number(x, np.inf), vectors.NONE
+    unknown, zero = vectors.number(x, np.inf), vectors.ZERO
     point = Point(x, unknown, vectors.zeros_like(x), unknown, aux)
     return Run(point, zero, zero, zero + np.int32(Status.RUNNING), vectors.number(x), state)
 
@@ -329,7 +322,7 @@ def make_point(x: Vector, value: Array, grad: Vector, aux: PyTree, task: Task) -
     slope = projected_gradient(task.box, x, grad)
     if task.settings.max_norm:
         return Point(x, value, grad, vectors.max_norm(slope, value.ndim), aux)
-    squares, peak = vectors.measure([(slope, slope)], [slope], value.ndim)
+    squares, peak = vectors.reduce([(slope, slope)], [slope], value.ndim)
     return Point(x, value, grad, gradient_norm(xp.sqrt(squares), peak, task.settings), aux)
 
 
@@ -339,8 +332,8 @@ def delayed(point: Point, event: Array) -> Point:
     return point._replace(x=x, grad=grad)
 
 
-def first_status(*cases: tuple[Leaf, Leaf], default: Leaf = Status.RUNNING) -> Array:
-    """The status of the first case that holds."""
+def first_case(*cases: tuple[Leaf, Leaf], default: Leaf = Status.RUNNING) -> Array:
+    """The outcome of the first case that holds: by default, a status."""
     status: Leaf = np.int32(default) if isinstance(default, int) else default
     for holds, outcome in reversed(cases):
         status = vectors.where(holds, outcome, status)

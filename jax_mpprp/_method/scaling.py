@@ -86,14 +86,14 @@ def equilibrate(jacobi: Vector, product: Vector, round_: Array) -> Vector:
     return blockwise(block, jacobi, product)
 
 
-def measure(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) -> Vector:
+def jacobi_scaling(sizes: Vector, like: Vector, product: Callable[[Vector], Vector]) -> Vector:
     """The Jacobi scaling after all rounds of equilibration."""
 
     def round_(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
         count, jacobi = state
         return count + 1, equilibrate(jacobi, product(probe(jacobi, count, like, 0)), count)
 
-    return xp.while_loop(lambda state: state[0] < ROUNDS, round_, (vectors.NONE, sizes))[1]
+    return xp.while_loop(lambda state: state[0] < ROUNDS, round_, (vectors.ZERO, sizes))[1]
 
 
 def rescaled(scale: Vector, jacobi: Vector, trusted: Array, convex: Array) -> Vector:
@@ -117,7 +117,7 @@ def rescaled(scale: Vector, jacobi: Vector, trusted: Array, convex: Array) -> Ve
 def _moments(v: Vector, weights: Vector, lanes: int) -> tuple[Array, Array, Array]:
     """The count, the mean and the standard deviation of the entries whose weights are 1."""
     pairs = [(weights, weights), (weights, v), (vectors.multiply(weights, v), v)]
-    count, total, squares = vectors.measure(pairs, lane_axes=lanes)
+    count, total, squares = vectors.reduce(pairs, lane_axes=lanes)
     mean = total / xp.maximum(count, 1)
     return count, mean, xp.sqrt(xp.maximum(squares / xp.maximum(count, 1) - mean * mean, 0))
 

@@ -15,7 +15,7 @@ Vector = tuple[Array, ...]
 # NumPy's constants stand for arrays here, as they cost no operation.
 FALSE: Any = np.False_
 TRUE: Any = np.True_
-NONE: Any = np.int32(0)  # A count.
+ZERO: Any = np.int32(0)  # A count.
 
 
 def blockwise(function: Callable[..., Array], *vectors: Vector) -> Vector:
@@ -123,7 +123,7 @@ def equal(u: Vector, v: Vector) -> Array:
     return functools.reduce(operator.and_, [(a == b).all() for a, b in zip(u, v, strict=True)])
 
 
-def measure(
+def reduce(
     pairs: Sequence[tuple[Vector, Vector]] = (), peaks: Sequence[Vector] = (), lane_axes: int = 0
 ) -> Sequence[Array]:
     """The real inner product of each pair, then the max-norm of each of `peaks`, in one pass.
@@ -142,8 +142,23 @@ def measure(
 
 
 def dot(u: Vector, v: Vector, lane_axes: int = 0) -> Array:
-    return measure([(u, v)], lane_axes=lane_axes)[0]
+    return reduce([(u, v)], lane_axes=lane_axes)[0]
+
+
+def total(entries: Array) -> Array:
+    """Their sum along the first axis."""
+    return dot((entries,), (xp.full_like(entries, 1),), entries.ndim - 1)
+
+
+def count(marks: Array) -> Array:
+    """How many along the first axis hold."""
+    return total(marks.astype(np.float32)).astype(np.int32)
+
+
+def squared(entries: Array) -> Array:
+    """‖v‖² along the first axis."""
+    return dot((entries,), (entries,), entries.ndim - 1)
 
 
 def max_norm(v: Vector, lane_axes: int = 0) -> Array:
-    return measure(peaks=[v], lane_axes=lane_axes)[0]
+    return reduce(peaks=[v], lane_axes=lane_axes)[0]

@@ -1,19 +1,99 @@
-"""From `lower`, `upper` and `fixed`, as the user gives them, to a box."""
+"""Options that are given for each variable: the bounds, and selections such as `fixed`."""
 
+import difflib
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._data.each import as_rows, as_vector, is_each, module_for
-from .._data.inputs import VARIABLE, Split, is_traced, split_data
+from .._data.inputs import VARIABLE, Skeleton, Split, is_traced, split_data
+from .._data.labels import as_names, name_of
 from .._method.box import Box
 from .._method.run import Leaf, PyTree
-from . import selection
 from .layout import Layout
-from .prefixes import over_leaves
+
+_LEAF = jax.tree.structure(0)
+
+
+def over_leaves(bound: PyTree, places: PyTree, name: str) -> Iterator[tuple[int, PyTree]]:
+    """The bound of each leaf of x, from a prefix of its tree. A dict may leave keys out."""
+    if isinstance(places, int) or bound is None or jax.tree.structure(bound, is_each) == _LEAF:
+        yield from ((place, bound) for place in jax.tree.leaves(places))
+        return
+    if isinstance(bound, dict) and isinstance(places, dict):
+        if unknown := [key for key in bound if key not in places]:
+            raise ValueError(f"{name} names {unknown[0]!r}, but the keys of x are {list(places)}.")
+        for key, part in places.items():
+            yield from over_leaves(bound.get(key), part, name)
+        return
+    (bounds, theirs), (parts, ours) = (
+        jax.tree.flatten(tree, is_leaf=lambda node, tree=tree: node is not tree)
+        for tree in (bound, places)
+    )
+    if theirs != ours:
+        raise ValueError(
+            f"{name} must be a number, or have the structure of x with None where there is no "
+            f"bound. It has {theirs} where x has {ours}."
+        )
+    for part_bound, part in zip(bounds, parts, strict=True):
+        yield from over_leaves(part_bound, part, name)
+
+
+_ENTRY = re.compile(r"(.*)\[([\d, ]+)\]")
+
+
+def selected(
+    selection: PyTree, option: str, x: Skeleton, shapes: Sequence[tuple[int, ...]]
+) -> list[np.ndarray]:
+    """Booleans for each leaf of variables, from names or from a prefix of x's tree."""
+    places = x.treedef.unflatten(range(len(x.roles)))
+    own = [pair for pair in jax.tree.leaves_with_path(places) if x.roles[pair[1]] == VARIABLE]
+    marks = {
+        name_of(path): np.zeros(shape, bool) for (path, _), shape in zip(own, shapes, strict=True)
+    }
+    if (names := as_names(selection)) is not None:
+        for name in names:
+            _mark(marks, name, option)
+        return [*marks.values()]
+    given = dict(over_leaves(selection, places, option))
+    for (name, mark), (_, place) in zip(marks.items(), own, strict=True):
+        if is_traced(part := given[place]):
+            raise TypeError(f"{option} shapes the program, so it cannot be traced.")
+        part = np.asarray(False if part is None else part)
+        if part.dtype != bool:
+            raise TypeError(
+                f"{option} must be a name, a list of names, or booleans shaped like x. For {name} "
+                f"it has {given[place]!r}."
+            )
+        if part.shape not in ((), mark.shape):
+            raise ValueError(f"{option} has the shape {part.shape} for {name}, of {mark.shape}.")
+        mark[...] = part
+    return [*marks.values()]
+
+
+def flat_marks(marks: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([*map(np.ravel, marks)])
+
+
+def _mark(marks: dict[str, np.ndarray], given: str, option: str) -> None:
+    """A name stands for a leaf, for all below it, or for one entry."""
+    for name in given, given.replace("/", "."):
+        if below := [k for k in marks if k == name or k.startswith((name + ".", name + "["))]:
+            for key in below:
+                marks[key][...] = True
+            return
+        if (entry := _ENTRY.fullmatch(name)) and entry[1] in marks:
+            index, shape = tuple(map(int, entry[2].split(","))), marks[entry[1]].shape
+            if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
+                raise ValueError(f"{option} names {given!r}, but {entry[1]} has the shape {shape}.")
+            marks[entry[1]][index] = True
+            return
+    close = "".join(f" Did you mean {k!r}?" for k in difflib.get_close_matches(given, marks, 1))
+    raise ValueError(f"{option} names {given!r}, but the variables are {[*marks][:20]}.{close}")
 
 
 def make_box(
@@ -59,7 +139,7 @@ def limits(
             )
         sides.append((low, high))
     if fixed is not None:
-        marks = selection.read(fixed, "fixed", x, [leaf.shape for leaf in leaves])
+        marks = selected(fixed, "fixed", x, [leaf.shape for leaf in leaves])
         for k, (mark, value) in enumerate(zip(marks, start.variables, strict=True)):
             xp = module_for((value, sides[k]))
             held = xp.asarray(value, leaves[k].dtype)

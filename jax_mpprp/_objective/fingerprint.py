@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._backend.hints import bind
+from .._backend.jaxprs import ClosedJaxpr, apply, bare
 from .._data.inputs import Static, is_key
 from .._method.run import Leaf, PyTree
-from .cost import ClosedJaxpr
-from .provenance import is_formula
+from .inspection import is_formula
 from .snapshot import digest
 
 # Rules are traced this deep, which decides the first three derivatives of a solution.
@@ -106,7 +105,7 @@ def _of_rule(equation: JaxprEqn, depth: int) -> Hashable:
     def derivative(*inputs: Leaf) -> PyTree:
         def call(*varied: Leaf) -> PyTree:
             source = iter(varied)
-            return bind(equation, *(next(source) if m else a for m, a in marked))
+            return apply(equation, *(next(source) if m else a for m, a in marked))
 
         marked = [
             (i >= constants and jnp.issubdtype(a.dtype, jnp.inexact), a)
@@ -128,7 +127,7 @@ def _of_rule(equation: JaxprEqn, depth: int) -> Hashable:
 def _of(value: Any, depth: int) -> Hashable:
     """A parameter of an operation, by content."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        inner = _of_jaxpr(value if isinstance(value, Jaxpr) else value.jaxpr, depth)
+        inner = _of_jaxpr(bare(value), depth)
         return inner, _of(list(getattr(value, "consts", ())), depth)
     if isinstance(value, dict):
         return tuple((key, _of(item, depth)) for key, item in value.items())

@@ -14,9 +14,10 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 
+from .._backend import jaxprs
+from .._backend.jaxprs import apply, method_of, pruned, walk, with_inner
 from .._method.run import Leaf
-from . import cost, provenance, tracing
-from .walking import apply, method_of, pruned, walk, with_inner
+from . import inspection, tracing
 
 _ARITHMETIC = frozenset(
     """
@@ -97,7 +98,7 @@ def _with_twins(jaxpr: Jaxpr, first: int = 0) -> tuple[Leaf, bool]:
         outputs = walk(jaxpr, [*inputs[:first], *map(_as_given, inputs[first:])], rule)
         return [a.value if isinstance(a, _Whole) else a for a in outputs]
 
-    return jax.make_jaxpr(call)(*(v.aval for v in getattr(jaxpr, "jaxpr", jaxpr).invars)), needed
+    return jax.make_jaxpr(call)(*(v.aval for v in jaxprs.bare(jaxpr).invars)), needed
 
 
 def _as_given(array: Leaf) -> Leaf:
@@ -130,7 +131,7 @@ class IndexCheck(NamedTuple):
 
 def index_check(jaxpr: Jaxpr, known: Sequence[bool]) -> IndexCheck | None:
     """Of the indices that follow from the `known` inputs alone. None if there is none."""
-    if not any(map(_would_clamp, cost.equations(jaxpr))):
+    if not any(map(_would_clamp, jaxprs.equations(jaxpr))):
         return None
     found: list[Leaf] = []
 
@@ -138,15 +139,15 @@ def index_check(jaxpr: Jaxpr, known: Sequence[bool]) -> IndexCheck | None:
         name, params = equation.primitive.name, equation.params
         if _would_clamp(equation) and all(a is not None for a in operands[1:]):
             found.extend(_out_of_range(equation, *operands[1:]))
-        if name == "jit" and not provenance.is_of_jax(params["jaxpr"]):
+        if name == "jit" and not inspection.is_of_jax(params["jaxpr"]):
             return walk(params["jaxpr"], operands, rule)
-        if name == "scan" and any(map(_would_clamp, cost.equations(params["jaxpr"].jaxpr))):
+        if name == "scan" and any(map(_would_clamp, jaxprs.equations(params["jaxpr"].jaxpr))):
             # Of its inputs, those that it runs over have an axis more outside than inside.
             pairs = zip(equation.invars, params["jaxpr"].jaxpr.invars, operands, strict=True)
             rows = [a if v.aval.ndim > own.aval.ndim else None for v, own, a in pairs]  # pyright: ignore
             steps = jax.vmap(functools.partial(check, params["jaxpr"]), axis_size=params["length"])
             found.extend([_first(steps(rows))] if params["length"] else [])
-        if any(a is None for a in operands) or equation.effects or provenance.is_foreign(equation):
+        if any(a is None for a in operands) or equation.effects or inspection.is_foreign(equation):
             return [None] * len(equation.outvars)
         return apply(equation, *operands)
 
@@ -176,7 +177,7 @@ def _would_clamp(equation: JaxprEqn) -> bool:
 
 
 def _out_of_range(equation: JaxprEqn, *indices: Leaf) -> list[Leaf]:
-    shape, sizes = cost.shapes(equation.invars)[0], equation.params["slice_sizes"]
+    shape, sizes = jaxprs.shapes(equation.invars)[0], equation.params["slice_sizes"]
     axes = range(len(shape))
     if equation.primitive.name == "gather":
         axes = equation.params["dimension_numbers"].start_index_map

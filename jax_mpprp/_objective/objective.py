@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._backend import on_jax, xp
+from .._backend import jaxprs, on_jax, xp
 from .._data.inputs import Skeleton, Split
 from .._method.box import Box
 from .._method.run import Leaf, Linear, PyTree, Settings, Task, Tuning
 from .._method.vectors import Vector
-from . import cost, fitting, integers, provenance, saturation, second_order
+from . import constraints, fitting, gradient, inspection, integers, tracing
 from .bounds import make_box
+from .explaining import explaining
 from .layout import Layout, cast, conjugate, working_dtype
-from .limits import check_bytes
-from .settings import Numbers, choose_method, complete_settings, complete_tuning
+from .settings import Numbers, check_bytes, choose_method, complete_settings, complete_tuning
 from .tracing import Traced
 
 Function = Callable[..., Any]
@@ -64,7 +64,7 @@ class Objective:
         variables = as_specs(signature.variables, weak=False)
         dtype = working_dtype([value.dtype, *(leaf.dtype for leaf in variables)])
         self.layout = Layout(variables, dtype, not signature.sharded)
-        self.work = math.inf if function.live else cost.work(function.jaxpr)
+        self.work = math.inf if function.live else inspection.work(function.jaxpr)
         self.settings = complete_settings(
             settings, self.layout, value.dtype, self.work, precondition is not None
         )
@@ -79,7 +79,7 @@ class Objective:
             open_ended=self.open_ended, own_slopes=function.own_slopes
         )
         self.mutates = "new_ref" in names
-        self.foreign = any(map(provenance.is_foreign, self.equations(products=False)))
+        self.foreign = any(map(inspection.is_foreign, self.equations(products=False)))
         # The axes of a caller's shard_map along which the runs differ.
         self.varying = frozenset().union(
             *map(
@@ -118,7 +118,7 @@ class Objective:
 
     @functools.cached_property
     def visible_work(self) -> float:
-        return cost.work(self.function.jaxpr, unseen=0)
+        return inspection.work(self.function.jaxpr, unseen=0)
 
     @property
     def broadcasts(self) -> bool:
@@ -155,24 +155,16 @@ class Objective:
     @functools.cached_property
     def product(self) -> Traced | None:
         """The function's gradient and H·v, of its arguments and v. None if JAX cannot make it."""
-        return self._trace_product(whole=False)
-
-    @functools.cached_property
-    def whole_product(self) -> Traced | None:
-        """The same, with the value and aux beside the gradient."""
-        return self._trace_product(whole=True)
+        # A callback should see each evaluation as a point. Differences take the least memory.
+        if self.may_raise or self.mutates or self.settings.lean:
+            return None
+        return gradient.trace_product(self.function, self._variables)
 
     @functools.cached_property
     def unsaturated(self) -> Traced | None:
         """The function with its saturation undone, if a verdict may need that."""
         needed = self.method.doubts(self.settings) and not (self.may_raise or self.settings.lean)
-        return saturation.undone(self.function, self._variables) if needed else None
-
-    def _trace_product(self, whole: bool) -> Traced | None:
-        # A callback should see each evaluation as a point. Differences take the least memory.
-        if self.may_raise or self.mutates or self.settings.lean:
-            return None
-        return second_order.trace_product(self.function, self._variables, whole)
+        return gradient.unsaturated(self.function, self._variables) if needed else None
 
     @property
     def _variables(self) -> slice:
@@ -186,13 +178,15 @@ class Objective:
         unsaturated = self.unsaturated if products else None
         for traced in (self.function, self.linear, self.precondition, product, unsaturated):
             if traced is not None:
-                yield from cost.equations(traced.jaxpr)
+                yield from jaxprs.equations(traced.jaxpr)
 
     def evaluate(
         self, x: Vector, data: Data, function: Traced | None = None
     ) -> tuple[jax.Array, Vector, PyTree]:
         """By `function`, which may be another form of the traced one."""
-        return self._point((function or self.function)(*self._inputs(xp.vary(x), data)))
+        value, grad, aux = (function or self.function)(*self._inputs(xp.vary(x), data))
+        value = cast(jnp.asarray(value), self.layout.dtype)
+        return value, self._ascent(grad), jax.tree.map(jnp.asarray, aux)
 
     def _inputs(self, x: Vector, data: Data) -> tuple[PyTree, ...]:
         """With constraints, the last block of x holds their weights."""
@@ -211,17 +205,6 @@ class Objective:
     def unsaturate(self, x: Vector, data: Data) -> tuple[jax.Array, Vector, PyTree]:
         """What `evaluate` gives, if nothing had saturated."""
         return self.evaluate(x, data, self.unsaturated)
-
-    def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
-        """What `evaluate` gives, and H·v."""
-        assert self.whole_product is not None
-        outputs, change = self.whole_product(*self._inputs(x, data), self.layout.unpack(v))
-        return self._point(outputs), self._ascent(change)
-
-    def _point(self, outputs: PyTree) -> tuple[jax.Array, Vector, PyTree]:
-        value, grad, aux = outputs
-        value = cast(jnp.asarray(value), self.layout.dtype)
-        return value, self._ascent(grad), jax.tree.map(jnp.asarray, aux)
 
     def differentiate(self, x: Vector, v: Vector, data: Data) -> tuple[Vector, Vector]:
         """The gradient and H·v."""
@@ -287,3 +270,58 @@ def as_specs(types: Sequence[Leaf], weak: bool = True) -> list[jax.ShapeDtypeStr
         )
 
     return [spec(t) for t in types]
+
+
+def trace_objective(
+    fun: Function, precondition: Function | None, signature: Signature, sample: Sequence[Leaf] = ()
+) -> tuple[Objective, Data]:
+    """The objective, and the values that the user's functions close over.
+
+    Given a `sample` of the variables and data, the functions are called and not traced.
+    """
+    x, args, trace = signature.x, signature.args, tracing.untraced if sample else tracing.trace
+    specs = [
+        as_specs(signature.variables, weak=False),
+        as_specs(signature.fixed),
+        as_specs(signature.data),
+    ]
+    if sample:
+        arrays = iter(sample)
+        specs = [[next(arrays) for _ in group] for group in specs]
+
+    def attempt() -> tuple[Traced, list[Leaf]]:
+        if signature.settings.constraints:
+            joined, parts = not signature.sharded, fun.parts  # pyright: ignore
+            return constraints.trace(parts, x, args, signature.settings, joined, *specs)
+        return gradient.trace(fun, x, args, signature.settings, *specs)
+
+    def apply(at: list[Leaf], fixed: list[Leaf], g: list[Leaf]) -> list[Leaf]:
+        assert precondition is not None
+        h = precondition(x.fill(at, fixed), x.gradient(g))
+        return tracing.like_variables(h, x, at, "The result of precondition")
+
+    with explaining("model" if signature.settings.loss else "fun", args, signature.data):
+        function, closure = attempt()
+        if not sample and (varying := _varying_like(specs[0], function)) != specs[0]:
+            specs[0] = varying
+            function, closure = attempt()
+    if not sample:
+        function = function._replace(jaxpr=integers.unwrapping(function.jaxpr, len(specs[2])))
+    traced, its_closure = None, []
+    if precondition is not None:
+        with explaining("precondition", signature.args, signature.data):
+            traced, its_closure = trace(apply, specs[0], specs[1], specs[0])
+    return Objective(signature, function, traced), Data(closure, its_closure, [], [])
+
+
+def _varying_like(variables: list[Leaf], function: Traced) -> list[Leaf]:
+    """Inside shard_map, variables will differ between devices wherever the value does."""
+    avals = [v.aval for v in function.jaxpr.outvars[:1]]
+    if not avals or not on_jax.varying_axes(avals[0]):
+        return variables
+    mesh = jax.sharding.get_abstract_mesh()
+    sharding, varies = jax.NamedSharding(mesh, jax.P()), avals[0].manual_axis_type  # pyright: ignore[reportAttributeAccessIssue]
+    return [
+        jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=sharding, manual_axis_type=varies)
+        for v in variables
+    ]

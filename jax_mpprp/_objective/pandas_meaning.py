@@ -8,12 +8,13 @@ import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from .._backend import jaxprs
+from .._backend.jaxprs import method_of, walk
 from .._data.arrays import Refused, check_rounding, is_frame, named_leaves
 from .._data.frames import is_wrapped
 from .._data.inputs import Skeleton
 from .._method.run import Leaf
-from . import cost, provenance
-from .walking import method_of, walk
+from . import inspection
 
 _REDUCTIONS = ("_sum", "_mean", "_min", "_max", "_prod", "_std", "_var")
 
@@ -49,7 +50,7 @@ def check(jaxpr: Jaxpr, closure: Sequence[Leaf], args: Skeleton, data: int) -> N
 
 def _rule(equation: JaxprEqn, *operands: Leaf) -> list[object]:
     name, params = equation.primitive.name, equation.params
-    if name == "jit" and not provenance.is_of_jax(params["jaxpr"]):
+    if name == "jit" and not inspection.is_of_jax(params["jaxpr"]):
         return walk(params["jaxpr"], operands, _rule)
     series = [a for a in operands if isinstance(a, _Series)]
     if any(a is _VARIABLE for a in operands) or not series:
@@ -57,7 +58,7 @@ def _rule(equation: JaxprEqn, *operands: Leaf) -> list[object]:
             equation.outvars
         )
     method, own = method_of(equation), operands[0]
-    before, after = cost.shapes(equation.invars)[0], cost.shapes(equation.outvars)
+    before, after = jaxprs.shapes(equation.invars)[0], jaxprs.shapes(equation.outvars)
     if isinstance(own, _Series) and method in _REDUCTIONS and after[0] != before:
         if method in ("_std", "_var") and type(operands[-1]) is not _Series and operands[-1] == 0:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Completing the options with what follows from the variables and the objective."""
+"""The sizes beyond which a call is refused."""
 
 import math
 from collections.abc import Mapping
@@ -8,13 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._method.gauss_newton import method as gauss_newton
+from .._method import gauss_newton, published, quasi_newton
 from .._method.nonlinear_cg import method as nonlinear_cg
-from .._method.published import method as published
-from .._method.quasi_newton import method as quasi_newton
 from .._method.run import FLOAT32_EPS, Leaf, Method, PyTree, Settings, Tuning
 from .layout import OWN_BLOCK_SIZE, Layout, cast
-from .limits import MAX_BUDGET, MAX_COVARIANCE, check_bytes
+
+# Counts are 32-bit integers.
+MAX_BUDGET = 1_000_000_000
+# More pairs than this cost more than they save.
+MAX_MEMORY = 1_000
+MAX_HISTORY = 10_000_000
+# For errors=. Factoring a larger Hessian would take many minutes.
+MAX_COVARIANCE = 4096
+# Limit on the secant pairs of one run, and on the histories or covariances of one call.
+MAX_BYTES = 8 * 2**30
+
+
+def check_bytes(what: str, size: int, remedy: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, above the limit of "
+            f"{MAX_BYTES // 2**30} GiB. {remedy}"
+        )
+
 
 Numbers = Mapping[str, PyTree]
 """The bounds and the fields of `Tuning`, as given. None stands for a default that is still open."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -28,6 +28,11 @@ class Traced(NamedTuple):
             return self.live(*args)
         flat = jax.core.eval_jaxpr(self.jaxpr, [], *closure, *jax.tree.leaves(args))
         return jax.tree.structure(self.outputs).unflatten(flat)
+
+
+def slots() -> Callable[[Hashable], list[Any]]:
+    """A cache of what was used last: a list for each key, which is empty until it is filled."""
+    return functools.lru_cache(64)(lambda _: [])
 
 
 def trace(function: Callable[..., PyTree], *specs: PyTree) -> tuple[Traced, list[Leaf]]:

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from .._engine.loop import succeeded
 from .._method import box as boxes
 from .._method import vectors
-from .._method.curvature.site import Site, checked, make_site
+from .._method.curvature.hessian import BasePoint, base_point, checked
 from .._method.run import Leaf, Point, PyTree, Run, Task
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
@@ -82,10 +82,10 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
     else:
         (_, grad, aux), (dvalue, dgrad, daux) = jax.jvp(lambda p: evaluate(x, p), (p,), (dp,))
     point = Point(x, found[1], grad, found[1], None)
-    site, task = _site(objective, *detach((point, start, data, weights(multipliers))))
-    solve, dmultipliers = _hessian_solver(site, ok, task), None
+    base, task = _base(objective, *detach((point, start, data, weights(multipliers))))
+    solve, dmultipliers = _hessian_solver(base, ok, task), None
     if multipliers is None:
-        free = _solve_hessian(lambda x: evaluate(x, p)[1], x, dgrad, site, solve)
+        free = _solve_hessian(lambda x: evaluate(x, p)[1], x, dgrad, base, solve)
     else:
 
         def conditions(x: Vector, multipliers: Array) -> tuple[Vector, Array]:
@@ -94,7 +94,7 @@ def _solution_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tu
 
         right_side = dgrad, jnp.where(aux.active, daux.gap, 0)
         stiff = jnp.where(aux.active & ok, penalties, 0)
-        free, change = _solve_kkt(conditions, (x, multipliers), right_side, stiff, site, solve)
+        free, change = _solve_kkt(conditions, (x, multipliers), right_side, stiff, base, solve)
         dmultipliers = -change
     dx = vectors.subtract(dx, free)
     daux = jax.jvp(lambda x, p: evaluate(x, p)[2], (x, p), (dx, dp))[1]
@@ -124,13 +124,13 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return array, _poison(jnp.broadcast_to(_generic_total(tangents[0], array.dtype), array.shape))
 
 
-def _hessian_solver(site: Site, ok: Array, task: Task) -> Callable[[Vector], Vector]:
+def _hessian_solver(base: BasePoint, ok: Array, task: Task) -> Callable[[Vector], Vector]:
     """b -> H⁻¹b in the free variables. It has no derivative."""
     # Where H disagrees with the gradient, so may the right side, and there is no derivative.
-    sound, apply = checked(site, task).exact, inverse(site, task)
+    sound, apply = checked(base, task).exact, inverse(base, task)
 
     def solve(b: Vector) -> Vector:
-        b = boxes.without(site.active, b)
+        b = boxes.without(base.active, b)
         wanted = ok & (vectors.max_norm(b) != 0)
         solution = apply(vectors.only_if(wanted, *b))
         solution = tuple(vectors.where(sound, block, jnp.nan) for block in solution)
@@ -143,17 +143,17 @@ def _solve_hessian(
     gradient: Callable[[Vector], Vector],
     x: Vector,
     right_side: Vector,
-    site: Site,
+    base: BasePoint,
     solve: Callable[[Vector], Vector],
 ) -> Vector:
-    """H⁻¹·right_side. `gradient` and `x` carry the higher derivatives, and `site` none."""
-    free = functools.partial(boxes.without, site.active)
+    """H⁻¹·right_side. `gradient` and `x` carry the higher derivatives, and `base` none."""
+    free = functools.partial(boxes.without, base.active)
 
     def hessian(v: Vector) -> Vector:
         return vectors.as_real(free(jax.jvp(gradient, (x,), (free(vectors.from_real(v, x)),))[1]))
 
     def on_reals(_: object, b: Vector) -> Vector:
-        return vectors.as_real(solve(vectors.from_real(b, site.x)))
+        return vectors.as_real(solve(vectors.from_real(b, base.x)))
 
     b = vectors.as_real(free(right_side))
     return vectors.from_real(lax.custom_linear_solve(hessian, b, on_reals, symmetric=True), x)
@@ -164,13 +164,13 @@ def _solve_kkt(
     at: tuple[Vector, Array],
     right_side: tuple[Vector, Array],
     penalties: Array,
-    site: Site,
+    base: BasePoint,
     solve: Callable[[Vector], Vector],
 ) -> tuple[Vector, Array]:
     """The same for x and the multipliers. `penalties` are 0 where a constraint does not act."""
 
     def free(pair: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        return boxes.without(site.active, pair[0]), pair[1]
+        return boxes.without(base.active, pair[0]), pair[1]
 
     def product(v: tuple[Vector, Array]) -> tuple[Vector, Array]:
         return free(jax.jvp(conditions, at, free(v))[1])
@@ -190,16 +190,16 @@ def _solve_kkt(
     return unravel(lax.custom_linear_solve(flat_product, b, inverted, symmetric=True))
 
 
-def _site(
+def _base(
     objective: Objective, point: Point, start: Vector, data: Data, weights: Vector
-) -> tuple[Site, Task]:
+) -> tuple[BasePoint, Task]:
     task = objective.task(data, None).at(lambda x: (*x, *weights))  # pyright: ignore[reportArgumentType]
 
     def differentiate(x: Vector, v: Vector) -> tuple[Vector, Vector]:
         return jax.jvp(lambda x: evaluate(x)[1], (x,), (v,))
 
     evaluate, task = task.evaluate, task._replace(differentiate=differentiate)
-    return make_site(point, start, None, point.value, True, task), task
+    return base_point(point, start, None, point.value, True, task), task
 
 
 def _poison(tangent: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec
 import jax
 import numpy as np
 
-from .._engine import pacing, placement, switches
+from .._engine import devices, pacing, switches
 from .._method.status import Detail, Status, split_code
 from .result import AnyResult, Result, details
 
@@ -86,7 +86,7 @@ def conclude(
         status, detail = split_code(np.int32(cut_short))
         detail = detail | details(result) & Detail.VIOLATED
         fields = {"status": status, "_detail": detail, "success": np.False_}
-        result = dataclasses.replace(result, **jax.device_put(fields, placement.home(result.fun)))
+        result = dataclasses.replace(result, **jax.device_put(fields, devices.home(result.fun)))
     if error is not None:
         source = "callback" if cut_short == Status.STOPPED else "fun"
         raise with_result(error, result, f"{source} raised this error. The best point before it")

@@ -13,7 +13,7 @@ from .._data.each import WHERE, as_rows, is_each
 from .._data.inputs import Split, is_traced
 from .._method.run import Leaf, PyTree, Settings
 from .._method.status import Detail, Status
-from .._objective import selection
+from .._objective import bounds
 from . import derivatives
 from .result import Result
 
@@ -40,7 +40,7 @@ def with_errors(
     intervals: Any = errors.level and errors.kind and (errors.level, errors.kind)
     if intervals and errors.profile is not None:
         shapes = [leaf.shape[axes:] for leaf in x.variables]
-        marks = selection.flat(selection.read(errors.profile, "profile", x.skeleton, shapes))
+        marks = bounds.flat_marks(bounds.selected(errors.profile, "profile", x.skeleton, shapes))
         intervals += tuple(np.flatnonzero(~marks).tolist())
     return settings._replace(errors=bool(errors.kind), intervals=intervals or None, loss=loss)
 

@@ -11,8 +11,7 @@ from .._backend import xp
 from .._method import box as boxes
 from .._method import scaling, vectors
 from .._method.curvature import factor, krylov
-from .._method.curvature import site as sites
-from .._method.curvature.site import Site
+from .._method.curvature.hessian import BasePoint, balanced, hvp
 from .._method.run import Task
 from .._method.vectors import Vector, where
 
@@ -20,23 +19,23 @@ from .._method.vectors import Vector, where
 UNCERTAINTY = 1e-2
 
 
-def inverse(site: Site, task: Task) -> Callable[[Vector], Vector]:
+def inverse(base: BasePoint, task: Task) -> Callable[[Vector], Vector]:
     """b -> H⁻¹b for the free variables. It is NaN if H is singular, or the solve fails."""
     settings = task.settings
     if settings.factored:
-        jacobi, solve = _by_factor(factor.sized(site, settings), task)
+        jacobi, solve = _by_factor(factor.sized(base, settings), task)
     else:
-        jacobi, solve = _by_conjugate_gradients(krylov.sized(site, settings), task)
+        jacobi, solve = _by_conjugate_gradients(krylov.sized(base, settings), task)
 
     # b may happen to avoid the null space of H. An irregular vector does not.
     free = tuple(w > 0 for w in jacobi)
-    noise = jax.tree.map(lambda x, w: where(w > 0, vectors.irregular(x) / w, 0), site.x, jacobi)
-    balanced = (sites.balanced(v, jacobi) for v in (solve(noise), site.x, site.journey))
-    peaks = [*balanced, vectors.multiply(jacobi, site.grad)]
-    response, size, journey, slope = vectors.measure(peaks=peaks)
-    reach = jnp.maximum(jnp.maximum(size, journey), jnp.sqrt(jnp.abs(site.value)))
+    noise = jax.tree.map(lambda x, w: where(w > 0, vectors.irregular(x) / w, 0), base.x, jacobi)
+    weighted = (balanced(v, jacobi) for v in (solve(noise), base.x, base.journey))
+    peaks = [*weighted, vectors.multiply(jacobi, base.grad)]
+    response, size, journey, slope = vectors.reduce(peaks=peaks)
+    reach = jnp.maximum(jnp.maximum(size, journey), jnp.sqrt(jnp.abs(base.value)))
     regular = response * (settings.value_eps + where(slope > 0, slope / reach, 0)) <= UNCERTAINTY
-    regular &= vectors.max_norm(boxes.without(site.active, tuple(1.0 - f for f in free))) == 0
+    regular &= vectors.max_norm(boxes.without(base.active, tuple(1.0 - f for f in free))) == 0
     return lambda b: vectors.scale(where(regular, jnp.ones_like(size), jnp.nan), solve(b))
 
 
@@ -70,34 +69,36 @@ def by_schur_complement(
     return vectors.add(u, -size, move), where(penalties > 0, size * root * v, c)
 
 
-def _by_factor(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
+def _by_factor(base: BasePoint, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
     """The Jacobi scaling, 0 where there is none; and b -> H⁻¹b."""
-    whole, units = factor.whole(site, task), factor.units(site)
+    whole, units = factor.whole(base, task), factor.units(base)
 
     def solve(b: Vector) -> Vector:
         slopes = xp.times(whole.directions, units * vectors.flatten(b))
-        return factor.combined(where(slopes == 0, 0, slopes / whole.pivots), whole, site)
+        return factor.combined(where(slopes == 0, 0, slopes / whole.pivots), whole, base)
 
     jacobi = where(whole.diagonal > 0, units * xp.rsqrt(whole.diagonal), 0)
-    return vectors.magnitudes(vectors.unflatten(jacobi, site.x)), solve
+    return vectors.magnitudes(vectors.unflatten(jacobi, base.x)), solve
 
 
-def _by_conjugate_gradients(site: Site, task: Task) -> tuple[Vector, Callable[[Vector], Vector]]:
-    eps, n = task.settings.value_eps, sum(block.size for block in site.x)
-    jacobi = scaling.measure(
-        boxes.without(site.active, site.sizes), site.x, lambda v: sites.hvp(site, v, task)
+def _by_conjugate_gradients(
+    base: BasePoint, task: Task
+) -> tuple[Vector, Callable[[Vector], Vector]]:
+    eps, n = task.settings.value_eps, sum(block.size for block in base.x)
+    jacobi = scaling.jacobi_scaling(
+        boxes.without(base.active, base.sizes), base.x, lambda v: hvp(base, v, task)
     )
 
     def hessian(v: Vector) -> Vector:
-        return vectors.multiply(jacobi, sites.hvp(site, vectors.multiply(jacobi, v), task))
+        return vectors.multiply(jacobi, hvp(base, vectors.multiply(jacobi, v), task))
 
     def estimate(r: Vector) -> Vector:
         if task.precondition is None:
             return r
-        return sites.balanced(task.precondition(site.x, sites.balanced(r, jacobi)), jacobi)
+        return balanced(task.precondition(base.x, balanced(r, jacobi)), jacobi)
 
     def on_reals(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-        return lambda v: vectors.as_real(function(vectors.from_real(v, site.x)))
+        return lambda v: vectors.as_real(function(vectors.from_real(v, base.x)))
 
     def norm(v: Vector) -> Array:
         return jnp.sqrt(vectors.dot(v, v))
@@ -113,7 +114,7 @@ def _by_conjugate_gradients(site: Site, task: Task) -> tuple[Vector, Callable[[V
             maxiter=100 + 20 * n,
             M=on_reals(estimate),
         )
-        p = vectors.from_real(p, site.x)
+        p = vectors.from_real(p, base.x)
         solved = norm(vectors.subtract(hessian(p), b)) <= eps**0.4 * norm(b)
         return vectors.scale(where(solved, peak, jnp.nan), vectors.multiply(jacobi, p))
 

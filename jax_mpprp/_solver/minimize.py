@@ -7,13 +7,14 @@ import jax
 
 from .._data.arrays import owned
 from .._data.inputs import as_tuple, is_traced, split_data, split_start
-from .._engine import devices, placement
+from .._engine import devices
 from .._engine.cache import constrained, get_entry
 from .._method.run import PyTree
 from .._objective.objective import Function, Objective
-from . import overseeing, programs
+from . import programs
 from .endings import conclude, entry_point, finishing
 from .errors import Errors, Kind, complete, for_intervals, parse_errors, with_errors
+from .labels import with_labels
 from .options import (
     Engine,
     Number,
@@ -26,8 +27,8 @@ from .options import (
     refuse_under_trace,
     under_trace,
 )
-from .result import Result, with_labels
-from .runner import Runner, check_placement, is_fused, needs_python
+from .result import Result
+from .runner import Oversight, Runner, check_placement, finish, is_fused, needs_python
 from .unpacking import precision_note, restore
 
 
@@ -122,13 +123,13 @@ def run_one(
     fun, x = constrained(fun, x, numbers["constraints"])
     entry = get_entry(fun, options.get("precondition"), settings, x, arguments)
     accept(objective := entry.objective)
-    light = engine == "auto" and objective.work <= placement.LIGHT_WORK
-    cpu = placement.nearby_cpu(given[:2]) if light else None
+    light = engine == "auto" and objective.work <= devices.LIGHT_WORK
+    cpu = devices.nearby_cpu(given[:2]) if light else None
     if cpu and not (
-        under_trace(given) or devices.are_spread(given) or placement.home(entry.closures)
+        under_trace(given) or devices.are_spread(given) or devices.home(entry.closures)
     ):
         device, (*moved, own) = (
-            placement.home(given) or placement.default_device(),
+            devices.home(given) or devices.default_device(),
             devices.moved(given, cpu),
         )
         with jax.default_device(cpu):
@@ -144,7 +145,7 @@ def run_one(
 
     def restored(result: Result) -> Result:
         if scaling or settings.constraints:
-            device = placement.home(result.fun)
+            device = devices.home(result.fun)
             result = complete(result, scaling, (x.variables, data), bool(loss))
             result = result if is_traced(result) else jax.device_put(result, device)
         return restore(result, x.skeleton, data.fixed, precision_note(x.variables, numbers["gtol"]))
@@ -155,7 +156,7 @@ def run_one(
     if in_python and not under_trace(x.variables, data):
         runner = Runner(entry, x.variables, data, tuning, engine, callback is not None)
         watch = None if callback is None else lambda r: callback(restored(r))
-        end = overseeing.finish(runner, overseeing.Oversight(progress, time_limit, watch))
+        end = finish(runner, Oversight(progress, time_limit, watch))
         return conclude(restored(runner.result()), runner.has_ended, *end)
     refuse_under_trace(callback=callback, time_limit=time_limit)
     refuse_numpy(engine)

@@ -17,8 +17,7 @@ from .._data.labels import Labels, Trees, align
 from .._engine import pacing
 from .._method.run import PyTree, Settings
 from .._objective.constraints import Constraint, as_list
-from .._objective.limits import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY
-from .._objective.settings import Numbers
+from .._objective.settings import MAX_BUDGET, MAX_HISTORY, MAX_MEMORY, Numbers
 
 METHODS = ("mpprp", "mpprp-paper", "mprp")
 ENGINES = ("auto", "numpy", "kernel", "lanes")

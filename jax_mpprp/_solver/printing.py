@@ -2,16 +2,17 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.inputs import ARRAYS, is_key
+from .._data.inputs import ARRAYS, is_key, is_traced
 from .._method.run import Leaf, PyTree
+from .._method.status import Status
 from . import tables
+from .labels import by_name
 
 WIDTH = 100
 # The most numbers of one array, and the most arrays, that are shown.
@@ -22,11 +23,41 @@ STRONG, MOST_PAIRS, MOST_CORRELATED = 0.7, 4, 200
 _UNBROKEN = "\0"
 
 
-def fields(title: str, values: Mapping[str, object]) -> str:
-    return "\n".join([title, *(hanging(f"{key:>11}: ", str(v)) for key, v in values.items())])
+def of_a_result(result: Any) -> str:
+    name = type(result).__name__
+    if is_traced(result) or not isinstance(result.status, ARRAYS):
+        return f"{name}(fun={result.fun!r}, status={result.status!r})"
+    if not result.status.size:
+        return f"{name} of no runs"
+    if result.status.ndim == 0:
+        fields = {
+            "status": f"{Status(int(result.status)).name}: {result.message}",
+            "success": bool(result.success),
+            "fun": f"{float(result.fun):.9g}",
+            "x": brief((named := by_name(result)).x, named.stderr, named.at_bound),
+            **_of_a_fit(named),
+            **_of_constraints(result),
+            "grad_norm": f"{float(result.grad_norm):.3g}",
+            "nit": int(result.nit),
+            "nfev": int(result.nfev),
+        }
+    elif result._shared:
+        name += f" of one fit to {result.status.size:,} data sets, shape {result.status.shape}"
+        fields = _of_a_global_fit(by_name(result), result._take((0,) * result.status.ndim))
+    else:
+        best, runs = by_name(result.best()), math.prod(result.status.shape)
+        name += f" of {runs:,} runs, shape {result.status.shape}"
+        fields = {
+            "status": result.message,
+            "success": f"{np.asarray(result.success).sum():,} of {runs:,}",
+            "best fun": f"{float(best.fun):.9g} ({Status(int(best.status)).name})",
+            "best x": brief(best.x, best.stderr, best.at_bound),
+            "nfev": f"median {np.median(result.nfev):g}, most {np.asarray(result.nfev).max()}",
+        }
+    return "\n".join([name, *(hanging(f"{key:>11}: ", str(v)) for key, v in fields.items())])
 
 
-def of_a_fit(result: Any) -> dict[str, str]:
+def _of_a_fit(result: Any) -> dict[str, str]:
     """The lines that one run has if its errors are known."""
     lines = {}
     if result.interval is not None:
@@ -50,7 +81,7 @@ def of_a_fit(result: Any) -> dict[str, str]:
     return lines
 
 
-def of_constraints(result: Any) -> dict[str, str]:
+def _of_constraints(result: Any) -> dict[str, str]:
     if result.violation is None:
         return {}
     slopes = ", ".join(map(brief, result.multipliers[:MOST_LEAVES]))
@@ -111,7 +142,7 @@ def _numbers(leaf: Leaf, stderr: Leaf, at_bound: Leaf) -> str:
     return " ".join(np.array2string(places, separator=separator, formatter={"all": entry}).split())
 
 
-def of_a_global_fit(result: Any, first: Any) -> dict[str, Any]:
+def _of_a_global_fit(result: Any, first: Any) -> dict[str, Any]:
     """The shared variables once, and the range of each other one. `first` is any of its runs."""
     axes, shared, own = result.status.ndim, [], []
     errors = [values for *_, values in tables.columns(result.stderr, axes)]
@@ -132,6 +163,6 @@ def of_a_global_fit(result: Any, first: Any) -> dict[str, Any]:
         "fun": f"{np.fmax.reduce(np.ravel(result.fun)):.9g}",
         "shared": ", ".join(shared),
         **({"own": ", ".join(own[:MOST_LEAVES])} if own else {}),
-        **{name: text for name, text in of_a_fit(first).items() if name == "dof"},
+        **{name: text for name, text in _of_a_fit(first).items() if name == "dof"},
         "nfev": int(first.nfev),
     }

@@ -12,7 +12,7 @@ from .._backend.hints import Output
 from .._data.inputs import is_traced
 from .._engine import kernel, loop, stages, switches
 from .._engine.cache import Entry
-from .._method.run import Leaf, PyTree, Run, Task, Tuning
+from .._method.run import Leaf, PyTree, Run, Tuning
 from .._method.vectors import Vector
 from .._objective.objective import Data, Objective
 from . import derivatives
@@ -26,7 +26,7 @@ def solve(entry: Entry, variables: list[Leaf], data: Data, tuning: Tuning, fused
 
     def build() -> Callable[..., Result]:
         objective.check_size(1)
-        run = functools.partial(_with_task, _solve, objective)
+        run = functools.partial(_solve, objective)
         run = kernel.as_kernel(run) if fused else run
 
         @jax.jit
@@ -56,7 +56,7 @@ def proceed(
     objective = entry.objective
 
     def build() -> Callable[..., Run]:
-        work = functools.partial(_with_task, loop.iterate, objective)
+        work = functools.partial(_iterate, objective)
         work = kernel.as_kernel(work) if fused else work
         program = switches.solver_code(objective)(lambda *a: work(*derivatives.detach(a)))
         return jax.jit(program, donate_argnums=[0] * donate)
@@ -84,25 +84,21 @@ def _call(function: Callable[..., Output], entry: Entry, *inputs: PyTree) -> Out
     return entry.call(function, build, *inputs)
 
 
-def _with_task(
-    function: Callable[..., Run], objective: Objective, at: PyTree, *inputs: PyTree
-) -> Run:
-    """`function(objective, at, task, *more)`, of the inputs (data, tuning, *more)."""
-    task = objective.task(inputs[0], inputs[1])
-    return function(objective, at, task, *inputs[2:])
+def _solve(objective: Objective, x: Vector, data: Data, tuning: Tuning) -> Run[None]:
+    run = _iterate(objective, loop.start(objective, x), data, tuning)
+    return loop.outcome(_with_covariance(objective, run, data, tuning), tuning)
 
 
-def _solve(objective: Objective, x: Vector, task: Task) -> Run[None]:
-    run = loop.iterate(objective, loop.start(objective, x), task)
-    return loop.outcome(stages.after_the_end(objective, run, task), task.tuning)
+def _iterate(objective: Objective, run: Run, data: Data, tuning: Tuning, *most: loop.Slice) -> Run:
+    return loop.iterate(objective, run, objective.task(data, tuning), *most)
 
 
 def _start(objective: Objective, variables: list[Leaf]) -> Run:
     return loop.start(objective, objective.layout.pack(variables))
 
 
-def _with_covariance(objective: Objective, *inputs: PyTree) -> Run:
-    return _with_task(stages.after_the_end, objective, *inputs)
+def _with_covariance(objective: Objective, run: Run, data: Data, tuning: Tuning) -> Run:
+    return stages.after_the_end(objective, run, objective.task(data, tuning))
 
 
 def _result(objective: Objective, run: Run, origin: Vector, data: Data, tuning: Tuning) -> Result:

@@ -13,21 +13,19 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from .._data.each import each, marks
 from .._data.inputs import ARRAYS, is_key, is_traced
-from .._data.labels import Labels, align
-from .._engine import placement
+from .._data.labels import align
+from .._engine import devices
 from .._method.run import Leaf, PyTree
-from .._method.status import STATUS_BITS, Status, explain
+from .._method.status import STATUS_BITS, Detail, Status, explain
+from .._method.stopping import ROUNDINGS
 from .._stored.records import FORMAT, check_format
-from . import derived, keys, printing, ranking, tables
-from .printing import brief
+from . import derived, labels, printing, tables
+from .labels import attached, attributes, by_name
 
 Index = Any
 """Whatever NumPy can index with."""
 
 AnyResult = TypeVar("AnyResult", bound="Result")
-
-# What a result may have besides its fields.
-ATTRIBUTES = "_starts", "_keys", "_labels"
 
 
 class History(NamedTuple):
@@ -155,11 +153,11 @@ class Result:
             return self
         if not self.status.size:
             raise ValueError("This selection holds no runs, so none is the best.")
-        index = ranking.best_index(self, axis)
+        index = best_index(self, axis)
         if axis is None or is_traced(index):
             return self._take(index)
         first = self[(slice(None),) * axis + (0,)] if self.status.ndim > 1 else self
-        return _with(
+        return attached(
             self._take(index), _keys=vars(first).get("_keys") if first is not self else None
         )
 
@@ -179,9 +177,9 @@ class Result:
             raise ValueError("derive needs a covariance. Use fit, or pass errors=.")
         root = self.covariance * np.nan if self._root is None else self._root
         with jax.enable_x64(jax.enable_x64.value or is_wide(self.covariance)):
-            if self.status.ndim == 1 and _keys_of(self) and any(marks(args=args)):
-                runs = keys.import_pandas().Series(
-                    0.0, keys.index(self.status.shape, _keys_of(self))
+            if self.status.ndim == 1 and labels.keys_of(self) and any(marks(args=args)):
+                runs = labels.import_pandas().Series(
+                    0.0, labels.index(self.status.shape, labels.keys_of(self))
                 )
                 args = align(y=each(runs), others=args)[0]["others"]
             found = derived.derive(fn, args, self.x, self.stderr, root, self.covariance)
@@ -204,7 +202,7 @@ class Result:
         """
         if is_traced(self):
             raise TypeError("A traced result has no values: call to_pandas outside jit.")
-        index, named = keys.index(np.shape(self.status), _keys_of(self)), by_name(self)
+        index, named = labels.index(np.shape(self.status), labels.keys_of(self)), by_name(self)
         if table in ("covariance", "correlation"):
             if self.covariance is None:
                 raise ValueError(f"This result has no {table}. Use fit, or pass errors=.")
@@ -232,15 +230,15 @@ class Result:
         xp: Any = jnp if is_traced(index) else np
         numbers = xp.arange(math.prod(shape)).reshape(shape)[index]
         places = xp.unravel_index(numbers, shape)
-        picked = None if xp is jnp else keys.picked(_keys_of(self), places)
-        return _with(self._take(places), _keys=picked or None)
+        picked = None if xp is jnp else labels.picked(labels.keys_of(self), places)
+        return attached(self._take(places), _keys=picked or None)
 
     def _take(self, index: tuple[Leaf, ...]) -> Self:
         on_host = not is_traced((self, index)) and getattr(
             self.status, "is_fully_addressable", True
         )
 
-        device = placement.home(self.fun) if on_host else None
+        device = devices.home(self.fun) if on_host else None
 
         def take(leaf: Leaf) -> Leaf:
             if not isinstance(leaf, ARRAYS):
@@ -254,7 +252,7 @@ class Result:
                 part if is_wide(part) and not jax.enable_x64.value else jax.device_put(part, device)
             )
 
-        return _with(jax.tree.map(take, self), **attributes(self) | {"_keys": None})
+        return attached(jax.tree.map(take, self), **attributes(self) | {"_keys": None})
 
     def __getstate__(self) -> dict[str, PyTree]:
         return {**jax.tree.map(_wide_as_numpy, vars(self)), "format": FORMAT}
@@ -263,42 +261,12 @@ class Result:
         fields: dict[str, PyTree] = blank_codes(stored["status"])
         fields |= {"stderr": None, "covariance": None, "at_bound": None, **stored}
         check_format(fields.pop("format", 1))
-        labels = {name: fields.pop(name) for name in ("_keys", "_labels") if name in fields}
+        kept = {name: fields.pop(name) for name in ("_keys", "_labels") if name in fields}
         fields = jax.tree.map(_wide_as_jax, fields) if jax.enable_x64.value else fields
-        vars(self).update(fields, **labels)
+        vars(self).update(fields, **kept)
 
     def __repr__(self) -> str:
-        name = type(self).__name__
-        if is_traced(self) or not isinstance(self.status, ARRAYS):
-            return f"{name}(fun={self.fun!r}, status={self.status!r})"
-        if not self.status.size:
-            return f"{name} of no runs"
-        if self.status.ndim == 0:
-            fields = {
-                "status": f"{Status(int(self.status)).name}: {self.message}",
-                "success": bool(self.success),
-                "fun": f"{float(self.fun):.9g}",
-                "x": brief((named := by_name(self)).x, named.stderr, named.at_bound),
-                **printing.of_a_fit(named),
-                **printing.of_constraints(self),
-                "grad_norm": f"{float(self.grad_norm):.3g}",
-                "nit": int(self.nit),
-                "nfev": int(self.nfev),
-            }
-        elif self._shared:
-            name += f" of one fit to {self.status.size:,} data sets, shape {self.status.shape}"
-            fields = printing.of_a_global_fit(by_name(self), self._take((0,) * self.status.ndim))
-        else:
-            best, runs = by_name(self.best()), math.prod(self.status.shape)
-            name += f" of {runs:,} runs, shape {self.status.shape}"
-            fields = {
-                "status": self.message,
-                "success": f"{np.asarray(self.success).sum():,} of {runs:,}",
-                "best fun": f"{float(best.fun):.9g} ({Status(int(best.status)).name})",
-                "best x": brief(best.x, best.stderr, best.at_bound),
-                "nfev": f"median {np.median(self.nfev):g}, most {np.asarray(self.nfev).max()}",
-            }
-        return printing.fields(name, fields)
+        return printing.of_a_result(self)
 
 
 def is_wide(leaf: Leaf) -> bool:
@@ -317,7 +285,7 @@ def _wide_as_numpy(leaf: Leaf) -> Leaf:
 
 def keeping_digits(result: AnyResult) -> AnyResult:
     """With NumPy's arrays for those that JAX, with x64 off, would round at their first use."""
-    return _with(jax.tree.map(_wide_as_numpy, result), **attributes(result))
+    return attached(jax.tree.map(_wide_as_numpy, result), **attributes(result))
 
 
 def _wide_as_jax(leaf: Leaf) -> Leaf:
@@ -344,50 +312,34 @@ def sampled_starts(result: Result) -> list[np.ndarray] | None:
 
 
 def with_starts(result: AnyResult, starts: list[np.ndarray] | None) -> AnyResult:
-    return _with(result, _starts=starts)
+    return attached(result, _starts=starts)
 
 
-def with_labels(result: AnyResult, labels: Labels | None, batch: tuple[int, ...] = ()) -> AnyResult:
-    """With the keys of its runs and the names of its variables. They too are no fields."""
-    if labels is None:
-        return result
-    axes = [(len(batch) + axis, index) for axis, index in sorted(labels.keys.items())]
-    found = [keys.of_axis(a, index) for a, index in axes if a >= 0 and len(index) == batch[a]]
-    names = {path: keys.items(index) for path, index in labels.names.items() if index.is_unique}
-    return _with(result, _keys=found or None, _labels=names or None)
+def best_index(result: Any, axis: int | None) -> tuple[Leaf, ...]:
+    """An index into the batch, which leaves all but that axis."""
+    on_host = not is_traced(result) and getattr(result.status, "is_fully_addressable", True)
+    xp: Any = np if on_host else jnp  # NumPy compiles nothing for a new batch size.
 
+    def along(field: Leaf) -> Leaf:
+        field = xp.asarray(field if on_host else jax.lax.stop_gradient(field))
+        return field.ravel() if axis is None else xp.moveaxis(field, axis, -1)
 
-def attributes(result: Result) -> dict[str, PyTree]:
-    return {name: vars(result)[name] for name in ATTRIBUTES if name in vars(result)}
+    def some(marks: Leaf) -> Leaf:
+        return marks.any(axis=-1, keepdims=True)
 
-
-def by_name(result: AnyResult) -> AnyResult:
-    """For tables and text: the variables of a Series stand under their labels."""
-    if (names := vars(result).get("_labels")) is None:
-        return result
-    named = {
-        k: tables.with_names(getattr(result, k), names) for k in ("x", "jac", "stderr", "at_bound")
-    }
-    interval = result.interval and tuple(tables.with_names(end, names) for end in result.interval)
-    return dataclasses.replace(result, **named, interval=interval)
-
-
-def with_series(result: Result) -> PyTree:
-    """x, with a Series where the start had one."""
-    if (names := vars(result).get("_labels")) is None:
-        return result.x
-
-    def leaf(path: tuple[Any, ...], array: Leaf) -> Leaf:
-        own = names.get(jax.tree_util.keystr(path))
-        return keys.import_pandas().Series(np.asarray(array), own) if own else array
-
-    return jax.tree.map_with_path(leaf, result.x)
-
-
-def _keys_of(result: Result) -> keys.Keys:
-    return keys.migrated(vars(result).get("_keys"))
-
-
-def _with(result: AnyResult, **attributes: object) -> AnyResult:
-    vars(result).update({name: v for name, v in attributes.items() if v is not None})
-    return result
+    value, status, success = map(along, (result.fun, result.status, result.success))
+    finite = xp.isfinite(value)
+    sound = finite & (status != Status.NONFINITE) & (status != Status.UNBOUNDED)
+    if result.violation is not None:
+        met = along(result._detail) & Detail.VIOLATED == 0
+        value = xp.where(some(sound & met), value, along(result.violation))
+        sound &= met | ~some(sound & met)
+    value = xp.where(xp.where(some(sound), sound, finite), value, xp.inf)
+    lowest = value.min(axis=-1, keepdims=True)
+    rounding = 4 * ROUNDINGS * jnp.finfo(result.fun.dtype).eps
+    tied = success & (value <= lowest + rounding * abs(lowest))
+    place = xp.where(some(tied) & ~tied, xp.inf, value).argmin(axis=-1)
+    if axis is None:
+        return xp.unravel_index(place, result.status.shape)
+    others = tuple(np.indices(place.shape))
+    return *others[:axis], place, *others[axis:]

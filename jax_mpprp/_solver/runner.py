@@ -1,21 +1,27 @@
-"""One run outside a trace, taken a little further at a time: on NumPy, or in compiled slices."""
+"""One run outside a trace, taken a little further at a time: on NumPy, or in compiled slices.
+
+So it can be watched, stopped, and rescued from an error.
+"""
 
 import functools
 import math
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._backend import running_on_numpy
 from .._data.arrays import owned
-from .._engine import choice, devices, host, kernel, loop, pacing, placement, stages
+from .._engine import choice, devices, host, loop, pacing, stages
 from .._engine.cache import Entry
+from .._method import lagrangian
 from .._method.run import PyTree, Run, Task, Tuning
+from .._method.status import Detail, Status
 from .._method.vectors import TRUE
-from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Data, Objective
-from .._objective.settings import MOST_VARIABLES
+from .._objective.settings import MAX_BUDGET, MOST_VARIABLES
 from . import programs
 from .options import refuse_numpy, warn_of_kernel
 from .result import Result
@@ -29,7 +35,7 @@ PASS_WORK, LEAST_WORK = 40, 1000
 
 def check_placement(objective: Objective, engine: str, *arrays: PyTree) -> bool:
     """Whether the run is on the CPU."""
-    on_cpu = placement.runs_on_cpu(arrays)
+    on_cpu = devices.runs_on_cpu(arrays)
     if engine == "kernel" and not is_fused(objective, engine, on_cpu):
         warn_of_kernel(stacklevel=5)
     if engine == "numpy" and devices.are_spread(arrays):
@@ -39,7 +45,7 @@ def check_placement(objective: Objective, engine: str, *arrays: PyTree) -> bool:
 
 def is_fused(objective: Objective, engine: str, on_cpu: bool) -> bool:
     """Whether a compiled run is a kernel."""
-    return on_cpu and engine != "lanes" and kernel.reach(objective).alone
+    return on_cpu and engine != "lanes" and choice.kernel_reach(objective).alone
 
 
 def needs_python(objective: Objective, tuning: Tuning, engine: str, on_cpu: bool) -> bool:
@@ -76,9 +82,9 @@ class Runner:
         self.entry, self.data, self.tuning, self.stepwise = entry, data, tuning, stepwise
         self.objective = objective = entry.objective
         self.listen: host.Listen = lambda: None
-        self.device = placement.home(at, data)  # Of the result.
+        self.device = devices.home(at, data)  # Of the result.
         self._engine, self._lost = engine, 0.0
-        self._on_cpu = placement.runs_on_cpu((at, data))
+        self._on_cpu = devices.runs_on_cpu((at, data))
         self._at_hand = self._on_cpu or engine == "numpy" or bool(objective.function.live)
         self._compiled = not self._at_hand or _is_compiled(objective, tuning, engine, stepwise)
         self._stuck = False  # A verdict is too long for one slice.
@@ -198,3 +204,79 @@ def _account(objective: Objective, stepwise: bool) -> choice.Account:
 
 def _pass_work(objective: Objective) -> float:
     return objective.work + PASS_WORK * objective.layout.size + LEAST_WORK
+
+
+class Oversight(NamedTuple):
+    progress: bool | None = None
+    time_limit: float | None = None
+    callback: Callable[[Result], object] | None = None
+    iterations: int = MAX_BUDGET  # After so many, and their verdicts, it returns.
+
+
+class End(NamedTuple):
+    cut_short: int | None = None  # The status, if the run did not end by itself.
+    error: Exception | None = None
+
+
+def finish(runner: Runner, oversight: Oversight) -> End:
+    """Runs to the end, unless something intervenes."""
+    with pacing.deferred_interrupt() as pressed, pacing.bar(oversight.progress) as show:
+        end = _watch(runner, oversight, pressed, show)
+        if end.cut_short != Status.INTERRUPTED:
+            runner.close()
+        return end
+
+
+def _watch(runner: Runner, oversight: Oversight, pressed: list[bool], show: pacing.Show) -> End:
+    callback, deadline = oversight.callback, math.inf
+    run = runner.counts
+    last, seen = run.nit + oversight.iterations, run.nit
+
+    def listen() -> None:
+        if pressed or pacing.running_time() >= deadline:
+            raise host.Cut
+
+    runner.listen = listen
+    while not runner.has_ended:
+        if run.nit >= last and run.nfev and loop.active(run, runner.tuning):
+            break
+        try:
+            listen() if run.nfev else None
+            seconds = min(deadline - pacing.running_time(), pacing.SLICE_SECONDS)
+            runner.proceed(1 if callback else last - run.nit, seconds)
+        except host.Cut:
+            return End(Status.INTERRUPTED if pressed else Status.TIME_LIMIT)
+        except KeyboardInterrupt:
+            if runner.donates:
+                raise
+            return End(Status.INTERRUPTED)
+        except Exception as error:
+            if not runner.objective.may_raise:
+                raise
+            return End(Status.INTERRUPTED | Detail.ERROR, error)
+        run = runner.counts
+        if oversight.time_limit is not None:  # The clock starts after the first evaluation.
+            deadline = min(deadline, pacing.running_time() + oversight.time_limit)
+        show(run.nit, lambda: _summary(runner))
+        if callback and run.nit > seen and (end := _call(callback, runner.result())):
+            return end
+        seen = run.nit
+    return End()
+
+
+def _call(callback: Callable[[Result], object], result: Result) -> End | None:
+    try:
+        return End(Status.STOPPED) if callback(result) else None
+    except StopIteration:
+        return End(Status.STOPPED)
+    except KeyboardInterrupt:
+        return End(Status.INTERRUPTED)
+    except Exception as error:
+        return End(Status.STOPPED, error)
+
+
+def _summary(runner: Runner) -> str:
+    point = runner.run.point
+    return (
+        f"fun={float(lagrangian.value_of(runner.run)):.8g}, grad_norm={float(point.grad_norm):.2g}"
+    )

@@ -8,20 +8,21 @@ import numpy as np
 
 from .._data.arrays import owned
 from .._data.inputs import split_data, split_start
-from .._engine import loop, placement
+from .._engine import devices, loop
 from .._engine.cache import Entry, get_entry
+from .._method.metrics import Dense
 from .._method.nonlinear_cg.state import NonlinearCGState
-from .._method.published.method import PublishedState
-from .._method.quasi_newton.dense import Dense
+from .._method.published import PublishedState
 from .._method.run import PyTree, Run, Settings
-from .._objective.limits import MAX_BUDGET
 from .._objective.objective import Function
+from .._objective.settings import MAX_BUDGET
 from .._stored.records import from_plain, to_plain
-from . import overseeing, programs
+from . import programs
 from .endings import conclude, entry_point, finishing
+from .labels import with_labels, with_series
 from .options import Engine, Options, aligned, check_engine, parse, refuse_numpy, under_trace
-from .result import Result, with_labels, with_series
-from .runner import Runner, check_placement, is_fused
+from .result import Result
+from .runner import End, Oversight, Runner, check_placement, finish, is_fused
 from .unpacking import restore
 
 
@@ -117,12 +118,12 @@ class Solver:
             fused = is_fused(objective, self._engine, on_cpu)
             new = programs.proceed(entry, run, data, tuning, most, fused, donate=False)
             result = programs.result(entry, new, run.point.x, data, tuning)
-            ended, end = True, overseeing.End()
+            ended, end = True, End()
         else:
             runner = Runner(entry, origin, data, tuning, self._engine, iterations < MAX_BUDGET)
-            runner.device = placement.home(x.variables) or runner.device
+            runner.device = devices.home(x.variables) or runner.device
             progress = None if iterations == MAX_BUDGET else False
-            end = overseeing.finish(runner, overseeing.Oversight(progress, iterations=iterations))
+            end = finish(runner, Oversight(progress, iterations=iterations))
             result, new, ended = runner.result(), runner.run, runner.has_ended
         state = State(**vars(restore(result, x.skeleton, data.fixed)), _run=new)
         if last is not None and last.at_bound is None:  # An old state must stay the same pytree.
@@ -134,9 +135,7 @@ def _check_fit(entry: Entry, run: Run) -> None:
     def shapes(tree: Run) -> object:
         return jax.tree.structure(tree), [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
-    objective = entry.objective
-    blank = entry.program("shapes", lambda: shapes(loop.start(objective, objective.layout.zeros())))
-    if shapes(run) != blank:
+    if shapes(run) != shapes(loop.blank(entry.objective)):
         raise ValueError(
             "state comes from a solver with another method, memory, history, ftol or aux. "
             "Use the same ones, or call init(state.x)."

@@ -1,6 +1,5 @@
 """The variables of a pytree as columns with names."""
 
-import collections
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,23 +12,9 @@ from .._data.inputs import ARRAYS, is_key
 from .._data.labels import name_of
 from .._method.run import Leaf, PyTree
 from .._method.verdict.findings import MOST_NAMED
-from .keys import import_pandas
+from .labels import import_pandas
 
 MOST_UNMET = 6
-
-
-def with_names(tree: PyTree, names: Mapping[str, list[str]] | None) -> PyTree:
-    """A tree like x, with a dict for each leaf that the start had as a Series."""
-
-    def leaf(path: tuple[Any, ...], array: Leaf) -> PyTree:
-        own = (names or {}).get(jax.tree_util.keystr(path))
-        return (
-            collections.OrderedDict(zip(own, np.moveaxis(np.asarray(array), -1, 0), strict=True))
-            if own
-            else array
-        )
-
-    return jax.tree.map_with_path(leaf, tree) if names else tree
 
 
 def columns(x: PyTree, axes: int) -> Iterator[tuple[tuple[Any, ...], str, np.ndarray]]:

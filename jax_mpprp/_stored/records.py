@@ -1,16 +1,15 @@
 """A run as plain data. A pickle then names no private class, and those are free to move."""
 
 from .._method.direction import Previous
+from .._method.metrics import LBFGS, Dense, Pair
 from .._method.nonlinear_cg.line import Line
 from .._method.nonlinear_cg.search import Sample, Search
 from .._method.nonlinear_cg.state import NonlinearCGState
-from .._method.published.method import PublishedState
-from .._method.quasi_newton.dense import Dense
-from .._method.quasi_newton.lbfgs import LBFGS, Pair
-from .._method.quasi_newton.method import QuasiNewtonState
+from .._method.published import PublishedState
+from .._method.quasi_newton import QuasiNewtonState
 from .._method.run import Evidence, Point, PyTree, Record, Run
-from .._method.watch import Watch
-from . import format2
+from .._method.stopping import Watch
+from . import migrations
 
 FORMAT = 5
 
@@ -37,7 +36,7 @@ _CLASSES = {
     "pair": Pair,
 }
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
-_READERS = _CLASSES | {"safeguarded": format2.state, "evidence": format2.evidence}
+_READERS = _CLASSES | {"safeguarded": migrations.state, "evidence": migrations.evidence}
 
 
 def check_format(number: int) -> None:

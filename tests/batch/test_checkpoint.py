@@ -12,7 +12,7 @@ from helpers import output_of, rosenbrock, start_python
 
 import jax_mpprp as mp
 from jax_mpprp._batch import checkpoint
-from jax_mpprp._engine import choice, feeder
+from jax_mpprp._engine import choice, pool
 from jax_mpprp._stored.journal import Journal
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (9000, 2))
@@ -45,8 +45,8 @@ def stored_runs(path, bytes_per_run=48):
 @pytest.fixture
 def begun(monkeypatch):
     """The numbers of the runs that are begun."""
-    numbers, chunk = [], feeder.Desk.chunk
-    monkeypatch.setattr(feeder.Desk, "chunk", lambda d, new: numbers.extend(new) or chunk(d, new))
+    numbers, chunk = [], pool.Desk.chunk
+    monkeypatch.setattr(pool.Desk, "chunk", lambda d, new: numbers.extend(new) or chunk(d, new))
     monkeypatch.setattr(checkpoint, "RECORD_BYTES", 2**15)
     return numbers
 

@@ -15,7 +15,7 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 import jax_mpprp as mp
 from jax_mpprp import Status
 from jax_mpprp._batch import feeding
-from jax_mpprp._engine import cache, feeder, pacing, plan, stream
+from jax_mpprp._engine import cache, choice, pacing, pool, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "custom_call @jax_mpprp_"
@@ -24,7 +24,7 @@ MARK = "custom_call @jax_mpprp_"
 def ran_on_the_kernel():
     """In the latest call outside jit."""
     entry = next(reversed(cache._compiled._values.values()))
-    return [p for p in entry.programs.values() if isinstance(p, feeder.Feeder)][-1].plan.kernel
+    return [p for p in entry.programs.values() if isinstance(p, pool.Feeder)][-1].plan.kernel
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
     options = {"memory": 3, "history": 12, "history_x": True, "gtol": 1e-6}
     batch = mp.multistart(fun, starts, engine=engine, **options)
     assert (
-        plan.choose(
+        choice.choose(
             next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0, 40
         ).lanes
         > 1

@@ -15,7 +15,8 @@ from helpers import rosenbrock
 
 import jax_mpprp as mp
 from jax_mpprp._batch import checkpoint
-from jax_mpprp._engine import placement, program, stream
+from jax_mpprp._data import arrays
+from jax_mpprp._engine import devices, lanes, stream
 
 pytestmark = pytest.mark.gpu
 
@@ -28,7 +29,8 @@ STARTS = RNG.uniform(0, 2, (300, 2))
 def gpu(monkeypatch):
     if "PRETEND" in os.environ:
         device = jax.devices("cpu")[1]
-        monkeypatch.setattr(placement, "is_cpu", lambda other: other != device)
+        for module in (arrays, devices):
+            monkeypatch.setattr(module, "is_cpu", lambda other: other != device)
     elif (device := jax.devices()[0]).platform == "cpu":
         pytest.skip("no GPU")
     with jax.default_device(device):
@@ -117,15 +119,15 @@ def test_products_are_traced_in_full_precision():
 
 
 def test_a_batch_beyond_the_memory_runs_in_pieces_and_its_data_stay_there(gpu, monkeypatch):
-    slices, work = [], program._Slots.work
+    slices, work = [], lanes._DeviceChunk.work
 
-    def spy(desk, *args):
-        slices.append((desk.program.capacity, desk.batch.rows[0], desk._table[0]))
-        return work(desk, *args)
+    def spy(chunk, *args):
+        slices.append((chunk.pool.capacity, chunk.batch.rows[0], chunk._table[0]))
+        return work(chunk, *args)
 
-    monkeypatch.setattr(program._Slots, "work", spy)
-    monkeypatch.setattr(placement, "memory", lambda device: 2**18)
-    monkeypatch.setattr("jax_mpprp._engine.feeder.CHUNK_BYTES", 1)
+    monkeypatch.setattr(lanes._DeviceChunk, "work", spy)
+    monkeypatch.setattr(devices, "memory", lambda device: 2**18)
+    monkeypatch.setattr("jax_mpprp._engine.pool.CHUNK_BYTES", 1)
     data = jax.device_put(DATA, gpu)
     with jax.transfer_guard("disallow"):
         ends = mp.multistart(lambda x, y: jnp.sum((y - x) ** 2), np.zeros(300), (), data)

@@ -10,7 +10,7 @@ import pytest
 from helpers import bowl, output_of, start_python
 
 import jax_mpprp as mp
-from jax_mpprp._engine import cores
+from jax_mpprp._engine import threads
 
 
 def train(params):
@@ -177,4 +177,4 @@ def test_the_cpu_quota_of_a_container(tmp_path, files, expected):
         path = tmp_path / ("proc/self" if name == "cgroup" else "sys/fs/cgroup") / name
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
-    assert cores.quota(tmp_path) == expected
+    assert threads.quota(tmp_path) == expected

@@ -60,8 +60,8 @@ def test_zeros_keep_their_signs(dtype):
 
 @pytest.mark.parametrize("vectors", [True, False], ids=["vector functions", "scalar functions"])
 def test_the_elementary_functions(dtype, vectors):
-    names = [name for name in machine.LIBRARY if name not in ("atan2", "fmod", "pow")]
-    names = [name for name in names if hasattr(lax, name)]
+    names = "exp exp2 expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+    names = [*names.split(), "cbrt", "erf", "erfc"]
     host, values = _llvm.host(), edges(dtype)
     values = values[abs(values) != np.finfo(dtype).tiny / 4]
     host = host._replace(address=lambda s, f=host.address: f(s) * (vectors or "_ZGV" not in s))
@@ -73,6 +73,25 @@ def test_the_elementary_functions(dtype, vectors):
             np.testing.assert_allclose(
                 own, true(values.astype(float)).astype(dtype), 8 * info.eps, info.tiny
             )
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "tanh", "log", "log1p", "sin", "cos"])
+def test_our_own_series_are_right_to_three_roundings(dtype, name):
+    info, rng = np.finfo(dtype), np.random.default_rng(0)
+    sizes = 2 ** rng.uniform(info.minexp + 1, info.maxexp - 1, 20_000)
+    top = info.maxexp * np.log(2)
+    # Also where the result is small, and where it leaves the range.
+    special = (
+        np.arange(1, 3000) * np.pi / 2,
+        1 + rng.normal(0, 1e-3, 999),
+        top + rng.normal(size=999),
+    )
+    x = np.concatenate([sizes, rng.uniform(0, 5, 20_000), rng.uniform(0, top, 20_000), *special])
+    x = np.concatenate([x, -x]).astype(dtype)
+    (found,) = natively(getattr(lax, name), [x], lanes=8)
+    with np.errstate(all="ignore"):
+        true = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
+    np.testing.assert_allclose(found, true, 3 * info.eps, 2 * info.tiny)
 
 
 def test_powers_and_other_functions(dtype):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from jax_mpprp._backend import running_on_numpy
 from jax_mpprp._method.box import Box
 from jax_mpprp._method.curvature import factor, krylov
-from jax_mpprp._method.curvature import site as sites
+from jax_mpprp._method.curvature.hessian import base_point, hvp
 from jax_mpprp._method.run import Point, Task
 from jax_mpprp._solver.options import parse
 
@@ -27,13 +27,13 @@ def measured(solver, hessian, x, centre, box=None):
     task = Task(evaluate, None, SETTINGS, None, box, lambda _, v: (None, (hessian @ v[0],)))
     value, grad, _ = evaluate((x,))
     with running_on_numpy():
-        site = sites.make_site(Point((x,), value, grad, None, None), (x,), None, value, True, task)
-        site, count = solver.sized(site, SETTINGS), 0
-        state = solver.begin(site, np.True_, np.int32(200))
+        base = base_point(Point((x,), value, grad, None, None), (x,), None, value, True, task)
+        base, count = solver.sized(base, SETTINGS), 0
+        state = solver.begin(base, np.True_, np.int32(200))
         while not solver.is_complete(state, count):
-            product = sites.hvp(site, solver.next_direction(state, site), task)
-            state, count = solver.extend(state, product, site, task), count + 1
-        return state, solver.report(state, site, np.True_, task)[0]
+            product = hvp(base, solver.next_direction(state, base), task)
+            state, count = solver.extend(state, product, base, task), count + 1
+        return state, solver.report(state, base, np.True_, task)[0]
 
 
 @seeds

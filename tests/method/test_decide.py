@@ -10,7 +10,7 @@ from jax_mpprp._backend import running_on_numpy
 from jax_mpprp._method import line_search
 from jax_mpprp._method.line_search import Move
 from jax_mpprp._method.status import Detail
-from jax_mpprp._method.verdict.decide import Findings, decide
+from jax_mpprp._method.verdict.findings import Findings, decide
 
 
 def status(words):

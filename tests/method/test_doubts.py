@@ -50,9 +50,9 @@ def test_a_dip_in_the_noise_on_the_way_to_a_limit_has_no_finite_error():
         share = r / (r + mean)
         return -jnp.sum(gammaln(y + r) - gammaln(r) + r * jnp.log(share) + y * jnp.log(1 - share))
 
-    counts = np.random.default_rng(2).binomial(8, 0.7, (40, 60)).astype(float)
+    counts = np.random.default_rng(2).binomial(10, 0.5, (300, 60)).astype(float)
     ends = mp.minimize_each(nll, np.zeros(2), (mp.each(counts),), errors="nll")
-    assert (counts.var(1) < counts.mean(1)).all() and not np.isfinite(ends.stderr[:, 1]).any()
+    assert not np.isfinite(ends.stderr[counts.var(1) < counts.mean(1), 1]).any()
 
 
 def test_zero_times_infinity_is_no_slope():

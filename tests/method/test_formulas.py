@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import rosen, rosen_der
 
 import jax_mpprp as mp
-from jax_mpprp._method import direction
+from jax_mpprp._method import direction, metrics
+from jax_mpprp._method.metrics import LBFGS, Pair, conjugated
 from jax_mpprp._method.nonlinear_cg import search
-from jax_mpprp._method.quasi_newton import dense
-from jax_mpprp._method.quasi_newton.lbfgs import LBFGS, Pair, conjugated
 
 seeds, ts = st.integers(0, 2**32 - 1), st.floats(0, 0.99)
 
@@ -73,6 +72,14 @@ def test_published_methods_step_by_step(x64, t):
     assert any(np.log2(alpha) % 1 == 0 for alpha in steps), "the run should have backtracked"
 
 
+def inverse_of(metric):
+    if isinstance(metric, metrics.Dense):
+        return np.asarray(metric.guess + metric.measured)
+    (s,), (y,), _ = metric.ring
+    kept = np.arange(max(metric.stored - len(s), 0), metric.stored) % len(s)
+    return reference.bfgs_inverse([*zip(np.asarray(s)[kept], np.asarray(y)[kept], strict=True)])
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -90,7 +97,7 @@ def test_default_direction_keeps_the_descent_identity(x64, options):
         if options.get("memory"):
             own = state._run.state
             g = state.jac * (1 if own.scale is None else own.scale[0])
-            h = own.metric.apply((g,), lambda v: v)[0]
+            h = inverse_of(own.metric) @ g
             np.testing.assert_allclose([g @ own.direction[0], -own.descent], -g @ h, rtol=1e-7)
             continue
         line = state._run.state.line
@@ -143,7 +150,7 @@ def test_the_dense_metric_is_bfgs_of_a_guess_that_may_grow(x64, monkeypatch, n):
     matrix, g, steps = spd_matrix(rng, n, 100), rng.normal(size=n), rng.normal(size=(7, n))
 
     def learned():
-        metric = dense.Dense.empty((jnp.zeros(n),))
+        metric = metrics.Dense.empty((jnp.zeros(n),))
         for s in steps:
             for y in (matrix @ s, -s):
                 metric, (h,) = metric.learn(pair(s, y), (g,), None, step=s @ y > 0, reset=False)
@@ -152,7 +159,7 @@ def test_the_dense_metric_is_bfgs_of_a_guess_that_may_grow(x64, monkeypatch, n):
         return h
 
     grown = learned()
-    monkeypatch.setattr(dense, "MOST_GROWTH", 1)
+    monkeypatch.setattr(metrics, "MOST_GROWTH", 1)
     s, y = steps[0], matrix @ steps[0]
     inverse = s @ y / (y @ y) * np.eye(n)
     for s, y in zip(steps, steps @ matrix, strict=True):

@@ -7,8 +7,7 @@ import pytest
 
 from jax_mpprp._backend import running_on_numpy
 from jax_mpprp._engine import profile
-from jax_mpprp._method import kkt, lagrangian
-from jax_mpprp._method.gauss_newton import damping, qr
+from jax_mpprp._method import kkt, lagrangian, qr
 from jax_mpprp._method.verdict import findings, probes
 
 EPS = np.finfo(float).eps
@@ -43,7 +42,7 @@ def test_a_repeated_column_has_no_pivot():
 def test_the_damping_keeps_a_step_within_its_radius(radius):
     normal, root = MATRIX.T @ MATRIX, np.linalg.qr(MATRIX, "r").T.copy()
     whole = np.linalg.solve(normal, G)
-    found = damping.solve(root, G, np.float64(radius), np.float64(0), EPS)
+    found = qr.solve(root, G, np.float64(radius), np.float64(0), EPS)
     wanted = min(radius, np.linalg.norm(whole))
     assert 0.99 * wanted <= np.linalg.norm(found.h) <= 1.25 * wanted
     assert found.reduction == pytest.approx(G @ whole / 2)
@@ -53,7 +52,7 @@ def test_the_damping_keeps_a_step_within_its_radius(radius):
 
 def along(fun, slope, line):
     """The profile of probes along f(t), whose noise is 1e-15 and whose fall is 1."""
-    by = probes.Yardsticks(*np.array([1e-15, 0, 0, 1]), 1e-6, 1e-6)
+    by = probes.Tolerances(*np.array([1e-15, 0, 0, 1]), 1e-6, 1e-6)
 
     def measure(t, _):
         return np.float64(fun(t) - fun(0.0)), np.float64(slope(0.0) * t), np.float64(slope(t) * t)

@@ -20,7 +20,7 @@ import write_metrics as metrics
 from write import SOLVERS, STEPS, fits, loss, optimizers, start, train
 
 import jax_mpprp as mp
-from jax_mpprp._engine.ledger import Ledger
+from jax_mpprp._engine.batch import Ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*only by its values")
 

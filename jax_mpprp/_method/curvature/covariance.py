@@ -4,27 +4,26 @@ With H = LDLᵀ, the rows z of L⁻¹ give H⁻¹ = Σ zzᵀ/d. Leaving out the 
 generalized inverse, which is right for each variable that has no part in them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend import Array, control, xp
 from .. import box as boxes
-from .. import vectors
+from .. import qr, vectors
 from ..box import Box
 from ..run import Covariance, Question, Task
 from ..status import Detail
 from ..vectors import Vector, where
+from . import factor, hessian
 from . import factor as factors
-from . import site as sites
 from .factor import Factor
+from .hessian import BasePoint
 from .krylov import LEAST_SIZE
-from .site import Site
 
 # H is measured at most this often. Once is enough, unless a pivot is in doubt or products fail.
 MOST_ROUNDS = 4
-# The verdict's H serves if Newton's last step, and the doubt in each pivot, are below this share.
-SAME = 1e-6
 
 Found = tuple[Covariance, Array]
 """A generalized inverse, and the variables that the data leave open."""
@@ -40,44 +39,32 @@ class _Round(NamedTuple):
     found: Found
 
 
-def measure(question: Question, blank: Covariance, wanted: Array, task: Task) -> Found:
+def of_a_hessian(question: Question, blank: Covariance, wanted: Array, task: Task) -> Found:
     """For the `wanted` runs. Trailing axes may hold many."""
     point, box = question.point, task.box
     exact = wanted & (task.differentiate is not None)
     verified = question.status & Detail.VERIFIED > 0
-    end = sites.make_site(point, question.evidence.start, question.scale, point.value, exact, task)
+    end = hessian.base_point(
+        point, question.evidence.start, question.scale, point.value, exact, task
+    )
     end = factors.sized(end, task.settings)._replace(active=box and boxes.touching(box, point.x))
-    end = sites.checked(end, task)
+    end = hessian.checked(end, task)
 
     def round_(old: _Round) -> _Round:
         guarded = task.only_where(lambda: (old.again, point.x))
         grad = control.cond_any(
             old.again & (old.count > 0), lambda _: guarded.evaluate(old.x)[1], old.grad
         )
-        site = end._replace(
+        base = end._replace(
             x=old.x, grad=boxes.without(end.active, grad), sizes=old.sizes, exact=old.exact
         )
-        return _read(factors.whole(site, guarded), site, old, verified, task)
+        return _read(factors.whole(base, guarded), base, old, verified, task)
 
     count = xp.full(wanted, wanted.shape, 0, np.int32)
     first = _Round(
         point.x, point.grad, end.sizes, end.exact, count, wanted, (blank, blank.deviations < 0)
     )
     return control.while_any(lambda state: state.again, round_, first).found
-
-
-def reused(
-    factor: Factor, doubt: Array, site: Site, distance: Array, x: Vector, task: Task
-) -> Covariance:
-    """From the verdict's factor, made a relative `distance` from x. It serves plain minima."""
-    tolerance = max(SAME, 100 * sites.curvature_noise(task.settings))
-    clear = doubt < tolerance * factor.pivots
-    if task.box is not None:
-        clear = clear & ~vectors.flatten(boxes.touching(task.box, x), distance.ndim)
-    plain = site.exact & (distance <= tolerance) & ~xp.some(~clear)
-    roots = xp.rsqrt(factor.pivots)[:, None] * factor.directions
-    found = from_roots(roots, factors.units(site), plain)._replace(measured=plain)
-    return completed(found, vectors.FALSE, x, None)
 
 
 def from_roots(roots: Array, units: Array, known: Array) -> Covariance:
@@ -89,10 +76,9 @@ def from_roots(roots: Array, units: Array, known: Array) -> Covariance:
     return Covariance(deviations, root, known | vectors.TRUE, root, nullity=none)
 
 
-def nullity(real: Array, held: Vector | None, lanes: int) -> Array:
+def nullity(in_rank: Array, held: Vector | None, lanes: int) -> Array:
     """How many of the variables that no bound holds have no real pivot."""
-    null = (~real if held is None else ~(real | vectors.flatten(held, lanes))).astype(np.float32)
-    return vectors.dot((null,), (null,), lanes).astype(np.int32)
+    return vectors.count(~in_rank if held is None else ~(in_rank | vectors.flatten(held, lanes)))
 
 
 def completed(found: Covariance, open_: Array, x: Vector, box: Box | None) -> Covariance:
@@ -106,35 +92,68 @@ def completed(found: Covariance, open_: Array, x: Vector, box: Box | None) -> Co
     return found._replace(deviations=deviations, correlation=correlation)
 
 
-def _read(factor: Factor, site: Site, old: _Round, verified: Array, task: Task) -> _Round:
+def _read(factor: Factor, base: BasePoint, old: _Round, verified: Array, task: Task) -> _Round:
     """The covariance that this factorization gives, and where to measure if that is in doubt."""
-    known = factors.rank(factor, site, old.again, task)
-    lanes, factor, pivots = site.value.ndim, known.factor, known.factor.pivots
+    known = factors.rank(factor, base, old.again, task)
+    lanes, factor, pivots = base.value.ndim, known.factor, known.factor.pivots
     # Where the verdict has found nothing lower, a concave direction is one that f hardly feels.
-    concave = vectors.max_norm((where(known.real & (pivots < 0), pivots, 0),), lanes) > 0
-    known = known._replace(real=known.real & (pivots > 0))
-    roots = where(known.real, xp.rsqrt(pivots), 0)[:, None] * factor.directions
-    open_ = factors.entangled(factor.directions, pivots, known.real, known.doubt)
-    finite = xp.isfinite(vectors.dot((pivots,), (xp.full_like(pivots, 0),), lanes))
+    concave = vectors.max_norm((where(known.in_rank & (pivots < 0), pivots, 0),), lanes) > 0
+    known = known._replace(in_rank=known.in_rank & (pivots > 0))
+    roots = where(known.in_rank, xp.rsqrt(pivots), 0)[:, None] * factor.directions
+    open_ = factors.entangled(factor.directions, pivots, known.in_rank, known.doubt)
+    finite = xp.isfinite(vectors.total(0 * pivots))
     sound = finite & (verified | ~concave) & ~known.blurred
 
     # Newton's step removes the gradient, and with it the doubt about a pivot above rounding.
-    doubtful = ~known.real & (abs(pivots) > sites.curvature_noise(task.settings) * factor.lengths)
-    steps = where(known.real & finite, -known.slopes / pivots, 0)
-    move = vectors.only_if(finite, *factors.combined(steps, factor, site))
-    longer = _for_differences(factor, site, known.stiffness, finite)
-    peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(site.sizes, lanes),)]
-    doubt, growth = vectors.measure(peaks=peaks, lane_axes=lanes)
-    again = ((doubt > 0) | (growth > 10) | site.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
-    found = from_roots(roots, factors.units(site), sound)
-    found = found._replace(nullity=nullity(known.real, site.active, lanes)), open_ & sound
-    x, sizes = boxes.walk(task.box, site.x, move), vectors.unflatten(longer, site.x)
-    return _Round(x, site.grad, sizes, site.exact & finite, old.count + 1, again, found)
+    doubtful = ~known.in_rank & (
+        abs(pivots) > hessian.curvature_noise(task.settings) * factor.lengths
+    )
+    steps = where(known.in_rank & finite, -known.slopes / pivots, 0)
+    move = vectors.only_if(finite, *factors.combined(steps, factor, base))
+    longer = _for_differences(factor, base, known.stiffness, finite)
+    peaks = [(where(doubtful, pivots, 0),), (longer / vectors.flatten(base.sizes, lanes),)]
+    doubt, growth = vectors.reduce(peaks=peaks, lane_axes=lanes)
+    again = ((doubt > 0) | (growth > 10) | base.exact & ~finite) & (old.count < MOST_ROUNDS - 1)
+    found = from_roots(roots, factors.units(base), sound)
+    found = found._replace(nullity=nullity(known.in_rank, base.active, lanes)), open_ & sound
+    x, sizes = boxes.walk(task.box, base.x, move), vectors.unflatten(longer, base.x)
+    return _Round(x, base.grad, sizes, base.exact & finite, old.count + 1, again, found)
 
 
-def _for_differences(factor: Factor, site: Site, stiffness: Array, finite: Array) -> Array:
+def _for_differences(factor: Factor, base: BasePoint, stiffness: Array, finite: Array) -> Array:
     """Sizes over which the gradient changes by more than its rounding, also where x is near 0."""
-    sizes, height = vectors.flatten(site.sizes, finite.ndim), abs(site.value) + stiffness
-    least = LEAST_SIZE * factors.units(site) * xp.sqrt(height / factor.diagonal)
+    sizes, height = vectors.flatten(base.sizes, finite.ndim), abs(base.value) + stiffness
+    least = LEAST_SIZE * factors.units(base) * xp.sqrt(height / factor.diagonal)
     least = where(factor.diagonal > 0, least, 1)
-    return where(finite & ~site.exact, xp.maximum(sizes, least), sizes)
+    return where(finite & ~base.exact, xp.maximum(sizes, least), sizes)
+
+
+def of_a_jacobian(question: Question, blank: Covariance, wanted: Array, task: Task) -> Found:
+    """(JᵀJ)⁻¹ of the variables that are on no bound. It takes one evaluation."""
+    assert task.linearize is not None
+    x, lanes, settings = question.point.x, wanted.ndim, task.settings
+    linear = task.linearize(x)[2]
+    root = qr.triangular(linear.columns)
+    if held := task.box and boxes.touching(task.box, x):
+        root = where(vectors.flatten(held, lanes)[:, None], 0, root)
+    eps = max(settings.x_eps, settings.value_eps)
+    solved = qr.conjugate(root, xp.full_like(question.point.value, 0), eps)
+    roots = solved.weights[:, None] * solved.directions
+    open_ = factor.entangled(solved.directions, solved.pivots, solved.in_rank, solved.doubt)
+    found = from_roots(roots, 1 / linear.units, wanted)
+    found = found._replace(nullity=nullity(solved.in_rank, held, lanes))
+    if linear.moments is None:
+        return found, open_
+    if settings.loss == "poisson":
+        return found._replace(scatter=linear.moments[0]), open_
+    free = vectors.total(solved.in_rank.astype(root.dtype))
+    inflation, scatter = robust_correction(linear.moments, free)
+    return found._replace(deviations=inflation * found.deviations, scatter=scatter), open_
+
+
+def robust_correction(moments: Sequence[Array], free: Array) -> tuple[Array, Array]:
+    """Huber's: a factor on the errors, and what stands for the sum of squares."""
+    count, scatter, bend, bend_squared, weight = moments
+    spread = xp.maximum(bend_squared * count / (bend * bend) - 1, 0)
+    inflation = (1 + free / count * spread) * xp.sqrt(where(bend > 0, weight / bend, np.nan))
+    return inflation, scatter * count / bend

@@ -8,10 +8,10 @@ from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import scaling, vectors
 from ..run import Leaf, Settings, Task
+from ..stopping import step_tolerance
 from ..vectors import Vector, blockwise, where
-from ..watch import step_tolerance
-from . import site as sites
-from .site import Curvature, Site
+from . import hessian
+from .hessian import BasePoint, Curvature
 
 # The solve ends once each residual is this share of what the first guess causes.
 REMAINDER = 1e-2
@@ -34,26 +34,26 @@ class Solve(NamedTuple):
     solved: Array
 
 
-def sized(site: Site, settings: Settings) -> Site:
-    least = LEAST_SIZE * vectors.max_norm(vectors.divide(site.sizes, site.scale), site.value.ndim)
-    least = vectors.multiply(site.scale, (where(least > 0, least, 1),) * len(site.sizes))
+def sized(base: BasePoint, settings: Settings) -> BasePoint:
+    least = LEAST_SIZE * vectors.max_norm(vectors.divide(base.sizes, base.scale), base.value.ndim)
+    least = vectors.multiply(base.scale, (where(least > 0, least, 1),) * len(base.sizes))
     if settings.lean:  # XLA keeps what depends on two vectors in memory.
-        sizes = blockwise(xp.maximum, vectors.magnitudes(site.x), least)
-        return site._replace(sizes=sizes, reach=sizes)
+        sizes = blockwise(xp.maximum, vectors.magnitudes(base.x), least)
+        return base._replace(sizes=sizes, reach=sizes)
 
     def raised(size: Array, way: Array, least: Array) -> Array:
         reach = xp.maximum(size, abs(way)) / LEAST_SIZE
         return xp.maximum(size, where((reach > 0) & (reach < least), reach, least))
 
-    return sites.with_sizes(site, blockwise(raised, site.sizes, site.journey, least))
+    return hessian.with_sizes(base, blockwise(raised, base.sizes, base.journey, least))
 
 
-def begin(site: Site, thorough: Array, budget: Array) -> Solve:
-    jacobi, zeros = boxes.without(site.active, site.sizes), vectors.zeros_like(site.grad)
-    rounds, one = where(thorough, np.int32(scaling.ROUNDS), 1), xp.full_like(site.value, 1)
-    count, direction = xp.full_like(rounds, 0), scaling.probe(jacobi, 0, site.x, one.ndim)
+def begin(base: BasePoint, thorough: Array, budget: Array) -> Solve:
+    jacobi, zeros = boxes.without(base.active, base.sizes), vectors.zeros_like(base.grad)
+    rounds, one = where(thorough, np.int32(scaling.ROUNDS), 1), xp.full_like(base.value, 1)
+    count, direction = xp.full_like(rounds, 0), scaling.probe(jacobi, 0, base.x, one.ndim)
     return Solve(
-        jacobi, zeros, site.grad, direction, one, one, rounds, count, rounds + budget, one, one < 0
+        jacobi, zeros, base.grad, direction, one, one, rounds, count, rounds + budget, one, one < 0
     )
 
 
@@ -61,39 +61,39 @@ def is_complete(solve: Solve, products: Array) -> Array:
     return solve.solved | ~(solve.bend > 0) | (solve.count >= solve.most)
 
 
-def next_direction(solve: Solve, _: Site) -> Vector:
+def next_direction(solve: Solve, _: BasePoint) -> Vector:
     return solve.direction
 
 
-def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
+def extend(solve: Solve, y: Vector, base: BasePoint, task: Task) -> Solve:
     """One round of equilibration, or else one iteration, from the product y of the direction."""
-    settings, lanes, d = task.settings, site.value.ndim, solve.direction
+    settings, lanes, d = task.settings, base.value.ndim, solve.direction
     count = solve.count + 1
     balancing, iterating = solve.count < solve.rounds, count >= solve.rounds
     branch = control.when if settings.lean and not lanes else control.cond_any
     jacobi = branch(balancing, lambda w: scaling.equilibrate(w, y, solve.count), solve.jacobi)
 
-    balanced = sites.balanced(d, jacobi)
-    curvature, length = vectors.measure([(d, y), (balanced, balanced)], lane_axes=lanes)
-    noise = sites.curvature_noise(settings) * length
+    balanced = hessian.balanced(d, jacobi)
+    curvature, length = vectors.reduce([(d, y), (balanced, balanced)], lane_axes=lanes)
+    noise = hessian.curvature_noise(settings) * length
     convex = curvature > noise
     alpha = where(convex & ~balancing, solve.rh / curvature, 0)
 
     def shares(residual: Vector) -> Vector:
         """Of each variable's size, the move that would cause it."""
-        return blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, site.sizes)
+        return blockwise(lambda r, w, size: r * w * (w / size), residual, jacobi, base.sizes)
 
     # A gradient can miss the way down from a saddle. An irregular first guess cannot.
-    peaks = [vectors.divide(d, site.sizes), shares(solve.residual)]
-    longest, due = vectors.measure(peaks=peaks, lane_axes=lanes)
+    peaks = [vectors.divide(d, base.sizes), shares(solve.residual)]
+    longest, due = vectors.reduce(peaks=peaks, lane_axes=lanes)
     first = where(balancing, xp.clip(due, settings.x_eps, step_tolerance(settings)), solve.first)
     alpha = where((count == solve.rounds) & (longest > 0), first / longest, alpha)
     step, residual = vectors.add(solve.step, alpha, d), vectors.add(solve.residual, alpha, y)
 
-    h = _precondition(residual, jacobi, solve.rounds > 1, site, task)
-    rh, left = vectors.measure([(residual, h)], [shares(residual)], lanes)
+    h = _precondition(residual, jacobi, solve.rounds > 1, base, task)
+    rh, left = vectors.reduce([(residual, h)], [shares(residual)], lanes)
     turned = vectors.subtract(vectors.scale(where(balancing, 0, rh / solve.rh), d), h)
-    following = xp.select(iterating, turned, scaling.probe(jacobi, count, site.x, lanes))
+    following = xp.select(iterating, turned, scaling.probe(jacobi, count, base.x, lanes))
     stops = ~balancing & ~convex
     return solve._replace(
         jacobi=jacobi,
@@ -108,23 +108,23 @@ def extend(solve: Solve, y: Vector, site: Site, task: Task) -> Solve:
     )
 
 
-def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, int]:
+def report(solve: Solve, base: BasePoint, _: Array, task: Task) -> tuple[Curvature, int]:
     """The curvature, which takes no evaluation besides the products."""
-    settings, lanes, jacobi = task.settings, site.value.ndim, solve.jacobi
+    settings, lanes, jacobi = task.settings, base.value.ndim, solve.jacobi
     # A variable that does not respond has no curvature. If it has a slope, it moves by its size.
-    inert = boxes.without(site.active, tuple(w == 0 for w in jacobi))
+    inert = boxes.without(base.active, tuple(w == 0 for w in jacobi))
     step = blockwise(
         lambda i, g, size, p: where(i, -xp.sign(g) * size, p),
         inert,
-        site.grad,
-        site.sizes,
+        base.grad,
+        base.sizes,
         solve.step,
     )
-    x, p, d = (sites.balanced(v, jacobi) for v in (site.x, step, solve.direction))
-    pairs = [(x, x), (p, p), (site.grad, step), (site.grad, solve.direction)]
-    stiffness, length, slope, last_slope = vectors.measure(pairs, lane_axes=lanes)
+    x, p, d = (hessian.balanced(v, jacobi) for v in (base.x, step, solve.direction))
+    pairs = [(x, x), (p, p), (base.grad, step), (base.grad, solve.direction)]
+    stiffness, length, slope, last_slope = vectors.reduce(pairs, lane_axes=lanes)
     reduction = abs(slope) / 2
-    noise = sites.value_noise(site.value, stiffness, settings)
+    noise = hessian.value_noise(base.value, stiffness, settings)
     # Below this share of the diagonal's curvature, rounding alone makes Newton's step too long.
     least_bend = min(max(settings.x_eps**0.5, settings.x_eps / 3e-5), 0.01)
     flat = (2 * reduction <= least_bend * length) & (reduction <= noise)
@@ -132,10 +132,10 @@ def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, i
     null = (solve.bend <= 0) & ~concave
     downhill = vectors.scale(where(last_slope > 0, xp.full_like(reduction, -1), 1), solve.direction)
     way = xp.select(solve.bend <= 0, downhill, vectors.only_if(flat, *step))
-    way = sites.lengthened(way, site)
-    unseen = tuple(abs(b) ** 2 <= noise for b in sites.balanced(site.journey, jacobi))
+    way = hessian.lengthened(way, base)
+    unseen = tuple(abs(b) ** 2 <= noise for b in hessian.balanced(base.journey, jacobi))
     # One direction serves for both kinds of probe, which saves a vector.
-    way = blockwise(lambda u, come, v: where(u & ~concave, come, v), unseen, site.journey, way)
+    way = blockwise(lambda u, come, v: where(u & ~concave, come, v), unseen, base.journey, way)
     return Curvature(
         newton=(newton := vectors.only_if(~flat, *step)),
         cautious=newton,
@@ -146,18 +146,19 @@ def report(solve: Solve, site: Site, _: Array, task: Task) -> tuple[Curvature, i
         concave=way,
         jacobi=tuple(where(w > 0, w, np.inf) for w in jacobi),
         stiffness=stiffness,
-        doubt=None,
         entangled=None,
         null=None,
-        scale=site.scale
-        and scaling.rescaled(site.scale, jacobi, solve.rounds > 1, solve.bend >= 0),
+        scale=base.scale
+        and scaling.rescaled(base.scale, jacobi, solve.rounds > 1, solve.bend >= 0),
         inverse=None,
     ), 0
 
 
-def _precondition(r: Vector, jacobi: Vector, balanced: Array, site: Site, task: Task) -> Vector:
+def _precondition(
+    r: Vector, jacobi: Vector, balanced: Array, base: BasePoint, task: Task
+) -> Vector:
     if task.precondition is not None:
-        return boxes.without(site.active, task.precondition(site.x, r))
-    scale: Leaf = site.scale or (1,) * len(r)
+        return boxes.without(base.active, task.precondition(base.x, r))
+    scale: Leaf = base.scale or (1,) * len(r)
     weights = blockwise(lambda w, own: where(balanced | (w == 0), w, own), jacobi, scale)
     return vectors.multiply(weights, vectors.multiply(weights, r))

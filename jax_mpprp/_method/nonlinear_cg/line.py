@@ -1,13 +1,19 @@
-"""The line being searched, and the turn from one line to the next by direction (2.5)."""
+"""The line being searched, its bends at the bounds, and the turn to the next by direction (2.5)."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._backend import Array, xp
 from .. import box as boxes
-from .. import direction, vectors
+from .. import direction, line_search, vectors
 from ..box import Box
 from ..run import Task, initial_metric
 from ..vectors import Vector, where
+from .search import Sample, Search
+
+# A search that has not ended after this many trials goes to the first breakpoint.
+TRIALS_BEFORE_BREAKPOINT = 2
 
 
 class Line(NamedTuple):
@@ -73,17 +79,60 @@ def turn(
         gh = where(fresh, gradient.gg, gradient.gg_at(ratio))
         hy = ratio * (gradient.gy + (ratio - 1) * gradient.yy)
     else:
-        gh, hy = vectors.measure([(g, h), (h, vectors.scale(ratio, y))], lane_axes=lanes)
+        gh, hy = vectors.reduce([(g, h), (h, vectors.scale(ratio, y))], lane_axes=lanes)
 
     products = direction.scale_free_products(gh, line.descent, hy, gd)
     theta = direction.theta(products, task.tuning.t)
-    restart = xp.once(fresh | direction.has_lost_conjugacy(products) | ~xp.isfinite(theta))
+    restart = fresh | direction.has_lost_conjugacy(products) | ~xp.isfinite(theta)
     d = xp.select(restart, vectors.scale(-1, h), direction.project(h, d, theta, products))
 
     if plain:  # The two parts of (2.5) are orthogonal.
         dd = gh + where(restart, 0, theta * theta * xp.maximum(line.dd - gd * (gd / gh), 0))
     else:  # What points out of the box would climb, so without it the descent is steeper.
         d = boxes.without(box and boxes.blocked(box, origin, d), d)
-        dd, gd = vectors.measure([(d, d), (g, d)], lane_axes=lanes)
+        dd, gd = vectors.reduce([(d, d), (g, d)], lane_axes=lanes)
         gh = gh if box is None else -gd
     return line._replace(origin=origin, grad=whole, direction=d, descent=gh, dd=dd)
+
+
+class Bend(NamedTuple):
+    """Where a trial lies on the path."""
+
+    bent: Array  # Some variable has met its bound.
+    breakpoint: Array  # The step at which the first one does.
+    at_breakpoint: Array
+    linear: Array  # The change in φ that the origin's gradient predicts for the true move.
+
+
+def locate(box: Box, line: Line, x: Vector, g: Vector, step: Array) -> tuple[Bend, Array]:
+    """The bend, and the slope gᵀd of the variables that still move."""
+    d = line.direction
+    moving = boxes.without(boxes.blocked(box, x, d), d)
+    stopped = vectors.subtract(d, moving)
+    s = vectors.divide(vectors.subtract(x, line.origin), line.scale)
+    pressure = boxes.pressure(box, line.origin, vectors.multiply(line.scale, d))
+    gd, gs, most, stop = vectors.reduce(
+        [(g, moving), (line.grad, s)], [pressure, stopped], step.ndim
+    )
+    bent = stop > 0
+    at_breakpoint = bent & (step * most <= 1.001)
+    return Bend(bent, 1 / most, at_breakpoint, gs / line.descent), gd
+
+
+def decreases(bend: Bend, sample: Sample, delta: Array) -> Array:
+    """For the move that was really made. A breakpoint may be too near to show a fall."""
+    move = line_search.Move(sample.value, bend.linear, sample.slope)
+    lower = line_search.decreases(move, sample.value, delta, vectors.FALSE)
+    return (bend.linear < 0) & lower | bend.at_breakpoint
+
+
+def levels_off(bend: Bend, sample: Sample, ratio: Array | float) -> Array:
+    """At a breakpoint the slope jumps, so it need only have stopped falling steeply."""
+    return (sample.slope >= -ratio) | bend.at_breakpoint
+
+
+def retry(bend: Bend, search: Search) -> Search:
+    """Interpolation cannot find a minimum that lies on a breakpoint."""
+    between = (search.low.step < bend.breakpoint) & (bend.breakpoint < search.step)
+    lost = between & (search.high.step < np.inf) & (search.trials >= TRIALS_BEFORE_BREAKPOINT)
+    return search._replace(step=where(lost, bend.breakpoint, search.step))

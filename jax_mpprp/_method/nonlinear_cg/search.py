@@ -104,7 +104,7 @@ def refine(
     """Narrows the bracket with a trial that was not accepted, and picks the next one."""
     trials = search.trials + 1
     lower = (trial.value <= noise - delta * trial.step) & (trial.value <= search.low.value + noise)
-    short = xp.once(lower & (trial.slope <= 0) & ~leapt)  # False at NaN, which means "too far".
+    short = lower & (trial.slope <= 0) & ~leapt  # False at NaN, which means "too far".
     low, high = xp.select(short, trial, search.low), xp.select(short, search.high, trial)
     # An end that was only suspected of a leap says nothing of where the minimum is. It is
     # dropped once the slope steepens: before a pole or a plateau's dip it would level off.

@@ -7,7 +7,6 @@ import numpy as np
 from ..._backend import Array, control, xp
 from .. import box as boxes
 from .. import scaling, stopping, vectors
-from .. import watch as watching
 from ..run import (
     Evidence,
     Point,
@@ -36,7 +35,7 @@ SENT = -1
 class NonlinearCGState(NamedTuple):
     line: Line
     search: Search
-    watch: watching.Watch
+    watch: stopping.Watch
     fresh: Array  # The next pass starts over from the best point, or from where it is `SENT`.
     moved: Array  # The best point has changed since the last iteration was counted.
     failures: Array  # Failed searches in a row.
@@ -49,7 +48,7 @@ NonlinearCGRun = Run[NonlinearCGState]
 
 
 def start(x: Vector, aux: PyTree, settings: Settings) -> NonlinearCGRun:
-    watch, zeros = watching.start(x), vectors.zeros_like(x)
+    watch, zeros = stopping.new_watch(x), vectors.zeros_like(x)
     zero, one, infinity, back = (vectors.number(x, value) for value in (0, 1, np.inf, -1))
     state = NonlinearCGState(
         line=Line(x, zero, zeros, zeros, one, one, one, vectors.FALSE, scaling.ones(x, settings)),
@@ -57,7 +56,7 @@ def start(x: Vector, aux: PyTree, settings: Settings) -> NonlinearCGRun:
         watch=watch,
         fresh=vectors.TRUE,
         moved=vectors.FALSE,
-        failures=vectors.NONE,
+        failures=vectors.ZERO,
         move=zero,
         seen_noise=zero,
         evidence=Evidence.none(x, zero),
@@ -79,7 +78,7 @@ def rescale(
     def chosen(_: PyTree) -> tuple[Vector | None, Array, Array, Array]:
         scale = line.scale and scaling.choose(x, value, grad, by_slopes=False)
         g = vectors.multiply(scale, boxes.free_gradient(task.box, x, grad))
-        peak, size = vectors.measure(peaks=[g, vectors.divide(x, scale)], lane_axes=value.ndim)
+        peak, size = vectors.reduce(peaks=[g, vectors.divide(x, scale)], lane_axes=value.ndim)
         unit = unit_for(peak)
         g = vectors.scale(unit, g)
         drop = 2 * abs(value) * unit / vectors.dot(g, g, value.ndim)
@@ -106,10 +105,10 @@ def redirect(run: NonlinearCGRun, point: Point, move: Vector, task: Task) -> Non
     state = state._replace(
         line=line,
         search=first_trial(state.move, line.dd, peak, run.nit == 0, task),
-        watch=watching.restart(state.watch, point, state.watch.size, run.nit, task.settings),
+        watch=stopping.restart_watch(state.watch, point, state.watch.size, run.nit, task.settings),
         fresh=vectors.FALSE,
         moved=vectors.FALSE,
-        failures=vectors.NONE,
+        failures=vectors.ZERO,
     )
     return run._replace(point=point, state=state)
 
@@ -117,8 +116,11 @@ def redirect(run: NonlinearCGRun, point: Point, move: Vector, task: Task) -> Non
 def aim(line: Line, point: Point, move: Vector, task: Task) -> Line:
     """A line from `point`, in the same scale, on which the step 1 makes the given move."""
     move = boxes.without(task.box and boxes.blocked(task.box, point.x, move), move)
-    g, d = line.scaled(boxes.tamed(task.box, point.x, point.grad)), vectors.divide(move, line.scale)
-    gd, dd = vectors.measure([(g, d), (d, d)], lane_axes=point.value.ndim)
+    g, d = (
+        line.scaled(boxes.clipped_gradient(task.box, point.x, point.grad)),
+        vectors.divide(move, line.scale),
+    )
+    gd, dd = vectors.reduce([(g, d), (d, d)], lane_axes=point.value.ndim)
     return Line(point.x, point.value, g, d, -gd, dd, line.unit, line.predicted & False, line.scale)
 
 

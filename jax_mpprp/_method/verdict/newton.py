@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._backend import Array, xp
 from .. import box as boxes
-from .. import vectors, watch
-from ..curvature import site as sites
-from ..curvature.site import Curvature, Site
+from .. import stopping, vectors
+from ..curvature import hessian
+from ..curvature.hessian import BasePoint, Curvature
 from ..run import Evidence, Point, Settings
 from ..vectors import Vector, blockwise, where
 from . import probes
-from .probes import Yardsticks
+from .probes import Tolerances
 
 # A run is sent on while it makes progress, up to this often.
 MAX_VERDICTS = 40
@@ -32,7 +32,7 @@ STEP_ERROR = 0.1
 
 
 class Newton(NamedTuple):
-    by: Yardsticks
+    tol: Tolerances
     step: Array  # As a share of the variable that it changes most.
     converged: Array  # The step and its reduction are negligible.
     level: Array  # f can hardly fall.
@@ -42,44 +42,46 @@ class Newton(NamedTuple):
     lines: Array  # Those on which the Hessian proves nothing.
 
 
-def read(evidence: Evidence, site: Site, curvature: Curvature, settings: Settings) -> Newton:
-    reduction, height = curvature.reduction, abs(site.value)
-    balanced = sites.balanced(curvature.newton, curvature.jacobi)
-    shares = [vectors.divide(curvature.newton, whole) for whole in (site.sizes, site.reach)]
-    length, step, stray, flat = vectors.measure(
+def read(evidence: Evidence, base: BasePoint, curvature: Curvature, settings: Settings) -> Newton:
+    reduction, height = curvature.reduction, abs(base.value)
+    balanced = hessian.balanced(curvature.newton, curvature.jacobi)
+    shares = [vectors.divide(curvature.newton, whole) for whole in (base.sizes, base.reach)]
+    length, step, stray, flat = vectors.reduce(
         [(balanced, balanced)], [*shares, curvature.flat], height.ndim
     )
-    converged = _is_negligible(step, reduction, site.value, curvature.stiffness, settings)
+    converged = _is_negligible(step, reduction, base.value, curvature.stiffness, settings)
 
-    falling = watch.is_lower(site.value, evidence.judged_value, settings)
+    falling = stopping.is_lower(base.value, evidence.judged_value, settings)
     last = evidence.judged_reduction
     progressing = falling | (4 * reduction < last) | (reduction > 4 * last)
     progressing &= (step < np.inf) & (evidence.verdicts < MAX_VERDICTS)
 
     # Terms that cancel in f are no larger than its fall, or than its curvature makes them.
-    own = sites.value_noise(site.value, curvature.stiffness, settings)
-    roundings = where(progressing, 0, xp.full_like(own, watch.ROUNDINGS * settings.value_eps))
-    noise = own + roundings * xp.minimum(site.fall, curvature.stiffness)
-    fall, rest = xp.maximum(height, site.fall), 10 * watch.level(height, settings)
+    own = hessian.value_noise(base.value, curvature.stiffness, settings)
+    roundings = where(progressing, 0, xp.full_like(own, stopping.ROUNDINGS * settings.value_eps))
+    noise = own + roundings * xp.minimum(base.fall, curvature.stiffness)
+    fall, rest = xp.maximum(height, base.fall), 10 * stopping.level(height, settings)
     level = reduction <= noise + rest
     tolerable = level & (step <= LONG) | (reduction <= xp.minimum(own, LONG * fall))
     tolerable &= stray <= ASTRAY
     if settings.constraints:  # A penalty magnifies their rounding, which is no progress.
         progressing &= ~tolerable | (evidence.verdicts == 0)
     # On a tail that falls to 0, f never becomes level.
-    level |= converged | (reduction <= watch.VANISHED * site.fall)
+    level |= converged | (reduction <= stopping.VANISHED * base.fall)
 
-    soft = reduction < sites.curvature_noise(settings) * length
+    soft = reduction < hessian.curvature_noise(settings) * length
     lines = where((step > LONG) | soft, np.int32(probes.NEWTON), 0)
     lines += where(flat > 0, np.int32(probes.FLAT), 0)
     lines += where(curvature.concavity > 0, np.int32(probes.CONCAVE), 0)
-    wall = settings.value_eps**watch.NOISE_EXPONENT
-    by = Yardsticks(noise, reduction, rest, fall, wall if settings.factored else KRYLOV_ERROR, wall)
-    return Newton(by, step, converged, level, tolerable, progressing, roundings * site.fall, lines)
+    wall = settings.value_eps**stopping.NOISE_EXPONENT
+    tol = Tolerances(
+        noise, reduction, rest, fall, wall if settings.factored else KRYLOV_ERROR, wall
+    )
+    return Newton(tol, step, converged, level, tolerable, progressing, roundings * base.fall, lines)
 
 
 def aim(
-    site: Site, curvature: Curvature, newton: Newton, settings: Settings
+    base: BasePoint, curvature: Curvature, newton: Newton, settings: Settings
 ) -> tuple[Vector, Array]:
     """Newton's step, and whether it may be the last.
 
@@ -91,33 +93,37 @@ def aim(
         if not settings.factored:
             near = near + STEP_ERROR * xp.maximum(newton.step, settings.x_eps) * size
         towards_zero = (abs(x) < size) & (abs(x + step) < near)
-        return where(towards_zero & (curvature.reduction > newton.by.rest), -x, step)
+        return where(towards_zero & (curvature.reduction > newton.tol.rest), -x, step)
 
-    step = blockwise(block, site.x, site.sizes, curvature.newton)
+    step = blockwise(block, base.x, base.sizes, curvature.newton)
     # The run would go on with the cautious step, so another one is tried at once.
     differs = vectors.max_norm(vectors.subtract(step, curvature.cautious), newton.step.ndim) > 0
     return step, (newton.level | (newton.step <= LONG) | differs) & ~newton.converged
 
 
 def read_end(
-    end: Point, site: Site, curvature: Curvature, newton: Newton, settings: Settings
+    end: Point, base: BasePoint, curvature: Curvature, newton: Newton, settings: Settings
 ) -> tuple[Array, Array]:
     """Whether the end of the step is a better point, and whether it is the minimum."""
     jacobi = tuple(where(w < np.inf, w, 0) for w in curvature.jacobi)
-    slopes = [vectors.multiply(jacobi, boxes.without(site.active, p.grad)) for p in (site, end)]
-    x, rise = sites.balanced(end.x, curvature.jacobi), end.value - site.value
-    stiffness, before, after = vectors.measure([(x, x)], slopes, rise.ndim)
-    left, predicted, noise = after / before, curvature.reduction, newton.by.noise + newton.cancelled
+    slopes = [vectors.multiply(jacobi, boxes.without(base.active, p.grad)) for p in (base, end)]
+    x, rise = hessian.balanced(end.x, curvature.jacobi), end.value - base.value
+    stiffness, before, after = vectors.reduce([(x, x)], slopes, rise.ndim)
+    left, predicted, noise = (
+        after / before,
+        curvature.reduction,
+        newton.tol.noise + newton.cancelled,
+    )
     better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
     if settings.factored and curvature.inverse:  # A stiff direction may have hidden a soft one.
-        slope = vectors.multiply(curvature.scale, boxes.without(site.active, end.grad))
+        slope = vectors.multiply(curvature.scale, boxes.without(base.active, end.grad))
         following = xp.times(curvature.inverse(), vectors.flatten(slope, rise.ndim))
-        following = vectors.multiply(curvature.scale, vectors.unflatten(following, site.x))
-        share = vectors.max_norm(vectors.divide(following, site.sizes), rise.ndim) / newton.step
+        following = vectors.multiply(curvature.scale, vectors.unflatten(following, base.x))
+        share = vectors.max_norm(vectors.divide(following, base.sizes), rise.ndim) / newton.step
         left = where(share > left, xp.minimum(share, 1), left)
     # On a parabola, the next step would be as much shorter as the gradient is.
     left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
-    negligible = is_near(left, end.value, stiffness, site, newton, settings)
+    negligible = is_near(left, end.value, stiffness, base, newton, settings)
     # The slope that is left may lie along a direction which this gradient made look flat.
     hidden = (newton.lines & probes.FLAT > 0) & (predicted > noise)
     return better, better & negligible & ~hidden
@@ -127,14 +133,14 @@ def is_near(
     left: Array | float,
     value: Array,
     stiffness: Array,
-    site: Site,
+    base: BasePoint,
     newton: Newton,
     settings: Settings,
 ) -> Array:
     """Whether the share of the step that is `left` is negligible, once it has led to `value`."""
     # Where the minimum is flatter than a parabola, the run's own tolerance in x must do.
-    spare = 10 * watch.step_tolerance(settings) ** 2 * xp.minimum(stiffness, site.fall)
-    remaining = newton.by.reduction * left * left - where(value < site.value, spare, 0)
+    spare = 10 * stopping.step_tolerance(settings) ** 2 * xp.minimum(stiffness, base.fall)
+    remaining = newton.tol.reduction * left * left - where(value < base.value, spare, 0)
     return _is_negligible(left * newton.step, remaining, value, stiffness, settings)
 
 

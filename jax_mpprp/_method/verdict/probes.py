@@ -25,7 +25,7 @@ LEAST_SHAPE, MOST_SHAPE, POLE_SHAPE = 0.3, 0.8, 1.2
 AT_START = 0.98
 
 
-class Yardsticks(NamedTuple):
+class Tolerances(NamedTuple):
     """The changes in f that probes are compared with."""
 
     noise: Array
@@ -77,45 +77,45 @@ def blank(like: Array, count: Array) -> Profile:
 
 
 def follow(
-    line: Array, measure: Callable[[Array, Array], tuple[Array, ...]], most: Array, by: Yardsticks
+    line: Array, evaluate: Callable[[Array, Array], tuple[Array, ...]], most: Array, tol: Tolerances
 ) -> Profile:
-    """`measure(t, going)` gives the rise at t, and the slopes at x and there."""
+    """`evaluate(t, going)` gives the rise at t, and the slopes at x and there."""
 
     def going(profile: Profile) -> Array:
         return (profile.following != 0) & (profile.count < most)
 
     def extended(old: Profile) -> Profile:
         t, first, second = old.following, old.count == 0, old.count == 1
-        rise, slope, end_slope = measure(t, going(old))
+        rise, slope, end_slope = evaluate(t, going(old))
         finite = xp.isfinite(rise + end_slope)
         # An infinite rise has the slope NaN if only the gradient was not finite.
         slopes = where(finite | xp.isfinite(rise), end_slope / t, 0)
         new = Probe(t, where(finite, rise, np.inf), slopes)
         ahead, behind = xp.select(first, new, old.ahead), xp.select(second, new, old.behind)
-        climbs = new.rise > where(t < 0, _wall(behind, by), by.noise)
-        opening = xp.select(_is_one_sided(ahead, behind, by), behind, ahead)
+        climbs = new.rise > where(t < 0, _wall(behind, tol), tol.noise)
+        opening = xp.select(_is_one_sided(ahead, behind, tol), behind, ahead)
         high = xp.select(second, opening, xp.select(climbs, new, old.high))
         low = xp.select(first | second | climbs, old.low, new)
         profile = Profile(
-            old.count + 1, slope / t, ahead, behind, low, high, _is_lower(line, new, by), t, t
+            old.count + 1, slope / t, ahead, behind, low, high, _is_lower(line, new, tol), t, t
         )
-        return profile._replace(following=_next(line, profile, by))
+        return profile._replace(following=_next(line, profile, tol))
 
-    return control.while_any(going, extended, blank(by.noise, line))
+    return control.while_any(going, extended, blank(tol.noise, line))
 
 
-def _next(line: Array, profile: Profile, by: Yardsticks) -> Array:
+def _next(line: Array, profile: Profile, tol: Tolerances) -> Array:
     ahead, behind, low, high = profile[2:6]
-    should_fall = (line == CONCAVE) | (line == FLAT) & (-profile.slope > _visible(by))
-    bisects = _is_one_sided(ahead, behind, by) | should_fall & (ahead.rise > by.noise)
+    should_fall = (line == CONCAVE) | (line == FLAT) & (-profile.slope > _visible(tol))
+    bisects = _is_one_sided(ahead, behind, tol) | should_fall & (ahead.rise > tol.noise)
     bisects &= (line != CHECK) & ~_is_resolved(profile) & (profile.count <= MOST_PROBES)
     t = where(profile.count > 1, where(bisects, (low.t + high.t) / 2, 0), -1)
-    return where(profile.lower | is_parabola(line, profile, by), 0, t)
+    return where(profile.lower | is_parabola(line, profile, tol), 0, t)
 
 
-def is_parabola(line: Array, profile: Profile, by: Yardsticks) -> Array:
+def is_parabola(line: Array, profile: Profile, tol: Tolerances) -> Array:
     """A check that fits a parabola around x needs no second probe."""
-    error = 5 * (_misfit(profile.ahead, profile) + by.noise) + 2 * abs(profile.slope)
+    error = 5 * (_misfit(profile.ahead, profile) + tol.noise) + 2 * abs(profile.slope)
     return (line == CHECK) & (error < profile.ahead.rise)
 
 
@@ -124,14 +124,14 @@ def _misfit(probe: Probe, profile: Profile) -> Array:
     return abs(probe.rise - probe.t * (profile.slope + probe.slope) / 2)
 
 
-def read_check(check: Profile, by: Yardsticks, eps: float) -> Check:
+def read_check(check: Profile, tol: Tolerances, eps: float) -> Check:
     ahead, behind = check.ahead, check.behind
     misfits = [_misfit(probe, check) for probe in (ahead, behind)]
     rises, slopes = ahead.rise + behind.rise, ahead.slope + behind.slope
     # A misfit that changes its sign with the move is an error in the slope.
     even = abs(rises - (ahead.slope - behind.slope) / 2)
     allowed = (abs(behind.slope - check.slope) + abs(check.slope)) / 16
-    allowed += WALL * (by.noise + eps * by.fall)
+    allowed += WALL * (tol.noise + eps * tol.fall)
     # One probe may happen to end where f is level.
     steepest = xp.maximum(abs(ahead.slope), abs(behind.slope))
     sides = zip(misfits, (ahead, behind), strict=True)
@@ -161,21 +161,21 @@ def _is_resolved(profile: Profile) -> Array:
     return (profile.high.t < 0) & (2 * profile.low.slope < xp.minimum(profile.high.slope, 0))
 
 
-def _is_lower(line: Array, probe: Probe, by: Yardsticks) -> Array:
+def _is_lower(line: Array, probe: Probe, tol: Tolerances) -> Array:
     """On a concave line the slope may tell, where f is lost in rounding."""
-    falls = (probe.rise <= by.noise) & (probe.t * probe.slope < -8 * by.reduction)
-    lower = probe.rise + where(line == NEWTON, by.rest, 0) < -_visible(by)
-    return lower | (line == CONCAVE) & (falls | (probe.rise < -WALL * by.noise))
+    falls = (probe.rise <= tol.noise) & (probe.t * probe.slope < -8 * tol.reduction)
+    lower = probe.rise + where(line == NEWTON, tol.rest, 0) < -_visible(tol)
+    return lower | (line == CONCAVE) & (falls | (probe.rise < -WALL * tol.noise))
 
 
-def _is_one_sided(ahead: Probe, behind: Probe, by: Yardsticks) -> Array:
-    level = by.noise + by.error * xp.minimum(behind.rise, by.fall)
-    return (behind.rise > _wall(behind, by)) & (xp.maximum(ahead.rise, ahead.slope) <= level)
+def _is_one_sided(ahead: Probe, behind: Probe, tol: Tolerances) -> Array:
+    level = tol.noise + tol.error * xp.minimum(behind.rise, tol.fall)
+    return (behind.rise > _wall(behind, tol)) & (xp.maximum(ahead.rise, ahead.slope) <= level)
 
 
-def _wall(behind: Probe, by: Yardsticks) -> Array:
-    return WALL * _visible(by) + by.wall * xp.minimum(behind.rise, by.fall)
+def _wall(behind: Probe, tol: Tolerances) -> Array:
+    return WALL * _visible(tol) + tol.wall * xp.minimum(behind.rise, tol.fall)
 
 
-def _visible(by: Yardsticks) -> Array:
-    return by.noise + 4 * by.reduction
+def _visible(tol: Tolerances) -> Array:
+    return tol.noise + 4 * tol.reduction

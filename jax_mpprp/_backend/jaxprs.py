@@ -1,22 +1,37 @@
-"""Walking a jaxpr with a rule of our own for each operation."""
+"""Reading a jaxpr, and walking it with a rule of our own for each operation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.interpreters import partial_eval
 
-from .._backend.hints import bind
-from .cost import ClosedJaxpr
+# A jaxpr with its constants. In newer JAX that is `Jaxpr` itself, and the name is gone.
+ClosedJaxpr: Any = type(jax.make_jaxpr(tuple)())
 
 Rule = Callable[..., Sequence[Any]]
 """(an equation, its operands) -> its results. Literals and constants come as they are."""
 
 
+def bare(closed: Any) -> Jaxpr:
+    return getattr(closed, "jaxpr", closed)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every operation, those inside calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def shapes(variables: Sequence[Var | Literal]) -> list[tuple[int, ...]]:
+    return [getattr(variable.aval, "shape", ()) for variable in variables]
+
+
 def walk(closed: Jaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = [*getattr(closed, "consts", ()), *inputs]
+    jaxpr, values = bare(closed), [*getattr(closed, "consts", ()), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -29,7 +44,10 @@ def walk(closed: Jaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
 
 def apply(equation: JaxprEqn, *operands: Any) -> list[Any]:
     """The rule that changes nothing."""
-    return jax.tree.leaves(bind(equation, *operands))
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return jax.tree.leaves(results)
 
 
 def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:

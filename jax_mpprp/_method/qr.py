@@ -1,15 +1,20 @@
-"""QR factorizations by modified Gram–Schmidt. JᵀJ is never formed.
+"""Damped least squares, by modified Gram–Schmidt. JᵀJ is never formed.
 
 A matrix is held as its columns: one on the first axis for each variable, and any lanes last.
 """
 
 from typing import NamedTuple
 
-from ..._backend import Array, xp
-from ..vectors import NONE, where
+import numpy as np
+
+from .._backend import Array, control, xp
+from . import vectors
+from .vectors import ZERO, where
 
 # A column is lost in the earlier ones if it adds less than this many roundings of their length.
 BLURRED = 30
+# A step may be this much longer than the radius, which takes a few rounds of Newton's method.
+SLACK, MOST_ROUNDS = 1.25, 10
 
 
 class Conjugate(NamedTuple):
@@ -20,13 +25,13 @@ class Conjugate(NamedTuple):
     doubt: Array  # A pivot that is no larger may be all rounding.
 
     @property
-    def real(self) -> Array:
+    def in_rank(self) -> Array:
         return self.pivots > self.doubt
 
     @property
     def weights(self) -> Array:
         """1/√pivot, or 0 where that is not known."""
-        return where(self.real, xp.rsqrt(self.pivots), 0)
+        return where(self.in_rank, xp.rsqrt(self.pivots), 0)
 
     def whitened(self, g: Array) -> Array:
         return self.weights * xp.times(self.directions, g)
@@ -52,7 +57,7 @@ def triangular(columns: Array) -> Array:
         return j + 1, columns, xp.overwrite_row(root, row, j)
 
     blank = xp.full(columns, (len(columns), len(columns), *columns.shape[2:]), 0)
-    return xp.repeat(len(columns), eliminate, (NONE, 1 * columns, blank))[2].swapaxes(0, 1)
+    return xp.repeat(len(columns), eliminate, (ZERO, 1 * columns, blank))[2].swapaxes(0, 1)
 
 
 def conjugate(root: Array, damping: Array, eps: float) -> Conjugate:
@@ -73,10 +78,51 @@ def conjugate(root: Array, damping: Array, eps: float) -> Conjugate:
         return j + 1, columns, directions, xp.overwrite_row(pivots, pivot, j)
 
     least = min(BLURRED * eps, 0.1) ** 2
-    first = NONE, 1 * root, xp.diagonal(xp.full_like(squares, 1)), xp.full_like(squares, 0)
+    first = ZERO, 1 * root, xp.diagonal(xp.full_like(squares, 1)), xp.full_like(squares, 0)
     _, _, directions, pivots = xp.repeat(len(root), eliminate, first)
     return Conjugate(directions, pivots, least * xp.times(directions * directions, squares))
 
 
 def squared_lengths(columns: Array) -> Array:
     return xp.times(columns * columns, xp.full_like(columns[0], 1))
+
+
+class Damped(NamedTuple):
+    factor: Conjugate
+    h: Array  # (MᵀM + λ)⁻¹g
+    length: Array  # Of h.
+    reduction: Array  # The fall in f that the step without damping predicts.
+    damping: Array  # For the next round.
+    rounds: Array
+
+    @property
+    def is_damped(self) -> Array:
+        return self.rounds > 1
+
+
+def damped(root: Array, g: Array, radius: Array, negligible: Array, eps: float) -> Damped:
+    """A step whose reduction is `negligible` is not damped, however long it is."""
+
+    def norm(v: Array) -> Array:
+        return xp.sqrt(vectors.squared(v))
+
+    def going(old: Damped) -> Array:
+        too_long = ~(old.length <= SLACK * radius) & (old.reduction > negligible)
+        return (old.rounds == 0) | too_long & (old.rounds < MOST_ROUNDS)
+
+    def round_(old: Damped) -> Damped:
+        factor = conjugate(root, old.damping, eps)
+        whitened = factor.whitened(g)
+        h = factor.colored(whitened)
+        length = norm(h)
+        # Newton's method for 1/‖h‖ = 1/radius comes from below, and never passes ‖g‖/radius.
+        damping = old.damping + (length / radius - 1) / norm(factor.whitened(h / length)) ** 2
+        damping = where(damping < most, damping, most)
+        reduction = where(old.rounds == 0, norm(whitened) ** 2 / 2, old.reduction)
+        return Damped(factor, h, length, reduction, damping, old.rounds + 1)
+
+    zero, most = xp.full_like(radius, 0), norm(g) / radius
+    # The least damping keeps a step within the dtype's range.
+    least = zero + float(np.finfo(g.dtype).tiny) ** 0.4
+    first = Damped(Conjugate(root, g, g), g, zero, zero, least, zero.astype(np.int32))
+    return control.while_any(going, round_, first)

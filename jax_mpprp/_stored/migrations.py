@@ -1,8 +1,12 @@
-"""The default's state as formats 1 and 2 have it: one layout for every metric.
+"""Opening the runs of formats 1 and 2, which have one layout of the state for every metric.
 
-The optax state keeps this layout for good, since checkpoints are restored onto it.
+The optax state keeps that layout for good, since checkpoints are restored onto it. A pickle of
+format 1 names private classes. `Run`, `Point`, `Previous` and `Watch` are still in their places.
 """
 
+import sys
+import types
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +15,14 @@ from jax import Array
 
 from .._backend import xp
 from .._method import vectors
+from .._method.metrics import LBFGS, Dense, Pair
 from .._method.nonlinear_cg.line import Line
 from .._method.nonlinear_cg.search import Sample, Search
 from .._method.nonlinear_cg.state import NonlinearCGState
-from .._method.quasi_newton.dense import Dense
-from .._method.quasi_newton.lbfgs import LBFGS, Pair
-from .._method.quasi_newton.method import QuasiNewtonState
-from .._method.run import Evidence, Leaf, PyTree
-from .._method.watch import Watch
+from .._method.published import PublishedState
+from .._method.quasi_newton import QuasiNewtonState
+from .._method.run import Evidence, Leaf, PyTree, Record, Run
+from .._method.stopping import Watch
 
 
 class Stored(NamedTuple):
@@ -94,3 +98,33 @@ def _without_unit(metric: Dense | LBFGS, unit: Leaf) -> Dense | LBFGS:
     s, y, inverse_sy = metric.ring
     ring = Pair(s, tuple(times(block, 1 / unit) for block in y), times(inverse_sy, unit))
     return LBFGS(ring, metric.stored, metric.gamma * unit)
+
+
+def _safeguarded(line: Line, *fields: PyTree) -> PyTree:
+    # The start was not kept. The run counts as having started where it stands.
+    fields = line, *fields, Evidence.none(line.origin, line.value)
+    return state(**Stored(*fields)._asdict())
+
+
+def _carry(run: Run, record: Record | None) -> Run:
+    return run._replace(record=record)
+
+
+_SUCCESSORS: dict[str, dict[str, Callable[..., PyTree]]] = {
+    "_method.line": {"Line": Line},
+    "_method.memory": {"Memory": LBFGS, "Pair": Pair},
+    "_method.published": {"Inner": PublishedState},
+    "_method.safeguarded": {"Inner": _safeguarded},
+    "_method.search": {"Sample": Sample, "Search": Search},
+    "_method.stopping": {"Watch": Watch},
+    "_solver.loop": {"Carry": _carry, "Record": Record},
+}
+
+
+def install() -> None:
+    for place, successors in _SUCCESSORS.items():
+        path = f"jax_mpprp.{place}"
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        for name, build in successors.items():
+            members = {"__new__": lambda _, *fields, build=build: build(*fields)}
+            vars(module).setdefault(name, type(name, (), members))

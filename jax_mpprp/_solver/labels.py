@@ -1,12 +1,22 @@
-"""The labels of the runs as plain data, which is stored without pandas and gives its index back."""
+"""The labels of a result's runs and variables: plain data, stored without pandas, and no fields."""
 
+import collections
+import dataclasses
 import datetime
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from .._backend import Tree
 from .._data.arrays import Pandas
+from .._data.labels import Labels
+from .._method.run import Leaf, PyTree
+
+# What a result may have besides its fields.
+ATTRIBUTES = "_starts", "_keys", "_labels"
 
 Plain = dict[str, Any]
 """An index as arrays and strings."""
@@ -127,3 +137,61 @@ def import_pandas() -> Any:
     except ImportError as error:
         raise ImportError("to_pandas needs pandas. Install it: pip install pandas") from error
     return pandas
+
+
+def with_labels(result: Tree, labels: Labels | None, batch: tuple[int, ...] = ()) -> Tree:
+    """With the keys of its runs and the names of its variables. They too are no fields."""
+    if labels is None:
+        return result
+    axes = [(len(batch) + axis, index) for axis, index in sorted(labels.keys.items())]
+    found = [of_axis(a, index) for a, index in axes if a >= 0 and len(index) == batch[a]]
+    names = {path: items(index) for path, index in labels.names.items() if index.is_unique}
+    return attached(result, _keys=found or None, _labels=names or None)
+
+
+def attributes(result: Any) -> dict[str, PyTree]:
+    return {name: vars(result)[name] for name in ATTRIBUTES if name in vars(result)}
+
+
+def by_name(result: Any) -> Any:
+    """For tables and text: the variables of a Series stand under their labels."""
+    if (names := vars(result).get("_labels")) is None:
+        return result
+    named = {k: _with_names(getattr(result, k), names) for k in ("x", "jac", "stderr", "at_bound")}
+    interval = result.interval and tuple(_with_names(end, names) for end in result.interval)
+    return dataclasses.replace(result, **named, interval=interval)
+
+
+def with_series(result: Any) -> PyTree:
+    """x, with a Series where the start had one."""
+    if (names := vars(result).get("_labels")) is None:
+        return result.x
+
+    def leaf(path: tuple[Any, ...], array: Leaf) -> Leaf:
+        own = names.get(jax.tree_util.keystr(path))
+        return import_pandas().Series(np.asarray(array), own) if own else array
+
+    return jax.tree.map_with_path(leaf, result.x)
+
+
+def keys_of(result: Any) -> Keys:
+    return migrated(vars(result).get("_keys"))
+
+
+def attached(result: Tree, **attributes: object) -> Tree:
+    vars(result).update({name: v for name, v in attributes.items() if v is not None})
+    return result
+
+
+def _with_names(tree: PyTree, names: Mapping[str, list[str]] | None) -> PyTree:
+    """A tree like x, with a dict for each leaf that the start had as a Series."""
+
+    def leaf(path: tuple[Any, ...], array: Leaf) -> PyTree:
+        own = (names or {}).get(jax.tree_util.keystr(path))
+        return (
+            collections.OrderedDict(zip(own, np.moveaxis(np.asarray(array), -1, 0), strict=True))
+            if own
+            else array
+        )
+
+    return jax.tree.map_with_path(leaf, tree) if names else tree

@@ -21,7 +21,7 @@ MOST_DRIFT = 1e-2
 MISMATCH = 0.05
 
 
-class Site(NamedTuple):
+class BasePoint(NamedTuple):
     x: Vector
     value: Array
     grad: Vector  # Of the free variables.
@@ -44,63 +44,62 @@ class Curvature(NamedTuple):
     concave: Vector  # A long move along it.
     jacobi: Vector  # 1/√Hᵢᵢ, which balances H. Infinite where f has no curvature.
     stiffness: Array  # Σ Hᵢᵢxᵢ²
-    doubt: Array | None  # In each pivot, if H is factored.
     entangled: Array | None  # The flat variables that have a part in the null space, if known.
     null: Array | None  # The moves that span it, as rows among rows of 0.
     scale: Vector | None  # A scale for the run to go on in...
     inverse: Callable[[], Array] | None  # ...and a positive definite H⁻¹ in that scale.
 
 
-def make_site(
+def base_point(
     point: Point, start: Vector, scale: Vector | None, fall: Array, exact: Array | bool, task: Task
-) -> Site:
+) -> BasePoint:
     active = task.box and boxes.active_set(task.box, point.x, point.grad)
     journey = vectors.subtract(point.x, boxes.project(task.box, start))
     sizes = blockwise(lambda x, way: xp.maximum(abs(x), ZERO_SHARE * abs(way)), point.x, journey)
     grad = boxes.without(active, point.grad)
-    return Site(point.x, point.value, grad, active, journey, sizes, sizes, scale, fall, exact)
+    return BasePoint(point.x, point.value, grad, active, journey, sizes, sizes, scale, fall, exact)
 
 
-def with_sizes(site: Site, sizes: Vector) -> Site:
-    reach = blockwise(xp.maximum, vectors.magnitudes(site.journey), sizes)
-    return site._replace(sizes=sizes, reach=reach)
+def with_sizes(base: BasePoint, sizes: Vector) -> BasePoint:
+    reach = blockwise(xp.maximum, vectors.magnitudes(base.journey), sizes)
+    return base._replace(sizes=sizes, reach=reach)
 
 
-def hvp(site: Site, v: Vector, task: Task, shift: Vector | None = None) -> Vector:
+def hvp(base: BasePoint, v: Vector, task: Task, shift: Vector | None = None) -> Vector:
     """H·v, for a v that leaves the active variables alone. It is one evaluation.
 
     A difference is taken along `shift`, which by default is v.
     """
-    if site.exact is True and task.differentiate is not None:
-        return boxes.without(site.active, task.differentiate(site.x, v)[1])
+    if base.exact is True and task.differentiate is not None:
+        return boxes.without(base.active, task.differentiate(base.x, v)[1])
     # Forward differences, over the length that balances rounding against nonlinearity.
     shift = shift or v
-    longest = vectors.max_norm(vectors.divide(shift, site.sizes), site.value.ndim)
-    h = where(site.exact | (longest == 0), 0, 2 * task.settings.x_eps**0.5 / longest)
-    h = boxes.roomier(task.box, site.x, shift, h)
-    x = boxes.project(task.box, vectors.add(site.x, h, shift))
+    longest = vectors.max_norm(vectors.divide(shift, base.sizes), base.value.ndim)
+    h = where(base.exact | (longest == 0), 0, 2 * task.settings.x_eps**0.5 / longest)
+    h = boxes.feasible_side(task.box, base.x, shift, h)
+    x = boxes.project(task.box, vectors.add(base.x, h, shift))
     grad, y = task.differentiate(x, v) if task.differentiate else (task.evaluate(x)[1], v)
-    difference = vectors.scale(where(h == 0, 0, 1 / h), vectors.subtract(grad, site.grad))
-    return boxes.without(site.active, xp.select(site.exact, y, difference))
+    difference = vectors.scale(where(h == 0, 0, 1 / h), vectors.subtract(grad, base.grad))
+    return boxes.without(base.active, xp.select(base.exact, y, difference))
 
 
-def checked(site: Site, task: Task) -> Site:
-    """The site, with differences for its products if an exact one disagrees with the gradient.
+def checked(base: BasePoint, task: Task) -> BasePoint:
+    """The point, with differences for its products if an exact one disagrees with the gradient.
 
     A rule of the user's can give the right gradient from steps that have no slope, as a bisection.
     """
     if not task.settings.own_slopes or task.differentiate is None:
-        return site
-    lanes, root = site.value.ndim, 2 * task.settings.x_eps**0.5
-    move = scaling.probe(vectors.scale(root, site.reach), 0, site.x, lanes)
-    move = boxes.inward(task.box, site.x, boxes.without(site.active, move))
-    x = boxes.project(task.box, vectors.add(site.x, 1.0, move))
-    move = vectors.subtract(x, site.x)
-    (_, first), (grad, last) = (task.differentiate(end, move) for end in (site.x, x))
-    change = vectors.subtract(grad, site.grad)
+        return base
+    lanes, root = base.value.ndim, 2 * task.settings.x_eps**0.5
+    move = scaling.probe(vectors.scale(root, base.reach), 0, base.x, lanes)
+    move = boxes.inward(task.box, base.x, boxes.without(base.active, move))
+    x = boxes.project(task.box, vectors.add(base.x, 1.0, move))
+    move = vectors.subtract(x, base.x)
+    (_, first), (grad, last) = (task.differentiate(end, move) for end in (base.x, x))
+    change = vectors.subtract(grad, base.grad)
 
     def in_f(v: Vector) -> Vector:
-        return vectors.multiply(site.reach, vectors.magnitudes(boxes.without(site.active, v)))
+        return vectors.multiply(base.reach, vectors.magnitudes(boxes.without(base.active, v)))
 
     def excess(whole: Array, error: Array, span: Array) -> Array:
         """The change should lie between the products at the two ends."""
@@ -108,9 +107,9 @@ def checked(site: Site, task: Task) -> Site:
         return xp.maximum(error - span - allowed, 0)
 
     whole = in_f(vectors.add(change, 1.0, last))
-    height = vectors.max_norm(whole, lanes) + root * abs(site.value)
+    height = vectors.max_norm(whole, lanes) + root * abs(base.value)
     errors = blockwise(excess, whole, *(in_f(vectors.subtract(u, last)) for u in (change, first)))
-    return site._replace(exact=site.exact & ~(vectors.max_norm(errors, lanes) > 0))
+    return base._replace(exact=base.exact & ~(vectors.max_norm(errors, lanes) > 0))
 
 
 def curvature_noise(settings: Settings) -> float:
@@ -128,7 +127,7 @@ def balanced(v: Vector, jacobi: Vector) -> Vector:
     return blockwise(lambda block, w: where(w > 0, block / w, 0), v, jacobi)
 
 
-def lengthened(v: Vector, site: Site) -> Vector:
+def lengthened(v: Vector, base: BasePoint) -> Vector:
     """v, stretched until the first variable has gone nearly its whole reach."""
-    longest = vectors.max_norm(vectors.divide(v, site.reach), site.value.ndim)
+    longest = vectors.max_norm(vectors.divide(v, base.reach), base.value.ndim)
     return vectors.scale(where(longest > 0, LONG_SHARE / longest, 0), v)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import problems
-from .._method.run import PyTree
-from .._method.status import Status
-from .._solver.stepping import Solver
+from . import problems
+from ._method.run import PyTree
+from ._method.status import Status
+from ._solver.stepping import Solver
 
 T_VALUES = (0.0, 0.2, 0.4, 0.6, 0.8)
 GTOL = 1e-6

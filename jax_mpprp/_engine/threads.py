@@ -1,11 +1,16 @@
-"""One BLAS thread for each of ours. Left alone they fight, and take three times as long."""
+"""Our threads, and those of BLAS."""
 
 import contextlib
 import functools
 import threading
 from collections.abc import Iterator
 
+import joblib
 import threadpoolctl
+
+# It heeds the affinity, and a container's quota.
+available_cores = functools.cache(joblib.cpu_count)
+
 
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()

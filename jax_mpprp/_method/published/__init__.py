@@ -1,1 +1,0 @@
-"""Algorithm 2.5 and its baseline, to the letter."""

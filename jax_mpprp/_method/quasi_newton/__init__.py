@@ -1,1 +1,0 @@
-"""The default in a learned metric: direction (2.5) and Armijo backtracking."""
