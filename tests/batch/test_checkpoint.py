@@ -45,8 +45,10 @@ def stored_runs(path, bytes_per_run=48):
 @pytest.fixture
 def begun(monkeypatch):
     """The numbers of the runs that are begun."""
-    numbers, chunk = [], pool.Desk.chunk
-    monkeypatch.setattr(pool.Desk, "chunk", lambda d, new: numbers.extend(new) or chunk(d, new))
+    numbers, work = [], pool.HostChunk.work
+    monkeypatch.setattr(
+        pool.HostChunk, "work", lambda c, new, *a: numbers.extend(new[0]) or work(c, new, *a)
+    )
     monkeypatch.setattr(checkpoint, "RECORD_BYTES", 2**15)
     return numbers
 
@@ -185,19 +187,18 @@ SEARCH = """
     import jax, numpy as np
     import jax_mpprp as mp
     from jax_mpprp._batch import checkpoint
-    from jax_mpprp._engine import feeder, host_pool, kernel_pool
+    from jax_mpprp._engine import host_pool, pool
 
     jax.config.update("jax_compilation_cache_dir", sys.argv[1] + ".cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    pool = host_pool.HostPool if sys.argv[3] == "numpy" else kernel_pool.KernelPool
-    checkpoint.SAVE_SECONDS, feeder.CHUNK_RUNS, host_pool.CHUNK_RUNS = 0, 128, 512
-    run = pool.__call__
+    checkpoint.SAVE_SECONDS, pool.CHUNK_RUNS, host_pool.CHUNK_RUNS = 0, 128, 512
+    run = pool.HostChunk.work
 
     def slowly(*args):
         time.sleep(float(sys.argv[2]))
         return run(*args)
 
-    pool.__call__ = slowly
+    pool.HostChunk.work = slowly
     starts = np.random.default_rng(0).uniform(-2, 2, (20_000, 2))
     fun = mp.problems.get("P1").fun
     solve = lambda path: mp.multistart(fun, starts, engine=sys.argv[3], checkpoint=path)

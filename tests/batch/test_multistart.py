@@ -15,16 +15,18 @@ from helpers import START, bowl, compilations, output_of, rosenbrock, start_pyth
 import jax_mpprp as mp
 from jax_mpprp import Status
 from jax_mpprp._batch import feeding
-from jax_mpprp._engine import cache, choice, pacing, pool, stream
+from jax_mpprp._engine import pacing, stream
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (700, 2))
 MARK = "custom_call @jax_mpprp_"
 
 
-def ran_on_the_kernel():
-    """In the latest call outside jit."""
-    entry = next(reversed(cache._compiled._values.values()))
-    return [p for p in entry.programs.values() if isinstance(p, pool.Feeder)][-1].plan.kernel
+@pytest.fixture
+def pools(monkeypatch):
+    """Those that the calls outside jit have used."""
+    used, run = [], stream.Stream.run
+    monkeypatch.setattr(stream.Stream, "run", lambda s, *a: used.append(s.pool) or run(s, *a))
+    return used
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_sweep_t_runs_each_t(x64):
 
 
 @pytest.mark.parametrize("engine", ["numpy", "kernel", "lanes"])
-def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
+def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine, pools):
     rng = np.random.default_rng(0)
     matrix, starts = rng.normal(size=(30, 6)), rng.normal(size=(40, 6))
 
@@ -85,24 +87,19 @@ def test_pairs_histories_and_products_in_lanes_follow_single_runs(x64, engine):
 
     options = {"memory": 3, "history": 12, "history_x": True, "gtol": 1e-6}
     batch = mp.multistart(fun, starts, engine=engine, **options)
-    assert (
-        choice.choose(
-            next(reversed(cache._compiled._values.values())).objective, engine, None, (), 0, 40
-        ).lanes
-        > 1
-    )
+    assert pools[0].lanes > 1
     for i in (0, 17, 39):
         alone = mp.minimize(fun, starts[i], **options)
         assert (batch.nit[i], batch.nfev[i]) == (alone.nit, alone.nfev) and alone.nit > 5
         np.testing.assert_allclose(batch.history.x[i], alone.history.x, atol=1e-9)
 
 
-def test_the_kernel_is_really_taken(compiled):
+def test_the_kernel_is_really_taken(compiled, pools):
     def fun(x):
         return rosenbrock(x)
 
     mp.multistart(fun, STARTS, gtol=1)
-    assert ran_on_the_kernel()
+    assert pools[0].plan.kernel
     for call, expected in [
         (lambda x: mp.multistart(fun, x), True),
         (lambda x: mp.minimize(fun, x[0]), True),
@@ -328,7 +325,7 @@ def test_affinity_limits_the_threads():
     code = """
         import os
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        from jax_mpprp._engine.cores import available_cores
+        from jax_mpprp._engine.threads import available_cores
         print(available_cores())
     """
     if not hasattr(os, "sched_setaffinity"):

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import jax_mpprp as mp
 from jax_mpprp import Status, _backend
 from jax_mpprp._backend import on_numpy
-from jax_mpprp._engine import choice, host, host_pool
+from jax_mpprp._engine import choice, host_pool
+from jax_mpprp._method.curvature import hessian
 from jax_mpprp._solver import programs, runner
 
 WAYS = {
@@ -103,14 +104,14 @@ def test_auto_compiles_the_objective_first_and_the_solver_at_a_fixed_count(monke
     monkeypatch.setattr(programs, "solve", lambda *a: whole.append(a) or solve(*a))
 
     def calls_on_numpy():
-        whole.clear(), choice._accounts.clear()
+        whole.clear(), choice.account.cache_clear()
         for _ in range(80):
             assert mp.minimize(lambda x: rosenbrock(x) + 1, START, gtol=1e-3).success
         return 80 - len(whole)
 
     with compilations() as seen:
         assert mp.minimize(lambda x: 3 * rosenbrock(x) + 2, START, errors="nll").success
-    assert len(seen) == 1 and not whole
+    assert len(seen) == 2 and not whole
     assert 20 < calls_on_numpy() == calls_on_numpy() < 80
 
 
@@ -140,8 +141,7 @@ def test_a_verdict_too_long_for_a_slice_is_passed_on_numpy(x64, monkeypatch):
 
 @pytest.mark.parametrize("solve", [mp.minimize, mp.multistart])
 def test_the_clock_and_ctrl_c_are_heard_in_the_errors(solve, monkeypatch):
-    products, product = [], host._product
-    monkeypatch.setattr(host, "CHEAP_IN_A_BATCH", np.inf)
+    products, product = [], hessian.hvp
     x0 = np.ones((1,) * (solve is mp.multistart) + (500,))
 
     def call(event, **options):
@@ -151,7 +151,7 @@ def test_the_clock_and_ctrl_c_are_heard_in_the_errors(solve, monkeypatch):
             products.append(event() if len(products) == 20 else None)
             return product(*args)
 
-        monkeypatch.setattr(host, "_product", spy)
+        monkeypatch.setattr(hessian, "hvp", spy)
         return solve(lambda x: jnp.sum((x - 1) ** 2), x0, errors="chi2", gtol=1e-3, **options)
 
     late = call(lambda: time.sleep(1), time_limit=1)

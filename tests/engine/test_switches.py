@@ -10,7 +10,6 @@ import pytest
 from helpers import bowl, output_of, start_python
 
 import jax_mpprp as mp
-from jax_mpprp._engine import threads
 
 
 def train(params):
@@ -153,28 +152,3 @@ def test_transfer_guards_and_the_device_of_the_starts():
         print(len(mp.distinct_minima(batch)), len(mp.sample_starts(0, 0, 1, 4)))
     """
     assert output_of(start_python(code)) == "1 4\n"
-
-
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({"cgroup": "0::/a/b", "a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
-        ({"cgroup": "0::/elsewhere", "cpu.max": "400000 100000\n"}, 4),
-        (
-            {
-                "cgroup": "1:cpu,cpuacct:/",
-                "cpu/cpu.cfs_quota_us": "2",
-                "cpu/cpu.cfs_period_us": "1",
-            },
-            2,
-        ),
-        ({"cgroup": "1:cpu:/", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "9"}, np.inf),
-        ({}, np.inf),
-    ],
-)
-def test_the_cpu_quota_of_a_container(tmp_path, files, expected):
-    for name, text in files.items():
-        path = tmp_path / ("proc/self" if name == "cgroup" else "sys/fs/cgroup") / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
-    assert threads.quota(tmp_path) == expected

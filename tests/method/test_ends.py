@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jax_mpprp as mp
-from jax_mpprp._objective import inspection
+from jax_mpprp._backend import jaxprs
 
 
 def test_a_maximum_on_a_bound_is_left(dtype):
@@ -173,7 +173,7 @@ def test_the_program_stays_small(x64, solve, shape, most):
         return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
 
     jaxpr = jax.make_jaxpr(lambda x: solve(rosenbrock, x, engine="lanes").x)(np.zeros(shape)).jaxpr
-    assert most / 2 < sum(1 for _ in inspection.equations(jaxpr)) <= most
+    assert most / 2 < sum(1 for _ in jaxprs.equations(jaxpr)) <= most
 
 
 @pytest.mark.parametrize("engine", ["auto", "lanes"])

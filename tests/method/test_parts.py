@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from jax_mpprp._backend import running_on_numpy
-from jax_mpprp._engine import profile
-from jax_mpprp._method import kkt, lagrangian, qr
+from jax_mpprp._method import crossing, kkt, lagrangian, qr
 from jax_mpprp._method.verdict import findings, probes
 
 EPS = np.finfo(float).eps
@@ -35,14 +34,14 @@ def test_the_damped_step_solves_the_normal_equations(weight):
 
 def test_a_repeated_column_has_no_pivot():
     root = np.linalg.qr(MATRIX[:, [0, 0, 2]], "r").T.copy()
-    assert qr.conjugate(root, np.float64(0), EPS).real.tolist() == [True, False, True]
+    assert qr.conjugate(root, np.float64(0), EPS).in_rank.tolist() == [True, False, True]
 
 
 @pytest.mark.parametrize("radius", [1e-3, 0.1, 10])
 def test_the_damping_keeps_a_step_within_its_radius(radius):
     normal, root = MATRIX.T @ MATRIX, np.linalg.qr(MATRIX, "r").T.copy()
     whole = np.linalg.solve(normal, G)
-    found = qr.solve(root, G, np.float64(radius), np.float64(0), EPS)
+    found = qr.damped(root, G, np.float64(radius), np.float64(0), EPS)
     wanted = min(radius, np.linalg.norm(whole))
     assert 0.99 * wanted <= np.linalg.norm(found.h) <= 1.25 * wanted
     assert found.reduction == pytest.approx(G @ whole / 2)
@@ -99,11 +98,11 @@ def test_the_check_tells_what_is_wrong_with_f(fun, slope, expected):
     [([0, 0, 1], None, True), ([1, 1, 0], [1, -1, 0], False), ([1, 0, 0], [1, -1, 0], True)],
 )
 def test_a_slope_on_an_idle_variable_or_a_null_direction_revives_it(change, null, expected):
-    site = types.SimpleNamespace(reach=(np.ones(3),))
+    base = types.SimpleNamespace(reach=(np.ones(3),))
     null = null and np.array([null], float)
     curvature = types.SimpleNamespace(jacobi=(np.array([1, 1, np.inf]),), null=null)
     change = (np.array(change, float),)
-    assert findings.revives(change, site, curvature, np.float64(1e-12)) == expected
+    assert findings.revives(change, base, curvature, np.float64(1e-12)) == expected
 
 
 @pytest.mark.parametrize("matrix", [MATRIX, MATRIX.T, MATRIX[:, [0, 0, 1]]])
@@ -140,14 +139,10 @@ def test_a_round_is_cut_short_where_a_gap_blows_up():
     ids=["a parabola", "a bound", "slow", "level", "the first crossing", "a lower minimum"],
 )
 def test_the_search_along_a_profile(fun, room, expected):
-    zero, yes, none = np.float64(0), np.True_, np.int32(0)
-    ends = (
-        profile.Trial(zero, zero, zero, yes, yes),
-        profile.Trial(zero + np.inf, *[zero] * 2, ~yes, ~yes),
-    )
-    search = profile.Search(zero + 0.5, *ends, ~yes, none, none, none + 40)
+    zero, yes = np.float64(0), np.True_
+    search = crossing.begin(zero + 1, zero, zero + room, yes)
     while search.trials:
         d = search.distance
-        trial = profile.Trial(d, fun(d), fun(d + 1e-30j).imag * 1e30, yes, yes)
-        search, _ = profile.follow(search, trial, zero + 1, zero + room, zero)
+        trial = crossing.Trial(d, fun(d), fun(d + 1e-30j).imag * 1e30, yes, yes)
+        search, _ = crossing.follow(search, trial, zero + 1, zero + room, zero)
     np.testing.assert_allclose(search.distance, expected, 1e-3)

@@ -9,7 +9,6 @@ from helpers import spd_matrix
 from iminuit import Minuit
 
 import jax_mpprp as mp
-from jax_mpprp._method.curvature import covariance
 
 TIME = np.linspace(0, 4, 40)
 COUNTS = 3 * np.exp(-TIME / 1.2) + 0.5 + np.random.default_rng(0).normal(0, 0.05, 40)
@@ -47,25 +46,20 @@ def test_a_logistic_regression(dtype):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "upper", "measurements", "expected"),
+    ("matrix", "upper", "expected"),
     [
-        ([[2, 1], [1, 1]], None, 0, [1, 2**0.5]),
-        ([[2, 1], [1, 1]], np.array([0.5, 9]), 1, [np.nan, 1]),
-        ([[1, 1], [1, 1]], None, 1, [np.inf, np.inf]),
+        ([[2, 1], [1, 1]], None, [1, 2**0.5]),
+        ([[2, 1], [1, 1]], np.array([0.5, 9]), [np.nan, 1]),
+        ([[1, 1], [1, 1]], None, [np.inf, np.inf]),
     ],
     ids=["plain", "on a bound", "singular"],
 )
-def test_only_a_plain_minimum_takes_its_errors_from_the_verdict(
-    matrix, upper, measurements, expected, monkeypatch, x64
-):
-    calls, measure = [], covariance.measure
-    monkeypatch.setattr(covariance, "measure", lambda *a: calls.append(a) or measure(*a))
+def test_the_errors_of_a_quadratic(matrix, upper, expected, x64):
     args = (np.array(matrix, float),)
     fit = mp.minimize(
         quadratic, np.array([0.2, 3]), args, upper=upper, errors="nll", engine="numpy"
     )
     np.testing.assert_allclose(fit.stderr, expected, rtol=1e-9)
-    assert len(calls) == measurements
 
 
 def test_fixed_and_bounded_variables_give_the_errors_of_the_reduced_fit(x64):
