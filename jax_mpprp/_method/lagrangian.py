@@ -226,7 +226,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
 
     cut = xp.some(gap > BLOWN * rounds.spans) | (run.status & STATUS_BITS == Status.UNBOUNDED)
     peaks = [(where(near, 0, g) / rounds.spans,) for g in (gap, last)]
-    now, before = vectors.reduce(peaks=peaks, lane_axes=run.nit.ndim)
+    now, before, widest = vectors.reduce((), [*peaks, (last / rounds.spans,)], run.nit.ndim)
     stiff = here.active & (rounds.penalties > GROWTH * _stiffest(rounds, height, spans, settings))
     # An f that has fallen to 0 has lost its scale, which is no fault of the penalty.
     stiff &= abs(here.value) > settings.value_eps * abs(rounds.anchor.aux.value)
@@ -240,7 +240,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
         cut=cut & begun,
         blown=cut & begun & xp.some(gap > KEPT * scales),
         stuck=(now > STUCK * before) & (rounds.count > 1) & ~cut,
-        unmet=xp.some(~near) & (now > TRACE * before),
+        unmet=xp.some(~near) & (now > TRACE * widest),
         over=~(xp.some(~close | stiff) | cut | guessed) & begun & (rounds.stuck < PATIENCE),
     )
 

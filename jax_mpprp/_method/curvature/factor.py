@@ -24,7 +24,7 @@ from .krylov import LEAST_SIZE
 NULL, BLURRED = 4, 100
 # Beside the orbit of a symmetry, the remaining gradient gives it a curvature of some |g/x|.
 DRIFT = 4
-# A pivot is within the rank if a move along it changes the slope as predicted, to within this factor.
+# A pivot is real if a move along it changes the slope as predicted, to within this factor.
 AGREEMENT = 4
 # That move is this many times as long as one on which a curved orbit would double the pivot, and
 # should raise f by this share.
