@@ -150,6 +150,7 @@ def _end_round(objective: Objective, run: Run, task: Task, budget: Array) -> Run
         ended = succeeded(run.status & ~Detail.DUE, settings)
         new, smooth = lagrangian.conclude(run, found, ended, task)
         state = restarted(objective, lagrangian.origin(run), run.nit).state
+        state = state._replace(watch=state.watch._replace(size=run.state.watch.size))
         if isinstance(state, QuasiNewtonState):
             state = state._replace(metric=run.state.metric.forget(~smooth), scale=run.state.scale)
         new = new._replace(state=xp.select(new.status == _RUNNING, state, run.state))
