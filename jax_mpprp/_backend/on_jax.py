@@ -117,7 +117,8 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Array:
 
 def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """Chooses between two pytrees. Unlike a product with 0, it lets no NaN through."""
-    condition = hints.once(condition) if isinstance(condition, jax.Array) else condition
+    if isinstance(condition, jax.Array) and len(jax.tree.leaves(if_true)) > 1:
+        condition = hints.once(condition)
     return jax.tree.map(functools.partial(where, condition), if_true, if_false)
 
 
@@ -197,6 +198,7 @@ def outer(u: Array, v: Array) -> Array:
 
 def add_outer(matrix: Array, *pairs: tuple[Array, Array]) -> Array:
     """M + Σ u·vᵀ, where nobody reads the old M again."""
+    pairs = jax.tree.map(hints.stored, pairs)
     return matrix + functools.reduce(lax.add, (outer(u, v) for u, v in pairs))
 
 

@@ -23,6 +23,7 @@ ROUNDINGS, LEFT = 16, 0.4
 
 class End(NamedTuple):
     point: Point  # On the constraints, with the multipliers of least squares in its aux.
+    met: Array  # It has reached them.
     holds: Array
     allowed: Array  # For each constraint, the violation that counts as none.
     evaluations: Array
@@ -87,7 +88,9 @@ def polish(
     value, _, there = own.only_where(lambda: (wanted, point.x)).evaluate(end)
     old, new = (vectors.flatten(m.grad, lanes) for m in (here, there))
     multipliers = balancing(new)
-    multipliers = where(here.active & (multipliers * there.multipliers > 0), multipliers, 0)
+    # Rounding, times the penalty, may turn the sign of either.
+    permitted = (multipliers * here.multipliers > 0) | (multipliers * there.multipliers > 0)
+    multipliers = where(here.active & permitted, multipliers, 0)
     slope = vectors.unflatten(new + xp.combine(multipliers, rows), point.x)
     polished = make_point(end, value, slope, there._replace(multipliers=multipliers), task)
 
@@ -104,9 +107,8 @@ def polish(
     holds = met & (abs(bend) <= most + ROUNDINGS * eps * (rounding + abs(point.value)))
     if not settings.automatic_gtol:
         holds &= polished.grad_norm <= xp.maximum(task.tuning.gtol, point.grad_norm)
-    return End(
-        polished, holds, xp.maximum(allowed, there.violation), vectors.count(here.active) + 1
-    )
+    evaluations = vectors.count(here.active) + 1
+    return End(polished, met, holds, xp.maximum(allowed, there.violation), evaluations)
 
 
 def restricted(found: Covariance, run: Run, wanted: Array, task: Task) -> tuple[Covariance, Array]:

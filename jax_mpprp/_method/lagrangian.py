@@ -40,6 +40,10 @@ MOST_ROUNDS = 60
 PROBE_SHARE, MOVED = 1e-3, 0.3
 # A scale that drops to this share of the last may be that of variables on their way to 0.
 DROPPED = 1e-2
+# A span, by which the penalty is limited, keeps this share from round to round.
+SHRINKAGE = 0.3
+# A round of no more iterations than this may not have minimized anything.
+BRIEF = 3
 
 
 class Measured(NamedTuple):
@@ -220,7 +224,7 @@ def _progress(run: Run, found: Survey, settings: Settings) -> _Progress:
     near = gap <= where(GROWTH * gap < last, finest, _rounding(run, scales, settings))
     close = near | (gap <= CLOSE * _extent(rounds, scales))
     spans = xp.maximum(xp.maximum(scales, gap), rounds.peaks)
-    spans = xp.maximum(spans, DROPPED * rounds.spans)
+    spans = xp.maximum(spans, SHRINKAGE * rounds.spans)
     spans = where(spans > 0, spans, 1)
     height = where(found.height > 0, found.height, where(here.value == 0, 1, abs(here.value)))
 
@@ -266,9 +270,10 @@ def needs_verdict(run: Run, found: Survey, settings: Settings) -> Array:
     """Only a round that may be the last, or that has led nowhere, is worth the check."""
     progress, proposed = _progress(run, found, settings), run.status & STATUS_BITS == Status.STALLED
     restoring = run.rounds.stuck >= PATIENCE
-    # A small gap that falls slowly may only show that the round has ended too soon.
+    # A gap that falls slowly may only show that the round has ended too soon.
     small = ~xp.some(abs(run.point.aux.gap) > CLOSE**0.5 * _extent(run.rounds, found.scales))
-    late = progress.over | progress.stuck | small & xp.some(progress.slow)
+    brief = run.nit - run.rounds.nit <= BRIEF
+    late = progress.over | progress.stuck | (small | brief) & xp.some(progress.slow)
     fall = run.state.watch.first_value - run.point.value
     late |= (run.rounds.count == 1) & (fall < PROBE_SHARE * run.rounds.height)
     doubt = where(restoring, progress.unmet, late)
@@ -303,7 +308,8 @@ def _polished(run: Run, wanted: Array, task: Task) -> tuple[Run, Array]:
         own = task.raised(rounds.offset)
         end = kkt.polish(run.point, journey, rounds.penalties, bend, wanted & affordable, own)
         ended = rounds._replace(allowed=end.allowed, multipliers=end.point.aux.multipliers)
-        point, new = xp.select(end.holds, (end.point, ended), (run.point, rounds))
+        # If the step was too long to be the last, the next round still begins at its end.
+        point, new = xp.select(end.met, end.point, run.point), xp.select(end.holds, ended, rounds)
         return run._replace(point=point, rounds=new, nfev=run.nfev + end.evaluations), end.holds
 
     run, holds = control.cond_any(wanted & affordable & (active > 0), polish, (run, wanted))

@@ -159,12 +159,16 @@ class Dense(NamedTuple):
         keep = step & (ratio > 0) & (ratio < np.inf)
         sufficient = xp.minimum((1 - sum(known)) / guessed, MOST_SUFFICIENT_GROWTH)
         growth = xp.clip(where(sufficient > ratio, sufficient, ratio), 1, MOST_GROWTH)
-        growth = where(keep, where(blank, ratio, growth), 1)
+        learned, unchanged = (
+            (where(blank, ratio, growth), s),
+            (xp.full_like(rho, 1), xp.full_like(s, 0)),
+        )
+        growth, kept = xp.select(keep, learned, unchanged)
 
         # M ← (I − ρsyᵀ)·γM·(I − ρysᵀ) = γM + s·wᵀ + w·sᵀ, and the last part gains ρssᵀ.
         factors, alongs = [growth, 1], [growth * guessed, *known]
         alongs[-1] = alongs[-1] + 1
-        kept, h, parts = where(keep, s, 0), xp.full_like(s, 0), self._parts(blank)
+        h, parts = xp.full_like(s, 0), self._parts(blank)
         for i, (my, along, factor) in enumerate(zip(products, alongs, factors, strict=False)):
             w = where(keep, rho * (along / 2 * s - factor * my), 0)
             # From the old matrix, which can then be overwritten in one pass.
@@ -179,11 +183,8 @@ class Dense(NamedTuple):
         return [self.guess] if self.measured is None else [self.guess, self.measured]
 
     def apply(self, g: Vector, initial: Initial) -> Vector:
-        flat, whole = (
-            vectors.flatten(g),
-            functools.reduce(operator.add, self._parts(self.stored == 0)),
-        )
-        return vectors.unflatten(xp.combine(flat, whole), g)
+        whole = functools.reduce(operator.add, self._parts(self.stored == 0))
+        return vectors.unflatten(xp.combine(vectors.flatten(g), whole), g)
 
     def _parts(self, blank: Array) -> list[Array]:
         row, column = (xp.iota(self.guess.shape, axis) for axis in (0, 1))

@@ -79,8 +79,7 @@ def observe(
     return Watch(
         where(first, point.value, watch.first_value),
         where(lower, point.value, watch.lowest_value),
-        where(progress, point.grad_norm, watch.lowest_grad_norm),
-        where(progress, nit, watch.last_progress),
+        *xp.select(progress, (point.grad_norm, nit), (watch.lowest_grad_norm, watch.last_progress)),
         where(first, floor, watch.floor),
         xp.maximum(watch.size, move),
     )
