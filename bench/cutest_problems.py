@@ -10,7 +10,7 @@ import types
 
 import numpy as np
 
-from jax_mpprp._engine.threads import available_cores
+from jax_mpprp._engine.switches import available_cores
 
 NAMES = (pathlib.Path(__file__).parent / "cutest_names.txt").read_text().split()
 GTOL, BUDGET = 1e-6, 5000

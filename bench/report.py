@@ -8,7 +8,7 @@ import re
 
 import jax
 
-from jax_mpprp._engine.threads import available_cores
+from jax_mpprp._engine.switches import available_cores
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 

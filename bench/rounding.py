@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jax_mpprp import _table, problems
+from jax_mpprp import __main__, problems
 
 from . import report
 
@@ -13,17 +13,17 @@ STARTS, ULPS = 24, 4
 def main():
     jax.config.update("jax_enable_x64", True)
     rng, rows = np.random.default_rng(0), []
-    for (name, n), cells in _table.PUBLISHED.items():
+    for (name, n), cells in __main__.PUBLISHED.items():
         if n <= 100:
             problem = problems.get(name, n)
             starts = problem.x0 + rng.integers(-ULPS, ULPS + 1, (STARTS, n)) * np.spacing(
                 problem.x0
             )
             counts = [
-                int(_table.count(problem.fun, x0, method="mpprp-paper")[0])
+                int(__main__.count(problem.fun, x0, method="mpprp-paper")[0])
                 for x0 in [problem.x0, *starts]
             ]
-            published = cells.split()[1 + _table.T_VALUES.index(0.4)].split("/")[0]
+            published = cells.split()[1 + __main__.T_VALUES.index(0.4)].split("/")[0]
             if set(counts) != {int(published)}:
                 scatter = f"{min(counts[1:])} to {max(counts[1:])}"
                 rows.append([f"{name}, n = {n}", published, counts[0], scatter])

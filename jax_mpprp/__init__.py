@@ -9,8 +9,8 @@ from ._adapters.optax_optimizer import mpprp
 from ._adapters.scipy_method import scipy_method
 from ._batch.minima import Minima, distinct_minima
 from ._batch.multistart import minimize_each, multistart, sweep_t
-from ._batch.sampling import sample_starts
 from ._batch.saving import load, save
+from ._batch.starts import sample_starts
 from ._data.each import each
 from ._fit.fit import fit
 from ._method.status import Status
@@ -19,9 +19,9 @@ from ._solver.endings import Interrupted
 from ._solver.minimize import minimize
 from ._solver.result import History, Result
 from ._solver.stepping import Solver, State
-from ._stored import migrations as _migrations
+from ._stored import records as _records
 
-_migrations.install()
+_records.install()
 
 __all__ = [
     "Constraint",

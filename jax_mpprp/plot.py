@@ -15,7 +15,7 @@ from ._data.rows import split_starts
 from ._method.run import PyTree
 from ._objective.objective import Function
 from ._plot_fits import Axes, axes_for, checked, fit, label, plt
-from ._solver import tables
+from ._solver import printing
 from ._solver.result import History, Result
 
 __all__ = ["basins", "convergence", "cost_against_t", "fit", "path", "waterfall"]
@@ -213,7 +213,7 @@ def _history(result: Result) -> History:
 def _plane(x: PyTree, axes: int, name: str) -> tuple[np.ndarray, list[str]]:
     """A row for each point, and the names of the two variables."""
     variables = jax.tree.map(lambda leaf: leaf if is_float_array(leaf) else None, x)
-    columns = [column[1:] for column in itertools.islice(tables.columns(variables, axes), 3)]
+    columns = [column[1:] for column in itertools.islice(printing.columns(variables, axes), 3)]
     if len(columns) != 2 or any(np.iscomplexobj(values) for _, values in columns):
         raise ValueError(f"This picture needs {name} to hold exactly two variables, both real.")
     return np.stack([v for _, v in columns], axis=1).astype(float), [name for name, _ in columns]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jax_mpprp as mp
-from jax_mpprp import _table
+from jax_mpprp import __main__
 from jax_mpprp.__main__ import main
 
 
@@ -27,7 +27,7 @@ ROWS = [("P2", 2), ("P5", 2), ("P28", 6), ("P30", 100), ("P30", 1000), ("P14", 4
 @pytest.mark.parametrize(("name", "n"), ROWS)
 @pytest.mark.slow
 def test_table_row(x64, name, n):
-    row = _table.compute_row(name, n)
+    row = __main__.compute_row(name, n)
     assert row.converged.all()
     if name in ("P28", "P30"):
         np.testing.assert_array_equal(row.ours, row.published)
@@ -36,9 +36,11 @@ def test_table_row(x64, name, n):
 
 
 def test_table_counts_the_rows_that_t_wins():
-    cells = {key: [c.split("/") for c in text.split()] for key, text in _table.PUBLISHED.items()}
-    rows = [_table.Row(*key, *[np.array(c, int)] * 2, np.ones(6, bool)) for key, c in cells.items()]
-    assert "in 13 of 17 rows (paper: 13)" in _table.render(rows)
+    cells = {key: [c.split("/") for c in text.split()] for key, text in __main__.PUBLISHED.items()}
+    rows = [
+        __main__.Row(*key, *[np.array(c, int)] * 2, np.ones(6, bool)) for key, c in cells.items()
+    ]
+    assert "in 13 of 17 rows (paper: 13)" in __main__.render(rows)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,6 @@ LAYERS = [
     ["_fit"],
     ["_plot_fits"],
     ["problems", "plot"],
-    ["_table"],
     ["__main__"],
 ]
 

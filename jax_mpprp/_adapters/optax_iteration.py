@@ -1,11 +1,15 @@
 """One iteration for the optax optimizer, whose caller may change anything between two."""
 
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from .._backend import control, xp
 from .._method import box as boxes
@@ -49,12 +53,10 @@ class Caller:
     def __init__(
         self, objective: Objective, layout: Layout, given: Given, data: Data, tuning: Tuning
     ) -> None:
-        self._objective, self._layout, self._params, self._data = (
-            objective,
-            layout,
-            given.params,
-            data,
-        )
+        self._objective = objective
+        self._layout = layout
+        self._params = given.params
+        self._data = data
         self.x, grad, self.steer = (
             layout.pack([*map(jnp.asarray, leaves)])
             for leaves in (given.params, given.grad, given.updates)
@@ -96,10 +98,8 @@ class Caller:
         return jnp.asarray(value, self._layout.dtype), self.thawed(conjugate(grad)), grad
 
     def _precondition(self, x: Vector, g: Vector) -> Vector:
-        traced, (x_leaves, g_leaves) = (
-            self._objective.precondition,
-            map(self._layout.unpack, (x, g)),
-        )
+        traced = self._objective.precondition
+        (x_leaves, g_leaves) = map(self._layout.unpack, (x, g))
         assert traced is not None
         return self._layout.pack(traced(self._data.precondition_closure, x_leaves, [], g_leaves))
 
@@ -201,3 +201,49 @@ def _rescale(run: Run, due: Array, frozen: Vector, task: Task) -> Run:
         return run._replace(nfev=run.nfev + solve.count)
 
     return control.when(due, rescaled, run)
+
+
+# Two vectors are parallel if the square of their cosine is above this.
+PARALLEL = 0.999
+
+
+def warn_of_added_terms(x: Vector, grad: Vector, steer: Vector, eps: float) -> Array:
+    """Clipping, scaling and freezing vanish with the gradient. Weight decay and its kin do not.
+
+    Returns True. JAX drops the warning unless that is used.
+    """
+    added = vectors.subtract(steer, grad)
+    pairs = [(steer, steer), (grad, grad), (steer, grad), (added, added), (added, x), (x, x)]
+    uu, gg, ug, aa, ax, xx = vectors.reduce(pairs)
+    turned = ug * (ug / gg) < PARALLEL * uu
+    decays = turned & (aa > eps * gg) & (ax * (ax / xx) > PARALLEL * aa)
+    dropped = decays | turned & (ug <= 0) | (eps * uu > gg)
+    return _notice.bind(dropped) == dropped
+
+
+def _lower(context: mlir.LoweringRuleContext, dropped: mlir.ir.Value) -> Sequence[mlir.ir.Value]:
+    """`jax.export` refuses a host callback, and only the lowering knows that it is for export."""
+    if context.module_context.lowering_parameters.for_export:
+        return [dropped]
+    return mlir.lower_fun(_call_back, multiple_results=False)(context, dropped)
+
+
+def _call_back(dropped: Array) -> Array:
+    jax.lax.cond(dropped.any(), lambda: jax.debug.callback(_warn), lambda: None)
+    return dropped
+
+
+def _warn() -> None:
+    warnings.warn(
+        "An earlier link of the chain adds something to the gradient, as weight decay does. "
+        "mp.mpprp minimizes value_fn alone, and ends where that is lowest. Put the term into "
+        "the loss instead: loss(p) + decay / 2 * optax.tree.norm(p, squared=True).",
+        stacklevel=1,
+    )
+
+
+_notice = Primitive("notice_added_terms")
+_notice.def_abstract_eval(lambda dropped: dropped)
+_notice.def_impl(_call_back)
+batching.defvectorized(_notice)
+mlir.register_lowering(_notice, _lower, cacheable=False)

@@ -23,15 +23,15 @@ from .._method.run import PyTree, Run, Settings, Tuning
 from .._method.status import Status
 from .._method.vectors import Vector
 from .._objective.bounds import make_box
+from .._objective.inspection import parameters_of
 from .._objective.layout import Layout
 from .._objective.objective import Data, Function, Objective
 from .._objective.settings import choose_method, complete_settings, complete_tuning
 from .._solver.options import DEFAULT_T, Number, parse
-from .._stored import migrations, records
-from . import optax_iteration, optax_links
+from .._stored import records
+from . import optax_iteration
 from .optax_direction import is_empty, layout_of, unshared
 from .optax_iteration import Caller, Given
-from .signatures import parameters_of
 
 _USAGE = """mp.mpprp searches along a line, so update needs {missing}. Call it like this:
     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -206,7 +206,9 @@ def _program(form: _Form) -> Callable[..., tuple[list[Array], MPPRPState]]:
         )
         if form.linked:
             grad = caller.here.grad
-            stepped &= optax_links.warn_of_added_terms(caller.x, grad, caller.steer, settings.x_eps)
+            stepped &= optax_iteration.warn_of_added_terms(
+                caller.x, grad, caller.steer, settings.x_eps
+            )
         known = (run.status != Status.NONFINITE) & caller.inside
         state = MPPRPState(
             count=optax.safe_increment(state.count),  # pyright: ignore[reportArgumentType]
@@ -261,13 +263,11 @@ def _from_leaves(leaves: tuple[Array, ...], like: Run) -> Run:
     run = jax.tree.structure(_as_stored(like)).unflatten(leaves)
     if isinstance(run.state, PublishedState):
         return run
-    return run._replace(
-        state=migrations.from_stored(run.state._replace(evidence=like.state.evidence))
-    )
+    return run._replace(state=records.from_stored(run.state._replace(evidence=like.state.evidence)))
 
 
 def _as_stored(run: Run) -> Run:
     """Evidence is about a whole run, and an update is one iteration."""
     if isinstance(run.state, PublishedState):
         return run
-    return run._replace(state=migrations.to_stored(run.state)._replace(evidence=None))
+    return run._replace(state=records.to_stored(run.state)._replace(evidence=None))

@@ -14,12 +14,12 @@ from .._engine.cache import Joined
 from .._method.run import PyTree
 from .._method.status import Status
 from .._objective.constraints import Constraint, limits
+from .._objective.inspection import parameters_of
 from .._objective.objective import Function
 from .._objective.settings import MAX_BUDGET
 from .._solver.minimize import minimize
 from .._solver.options import Options
 from .._solver.result import Result
-from .signatures import parameters_of
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

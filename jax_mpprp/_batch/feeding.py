@@ -16,7 +16,7 @@ from .._engine.host_pool import HostPool
 from .._engine.kernel import KernelPool
 from .._engine.lanes import LanePool
 from .._engine.pool import Pool
-from .._engine.threads import available_cores
+from .._engine.switches import available_cores
 from .._method.run import Run, Tuning
 from .._method.status import Detail, Status
 from .._objective.settings import MAX_BUDGET

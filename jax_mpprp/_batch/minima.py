@@ -12,7 +12,7 @@ from .._data.inputs import ARRAYS, is_float_array, is_traced
 from .._engine import switches
 from .._method.run import Leaf, PyTree
 from .._method.status import Detail
-from .._solver import tables
+from .._solver import printing
 from .._solver.printing import brief, hanging
 from .._solver.result import Index, Result, details, is_wide, sampled_starts
 from .._stored.records import FORMAT, check_format
@@ -62,7 +62,9 @@ class Minima:
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each minimum: its variables by name, `fun` and `count`."""
-        return tables.frame(np.shape(self.fun), self.x, {}, {"fun": self.fun, "count": self.count})
+        return printing.frame(
+            np.shape(self.fun), self.x, {}, {"fun": self.fun, "count": self.count}
+        )
 
     def __getitem__(self, index: Index) -> "Minima":
         """Minima by integer, slice or mask. The labels of runs that reached others become −1."""

@@ -16,10 +16,10 @@ from .._objective.constraints import as_list
 from .._objective.explaining import explaining_marks
 from .._objective.objective import Function
 from .._solver.endings import entry_point, finishing
-from .._solver.errors import Errors, Kind, parse_errors
 from .._solver.labels import with_labels
 from .._solver.options import Engine, Options, aligned, check_t
 from .._solver.result import Result
+from .._solver.unpacking import Errors, Kind, parse_errors
 from .feeding import Execution
 from .running import run_batch
 from .starts import best_of

@@ -25,7 +25,6 @@ from .._objective.objective import Data, Function, Objective
 from .._objective.settings import MAX_BUDGET
 from .._objective.tracing import is_live
 from .._solver import derivatives
-from .._solver.errors import Errors, complete, for_intervals, with_errors
 from .._solver.options import (
     Options,
     check_engine,
@@ -38,7 +37,15 @@ from .._solver.options import (
     whole_number,
 )
 from .._solver.result import Result, with_starts
-from .._solver.unpacking import precision_note, restore, unpack
+from .._solver.unpacking import (
+    Errors,
+    complete,
+    for_intervals,
+    precision_note,
+    restore,
+    unpack,
+    with_errors,
+)
 from .feeding import Execution, feed
 from .identity import Call
 
@@ -57,11 +64,9 @@ def run_batch(
 ) -> Result:
     """`loss` and `accept` are as for `run_one`."""
     (settings, numbers), how = parse(options, many_t=True), _checked(how)
-    settings, x, args = (
-        with_errors(settings, errors, loss, problems.x, 1),
-        problems.x,
-        problems.args,
-    )
+    settings = with_errors(settings, errors, loss, problems.x, 1)
+    x = problems.x
+    args = problems.args
     fun, x = constrained(fun, x, numbers["constraints"], problems.shape)
     shared, own = args.data[: problems.shared], args.data[problems.shared :]
     shape, mesh = (*problems.shape, *np.shape(numbers["t"])), how.mesh

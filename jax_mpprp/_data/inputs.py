@@ -144,7 +144,7 @@ def is_key(leaf: Leaf) -> bool:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, jax.tree.leaves(tree))})
 
 
 _ONE_ARRAY = Skeleton(jax.tree.structure(0), (VARIABLE,))

@@ -63,10 +63,8 @@ class Reach(NamedTuple):
 @functools.lru_cache(64)
 def kernel_reach(objective: Objective) -> Reach:
     """Whether a kernel takes a batch of it, and a single run."""
-    takes, work = (
-        _kernel_takes(objective),
-        objective.work + WORK_PER_VARIABLE * objective.layout.size,
-    )
+    takes = _kernel_takes(objective)
+    work = objective.work + WORK_PER_VARIABLE * objective.layout.size
     return Reach(takes, takes and work <= MOST_WORK_ALONE)
 
 

@@ -16,8 +16,7 @@ from . import host, loop, stages, switches
 from .batch import Batch, Job, take
 from .cache import Entry
 from .choice import Plan
-from .packing import Packing
-from .pool import Common, HostChunk, IsOver, Pool, bytes_of
+from .pool import Common, HostChunk, IsOver, Packing, Pool, bytes_of
 
 # Fewer runs leave each NumPy call to its overhead, and more leave the cache.
 CHUNK_BYTES, CHUNK_RUNS, RUNS_ONE_BY_ONE = 2**23, 4096, 64

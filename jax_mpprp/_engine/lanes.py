@@ -22,8 +22,7 @@ from .._objective.objective import Data, Function, Objective
 from . import devices, loop, stages, switches
 from .batch import Batch, Job, job_data
 from .choice import Plan
-from .packing import Packing, Table
-from .pool import Chunk, Common, IsOver, Pool, Report
+from .pool import Chunk, Common, IsOver, Packing, Pool, Report, Table
 
 # A refill costs about this many passes, and is due when finished lanes have idled for as long.
 REFILL_PASSES = 1.0

@@ -64,10 +64,8 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
     first = _first_way(run, ray, rise, wanted, task)
     last = control.while_any(lambda way: way.search.trials > 0, trial, first)
     end, found = ray.at(last.search.distance), wanted & ray.own
-    low, high = (
-        where(found & (ray.sign < 0), end, old.low),
-        where(found & (ray.sign > 0), end, old.high),
-    )
+    low = where(found & (ray.sign < 0), end, old.low)
+    high = where(found & (ray.sign > 0), end, old.high)
     why = where(last.lower, np.int32(Detail.LOWER), Detail.UNFOUND)
     status = where(wanted & xp.isnan(end), run.status | why, run.status)
     return run._replace(interval=Interval(low, high, old.searches + counted), status=status)
@@ -75,10 +73,8 @@ def search(objective: Objective, run: Run, task: Task, wanted: Array = vectors.T
 
 def _ray(run: Run, number: Array, task: Task) -> _Ray:
     x, lanes = run.point.x, number.ndim
-    best, sign = (
-        vectors.flatten(x, lanes),
-        where(number % 2 == 0, xp.full_like(run.point.value, -1), 1),
-    )
+    best = vectors.flatten(x, lanes)
+    sign = where(number % 2 == 0, xp.full_like(run.point.value, -1), 1)
     box = task.box or Box(*(tuple(xp.full_like(b, v) for b in x) for v in (-np.inf, np.inf)))
     low, high = (vectors.flatten(side, lanes) + xp.full_like(best, 0) for side in box)
     own = xp.iota(best.shape, 0) == number // 2

@@ -18,12 +18,12 @@ from .._method.status import Status
 from . import pacing, switches
 from .batch import Batch, Ledger
 from .pool import Chunk, Common, Pool, Report
-from .threads import single_threaded
+from .switches import single_threaded
 
 # Chunks shrink towards the end, so that all workers finish together, but not far below this.
 CHUNK_SECONDS = 0.02
 # A batch that took less than this for each thread would lose by it.
-THREAD_SECONDS = 0.01
+THREAD_SECONDS = 0.002
 
 
 class Stream:

@@ -1,4 +1,7 @@
-"""JAX's own switches are about the user's code. The solver's is exempt."""
+"""The switches of JAX and BLAS while the solver runs, on the caller's thread and on its own.
+
+JAX's are about the user's code, and the solver's is exempt.
+"""
 
 import concurrent.futures
 import contextlib
@@ -8,6 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import ParamSpec
 
 import jax
+import joblib
+import threadpoolctl
 
 from .._backend import on_jax, tracing
 from .._backend.hints import Output
@@ -70,3 +75,35 @@ def _with_our_settings(function: Callable[[], Output]) -> Callable[[], Output]:
             return exempt(function)()
 
     return call
+
+
+# It heeds the affinity, and a container's quota.
+available_cores = functools.cache(joblib.cpu_count)
+
+
+_lock = threading.Lock()
+_limit = contextlib.ExitStack()
+_users = 0
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """The setting is the whole process's, so the last of several batches restores it."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    """Those loaded by now, when a factorization has been compiled."""
+    return threadpoolctl.ThreadpoolController()

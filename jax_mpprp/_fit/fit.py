@@ -25,11 +25,11 @@ from .._objective.constraints import as_list
 from .._objective.fitting import LOSSES, ROBUST
 from .._objective.objective import Function
 from .._solver.endings import entry_point, finishing
-from .._solver.errors import Errors, check_kind, check_level
 from .._solver.labels import attributes, with_labels
 from .._solver.minimize import run_one
 from .._solver.options import under_trace
 from .._solver.result import Result
+from .._solver.unpacking import Errors, check_kind, check_level
 from . import forms, groups, precision, robust
 from . import shared as together
 from .model import as_problems, treats_points_alone

@@ -27,10 +27,10 @@ from .._objective.fitting import ROBUST
 from .._objective.tracing import slots
 from .._solver import derivatives
 from .._solver.endings import finishing
-from .._solver.errors import Errors
 from .._solver.minimize import run_one
 from .._solver.options import check_engine, under_trace
 from .._solver.result import Result
+from .._solver.unpacking import Errors
 from . import arrow, precision
 from .sets import Arrays, Sets
 
@@ -189,10 +189,8 @@ def by_row(sets: Sets, outer: Any, kind: str | None, count: Leaf) -> Result:
     outer = derivatives.detach(outer) if traced else jax.tree.map(np.asarray, outer)
     inside = outer.aux
     x, fun, aux = inside.x, outer.fun, inside.aux
-    held, dof = (
-        (x <= arrays.low) | (x >= arrays.high),
-        outer.dof - inside.block.rank.sum(dtype=np.int32),
-    )
+    held = (x <= arrays.low) | (x >= arrays.high)
+    dof = outer.dof - inside.block.rank.sum(dtype=np.int32)
 
     def gradients(x: Leaf) -> Leaf:
         return sets.flat(sets.map(sets.evaluate, x, arrays)[1])

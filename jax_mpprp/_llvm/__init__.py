@@ -1,6 +1,6 @@
 """From a jaxpr to machine code, in which each number is a vector of independent lanes."""
 
-from . import composite, control, elementwise, indexing, layout, reductions  # noqa: F401
+from . import composite, elementwise, indexing, layout, reductions  # noqa: F401
 from .arrays import UNROLLED, is_known
 from .interpreter import accepts
 from .machine import host

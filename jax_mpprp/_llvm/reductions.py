@@ -124,11 +124,9 @@ def _general(code: Code, equation: JaxprEqn, *operands: Array) -> list[Array]:
 @rule("argmax argmin")
 def _extreme(code: Code, equation: JaxprEqn, x: Array) -> Array:
     """The first NaN, or else the first of the extremes."""
-    name, (axis,), dtype = (
-        equation.primitive.name[3:],
-        equation.params["axes"],
-        aval(equation).dtype,
-    )
+    name = equation.primitive.name[3:]
+    (axis,) = equation.params["axes"]
+    dtype = aval(equation).dtype
     places = Array(x.shape, dtype, lambda at: code.index(at[axis]).astype(dtype), True)
 
     def join(old: Values, new: Values) -> Values:

@@ -174,12 +174,10 @@ def _solve(
 
     Also whether the step is negligible, and whether y is what the metric expects of a check.
     """
-    x, value, g, anew = (
-        outcome.point.x,
-        outcome.point.value,
-        outcome.g,
-        outcome.first | outcome.failed,
-    )
+    x = outcome.point.x
+    value = outcome.point.value
+    g = outcome.g
+    anew = outcome.first | outcome.failed
     settings, box, lanes = task.settings, task.box, value.ndim
     eps, scaled = max(settings.x_eps, settings.value_eps), state.scale * vectors.flatten(x, lanes)
     active = box and boxes.active_set(box, x, g)

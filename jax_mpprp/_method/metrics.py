@@ -159,10 +159,8 @@ class Dense(NamedTuple):
         keep = step & (ratio > 0) & (ratio < np.inf)
         sufficient = xp.minimum((1 - sum(known)) / guessed, MOST_SUFFICIENT_GROWTH)
         growth = xp.clip(where(sufficient > ratio, sufficient, ratio), 1, MOST_GROWTH)
-        learned, unchanged = (
-            (where(blank, ratio, growth), s),
-            (xp.full_like(rho, 1), xp.full_like(s, 0)),
-        )
+        learned = (where(blank, ratio, growth), s)
+        unchanged = (xp.full_like(rho, 1), xp.full_like(s, 0))
         growth, kept = xp.select(keep, learned, unchanged)
 
         # M ← (I − ρsyᵀ)·γM·(I − ρysᵀ) = γM + s·wᵀ + w·sᵀ, and the last part gains ρssᵀ.

@@ -71,10 +71,8 @@ def conjugate(root: Array, damping: Array, eps: float) -> Conjugate:
         pivot = xp.row(couplings, j)
         sound = pivot > least * xp.times((z * z)[None], squares)[0]
         weights = where((xp.iota(pivots.shape, 0) > j) & sound, -couplings / pivot, 0)
-        columns, directions = (
-            xp.add_outer(columns, (weights, q)),
-            xp.add_outer(directions, (weights, z)),
-        )
+        columns = xp.add_outer(columns, (weights, q))
+        directions = xp.add_outer(directions, (weights, z))
         return j + 1, columns, directions, xp.overwrite_row(pivots, pivot, j)
 
     least = min(BLURRED * eps, 0.1) ** 2

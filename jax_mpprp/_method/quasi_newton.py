@@ -145,12 +145,10 @@ def _turn(
 
     After a failed search H starts over.
     """
-    box, point, g, y = (
-        task.box,
-        outcome.point,
-        outcome.g,
-        vectors.subtract(trial.g_new, trial.g_old),
-    )
+    box = task.box
+    point = outcome.point
+    g = outcome.g
+    y = vectors.subtract(trial.g_new, trial.g_old)
     active = box and boxes.active_set(box, point.x, g)
     if box is not None:  # The metric learns of the variables that moved.
         g, y = boxes.without(active, g), boxes.without(tuple(b == 0 for b in state.direction), y)

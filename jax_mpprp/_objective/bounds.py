@@ -119,10 +119,8 @@ def limits(
     places = x.treedef.unflatten(range(len(x.roles)))
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
     variables = [i for i, role in enumerate(x.roles) if role == VARIABLE]
-    lows, highs = (
-        dict(over_leaves(lower, places, "lower")),
-        dict(over_leaves(upper, places, "upper")),
-    )
+    lows = dict(over_leaves(lower, places, "lower"))
+    highs = dict(over_leaves(upper, places, "upper"))
     sides, rows = [], (math.prod(batch),) * bool(batch)
     for i, leaf in zip(variables, leaves, strict=True):
         low = _filled(lows[i], -np.inf, leaf, batch, "lower", paths[i])

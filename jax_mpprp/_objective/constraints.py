@@ -13,7 +13,7 @@ from .._data.frames import first_that_works
 from .._data.inputs import Skeleton, is_numeric, is_traced
 from .._method.lagrangian import Measured, split_weights
 from .._method.run import Leaf, Linear, PyTree, Settings
-from . import fitting, gradient, inspection, pandas_meaning, tracing
+from . import explaining, fitting, gradient, inspection, tracing
 from .layout import Layout, cast, working_dtype
 from .tracing import Traced
 
@@ -171,7 +171,7 @@ def trace(
     trace = tracing.untraced if tracing.is_live() else tracing.trace
     alone, its_closure = trace(values, *specs)
     if not (settings.loss or tracing.is_live()):
-        pandas_meaning.check(alone.jaxpr, its_closure, args, len(specs[2]))
+        explaining.check_pandas(alone.jaxpr, its_closure, args, len(specs[2]))
     shapes = tuple(value.shape for value in alone.outputs)
 
     def whole(variables: list[Leaf], fixed: list[Leaf], data: list[Leaf]) -> PyTree:

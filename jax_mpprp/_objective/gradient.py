@@ -13,7 +13,7 @@ from .._backend import jaxprs
 from .._backend.jaxprs import ClosedJaxpr, apply, pruned, walk, with_inner
 from .._data.inputs import Skeleton
 from .._method.run import Leaf, PyTree, Settings
-from . import fitting, inspection, pandas_meaning, tracing
+from . import explaining, fitting, inspection, tracing
 from .fingerprint import fingerprint
 from .tracing import Traced
 
@@ -36,7 +36,7 @@ def trace(
     if tracing.is_live():
         return tracing.untraced(whole, *specs)
     traced, closure = tracing.trace(call, *specs)
-    pandas_meaning.check(traced.jaxpr, closure, args, len(specs[2]))
+    explaining.check_pandas(traced.jaxpr, closure, args, len(specs[2]))
     if not settings.value_and_grad:
         # A rule of the user's may close over traced values, and then works only in one trace.
         if not inspection.has_own_slopes(traced.jaxpr):

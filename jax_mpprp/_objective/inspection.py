@@ -1,7 +1,10 @@
 """What a trace shows: its cost, for which no clock is asked, and which parts are JAX's own."""
 
+import inspect
 import math
 import os
+import sys
+from collections.abc import Callable, Mapping
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params, primitives
@@ -101,3 +104,12 @@ def _is_users_rule(equation: JaxprEqn) -> bool:
     caller = next(frames, None) if found else None
     # `jax.tree.map(stop_gradient, ...)` is called by JAX too, but not by one of its formulas.
     return caller is None or not caller.file_name.startswith(_FORMULAS)
+
+
+def parameters_of(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
+    """Without evaluating its annotations, which may name what only a type checker imports."""
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        return inspect.signature(function, annotation_format=annotationlib.Format.STRING).parameters
+    return inspect.signature(function).parameters

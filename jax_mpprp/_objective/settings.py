@@ -1,4 +1,4 @@
-"""The sizes beyond which a call is refused."""
+"""What follows from the problem: the metric, the budgets, and the sizes that are refused."""
 
 import math
 from collections.abc import Mapping

@@ -13,7 +13,6 @@ from .._method.run import PyTree
 from .._objective.objective import Function, Objective
 from . import programs
 from .endings import conclude, entry_point, finishing
-from .errors import Errors, Kind, complete, for_intervals, parse_errors, with_errors
 from .labels import with_labels
 from .options import (
     Engine,
@@ -29,7 +28,16 @@ from .options import (
 )
 from .result import Result
 from .runner import Oversight, Runner, check_placement, finish, is_fused, needs_python
-from .unpacking import precision_note, restore
+from .unpacking import (
+    Errors,
+    Kind,
+    complete,
+    for_intervals,
+    parse_errors,
+    precision_note,
+    restore,
+    with_errors,
+)
 
 
 @entry_point
@@ -128,10 +136,8 @@ def run_one(
     if cpu and not (
         under_trace(given) or devices.are_spread(given) or devices.home(entry.closures)
     ):
-        device, (*moved, own) = (
-            devices.home(given) or devices.default_device(),
-            devices.moved(given, cpu),
-        )
+        device = devices.home(given) or devices.default_device()
+        (*moved, own) = devices.moved(given, cpu)
         with jax.default_device(cpu):
             return finishing(
                 lambda: run_one(user, moved[0], moved[1], scaling, own, loss, accept),

@@ -19,7 +19,7 @@ from .._method.run import Leaf, PyTree
 from .._method.status import STATUS_BITS, Detail, Status, explain
 from .._method.stopping import ROUNDINGS
 from .._stored.records import FORMAT, check_format
-from . import derived, labels, printing, tables
+from . import derived, labels, printing
 from .labels import attached, attributes, by_name
 
 Index = Any
@@ -120,9 +120,9 @@ class Result:
             return "The status is traced: read the message outside jit, vmap and grad."
         codes, lines = np.asarray(self.status) | details(self), []
         for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
-            name, text = (
-                Status(code & STATUS_BITS).name,
-                explain(int(code), "".join(self._names(codes == code)), self._ends(codes == code)),
+            name = Status(code & STATUS_BITS).name
+            text = explain(
+                int(code), "".join(self._names(codes == code)), self._ends(codes == code)
             )
             lines.append(f"{count:,} {name}: {text}" if codes.ndim else text)
         return "\n".join([*lines, self._note]).strip()
@@ -130,15 +130,15 @@ class Result:
     def _names(self, runs: np.ndarray) -> list[str]:
         """The variables or constraints that the message of these runs speaks of, if known."""
         if np.any(np.asarray(self.status)[runs] == Status.INFEASIBLE):
-            return tables.unmet([np.isnan(np.asarray(a)[runs]).any(0) for a in self.multipliers])
+            return printing.unmet([np.isnan(np.asarray(a)[runs]).any(0) for a in self.multipliers])
         codes = np.unique(np.asarray(0 * self.status if self._named is None else self._named)[runs])
-        return tables.named(by_name(self).jac, self.status.ndim, codes[codes > 0].tolist())
+        return printing.named(by_name(self).jac, self.status.ndim, codes[codes > 0].tolist())
 
     def _ends(self, runs: np.ndarray) -> str:
         """Those of the intervals that are NaN in any of these runs."""
         if self.interval is None:
             return ""
-        return tables.missing_ends(by_name(self).interval, runs)
+        return printing.missing_ends(by_name(self).interval, runs)
 
     def best(self, axis: int | None = None) -> "Result":
         """The run of a batch with the lowest value, or those along one `axis` of it.
@@ -207,9 +207,9 @@ class Result:
             if self.covariance is None:
                 raise ValueError(f"This result has no {table}. Use fit, or pass errors=.")
             matrix = (
-                self.covariance if table == "covariance" else tables.correlation(self.covariance)
+                self.covariance if table == "covariance" else printing.correlation(self.covariance)
             )
-            return tables.matrix_frame(matrix, named.jac, index)
+            return printing.matrix_frame(matrix, named.jac, index)
         if table != "runs":
             raise ValueError(f'table must be "runs", "covariance" or "correlation", got {table!r}.')
         names = np.array([status.name for status in sorted(Status)], object)
@@ -218,8 +218,8 @@ class Result:
         low, high = named.interval or (None, None)
         beside = {"_stderr": named.stderr, "_low": low, "_high": high, "_at_bound": named.at_bound}
         fields |= {k: v for k in ("dof", "violation") if (v := getattr(self, k)) is not None}
-        fields |= tables.of_constraints(self.multipliers or (), self.status.ndim)
-        return tables.frame(np.shape(self.status), named.x, beside, fields, index)
+        fields |= printing.of_constraints(self.multipliers or (), self.status.ndim)
+        return printing.frame(np.shape(self.status), named.x, beside, fields, index)
 
     def __getitem__(self, index: Index) -> Self:
         """Runs of a batch, by integer, slice, mask or array of indices."""

@@ -325,7 +325,7 @@ def test_affinity_limits_the_threads():
     code = """
         import os
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        from jax_mpprp._engine.threads import available_cores
+        from jax_mpprp._engine.switches import available_cores
         print(available_cores())
     """
     if not hasattr(os, "sched_setaffinity"):

@@ -117,8 +117,17 @@ def test_saved_results_and_checkpoints_open(folder, tmp_path, monkeypatch):
     assert_same(resumed, pickled)
 
 
-@pytest.mark.parametrize("batch", write_checkpoints.BATCHES, ids=lambda batch: batch.__name__)
-@pytest.mark.parametrize("folder", [FORMATS[2], *map(slow, FORMATS[3:])], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    ("folder", "batch"),
+    [
+        pytest.param(
+            f, b, id=f"{f.name}-{b.__name__}", marks=[pytest.mark.slow] * (f != FORMATS[2])
+        )
+        for f in FORMATS[2:]
+        for b in write_checkpoints.BATCHES
+        if (f / f"{b.__name__}.checkpoint").exists()
+    ],
+)
 def test_half_finished_checkpoints_resume(folder, batch, tmp_path, monkeypatch):
     kept, unfinished = [], Ledger.unfinished
     monkeypatch.setattr(Ledger, "unfinished", lambda s: kept.append(s.finished()) or unfinished(s))

@@ -43,7 +43,11 @@ def sweep_t(path):
     return mp.sweep_t(valley, STARTS[0], t, (1.0,), memory=0, checkpoint=path)
 
 
-BATCHES = multistart, minimize_each, sweep_t
+def on_the_kernel(path):
+    return mp.multistart(valley, STARTS, (1.0,), engine="kernel", checkpoint=path)
+
+
+BATCHES = multistart, minimize_each, sweep_t, on_the_kernel
 
 
 def halve(path):

@@ -1,4 +1,4 @@
-"""What a run of the default method carries from one pass to the next."""
+"""What a run of the plain method carries from one pass to the next."""
 
 from typing import NamedTuple
 
@@ -116,10 +116,8 @@ def redirect(run: NonlinearCGRun, point: Point, move: Vector, task: Task) -> Non
 def aim(line: Line, point: Point, move: Vector, task: Task) -> Line:
     """A line from `point`, in the same scale, on which the step 1 makes the given move."""
     move = boxes.without(task.box and boxes.blocked(task.box, point.x, move), move)
-    g, d = (
-        line.scaled(boxes.clipped_gradient(task.box, point.x, point.grad)),
-        vectors.divide(move, line.scale),
-    )
+    g = line.scaled(boxes.clipped_gradient(task.box, point.x, point.grad))
+    d = vectors.divide(move, line.scale)
     gd, dd = vectors.reduce([(g, d), (d, d)], lane_axes=point.value.ndim)
     return Line(point.x, point.value, g, d, -gd, dd, line.unit, line.predicted & False, line.scale)
 

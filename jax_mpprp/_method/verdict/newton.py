@@ -109,11 +109,9 @@ def read_end(
     slopes = [vectors.multiply(jacobi, boxes.without(base.active, p.grad)) for p in (base, end)]
     x, rise = hessian.balanced(end.x, curvature.jacobi), end.value - base.value
     stiffness, before, after = vectors.reduce([(x, x)], slopes, rise.ndim)
-    left, predicted, noise = (
-        after / before,
-        curvature.reduction,
-        newton.tol.noise + newton.cancelled,
-    )
+    left = after / before
+    predicted = curvature.reduction
+    noise = newton.tol.noise + newton.cancelled
     better = (rise < -noise - predicted / 2) | (rise <= noise) & (left < 0.25)
     if settings.factored and curvature.inverse:  # A stiff direction may have hidden a soft one.
         slope = vectors.multiply(curvature.scale, boxes.without(base.active, end.grad))
