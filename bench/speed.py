@@ -41,45 +41,49 @@ def lanes_wait(record):
 RATIOS = {
     "warm lead": lambda r: lead(r, USUAL),
     "on one core": lambda r: lead(r, USUAL, "one core"),
-    "with `gtol`": lambda r: lead(r, USUAL, "gtol"),
-    "first call ÷ the soonest peer's": lambda r: 1 / lead(r, USUAL, key="first"),
-    'lead of `"lanes"` under jit over the best `vmap`': lambda r: lead(r, ("vmap",), "lanes"),
-    "its first call ÷ that peer's": lanes_wait,
+    "÷ the soonest peer's": lambda r: 1 / lead(r, USUAL, key="first"),
 }
 
 
-def ratios(record):
-    return [ratio(record) for ratio in RATIOS.values()]
-
-
-def headline(records):
-    return np.exp(np.mean(np.log([ratios(records[name]) for name in HEADLINE]), axis=0))
+def headline(records, ratio):
+    return times(np.exp(np.mean(np.log([ratio(records[name]) for name in HEADLINE]))))
 
 
 def lead_table(records):
-    rows = [[name, *map(times, ratios(record))] for name, record in records.items()]
-    if set(HEADLINE) <= set(records):
-        means = (f"**{times(mean)}**" for mean in headline(records))
-        rows.insert(len(HEADLINE), ["**headline: their geometric mean**", *means])
-    return report.table(["workload", *RATIOS], rows)
-
-
-def time_table(records):
     def share(run):
         return f" ({run['converged']:.0%})" if run["converged"] < 0.995 else ""
 
     def row(name, record):
-        ours, fastest, soonest = record["ours"], best(record, USUAL), best(record, USUAL, "first")
+        ours, peer = record["ours"], best(record, USUAL)
+        warm, alone, first = (times(ratio(record)) for ratio in RATIOS.values())
+        theirs = f"{peer['name']}{share(peer)}"
         return [
             name,
             ms(ours["seconds"]) + share(ours),
-            f"{ms(fastest['seconds'])}{share(fastest)}, {fastest['name']}, {fastest['way']}",
+            theirs,
+            warm,
+            alone,
             f"{ours['first']:.1f}",
-            f"{soonest['first']:.1f}, {soonest['name']}",
+            first,
         ]
 
-    header = ["workload", "ours, ms", "fastest peer, ms", "our first call, s", "soonest peer, s"]
-    return report.table(header, [row(*item) for item in records.items()])
+    rows = [row(*item) for item in records.items()]
+    if set(HEADLINE) <= set(records):
+        warm, alone, first = (f"**{headline(records, ratio)}**" for ratio in RATIOS.values())
+        rows.insert(len(HEADLINE), ["**their geometric mean**", "", "", warm, alone, "", first])
+    warm, alone, first = RATIOS
+    return report.table(
+        ["workload", "ms", "fastest peer", warm, alone, "first call, s", first], rows
+    )
+
+
+def variants(records):
+    with_gtol = headline(records, lambda r: lead(r, USUAL, "gtol"))
+    lanes = headline(records, lambda r: lead(r, ("vmap",), "lanes"))
+    return (
+        f'With the peers\' `gtol` the mean lead is {with_gtol}. `"lanes"` under `jit` leads the best '
+        f"`vmap` by {lanes},\nand its first call takes {headline(records, lanes_wait)} as long."
+    )
 
 
 def fit_table(records):
@@ -126,13 +130,13 @@ def main():
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
             records[name] = pool.submit(measure, name, LEAST_SHARE).result()
-        print(time_table({name: records[name]}).splitlines()[-1], flush=True)
+        print(lead_table({name: records[name]}).splitlines()[-1], flush=True)
 
     machine = report.machine("optax", "optimistix", "jaxopt", "scipy")
     if arguments.names:
         print(lead_table(records), fit_table(records), sep="\n\n")
     else:
-        text = "\n\n".join([lead_table(records), time_table(records), fit_table(records), machine])
+        text = "\n\n".join([lead_table(records), variants(records), fit_table(records), machine])
         report.publish("benchmarks.md", "speed", text)
         chart(records)
         image.main()

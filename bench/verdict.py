@@ -199,7 +199,9 @@ def main():
         print(rows[-1], flush=True)
     header = ["family", "variables", "false successes", "false failures"]
     header += ["false successes, float32", "false failures, float32"]
-    report.publish("benchmarks.md", "verdict", report.table(header, rows))
+    faulty = [row for row in rows if set("".join(row[2:])) - set("0.%/")]
+    others = f"The other {len(rows) - len(faulty)} families have no false end."
+    report.publish("benchmarks.md", "verdict", f"{report.table(header, faulty)}\n\n{others}")
 
 
 if __name__ == "__main__":

@@ -135,6 +135,14 @@ def test_a_batch_beyond_the_memory_runs_in_pieces_and_its_data_stay_there(gpu, m
     assert all(n < 300 and rows is data and table.devices() == {gpu} for n, rows, table in slices)
 
 
+def test_the_data_of_a_fit_stay_there(gpu, monkeypatch):
+    seen, run = [], stream.Stream.run
+    monkeypatch.setattr(stream.Stream, "run", lambda s, *a: seen.append(s.batch) or run(s, *a))
+    t, y = jax.device_put((TIME, DATA), gpu)
+    assert mp.fit(decay, [1, 1], t, mp.each(y)).success.all()
+    assert seen[0].rows[0].devices() == {gpu}
+
+
 def test_ctrl_c_keeps_what_is_finished_and_the_cpu_goes_on_from_the_checkpoint(
     tmp_path, monkeypatch
 ):
