@@ -81,8 +81,8 @@ def variants(records):
     with_gtol = headline(records, lambda r: lead(r, USUAL, "gtol"))
     lanes = headline(records, lambda r: lead(r, ("vmap",), "lanes"))
     return (
-        f'With the peers\' `gtol` the mean lead is {with_gtol}. `"lanes"` under `jit` leads the best '
-        f"`vmap` by {lanes},\nand its first call takes {headline(records, lanes_wait)} as long."
+        f'With the peers\' `gtol` the mean lead is {with_gtol}. `"lanes"` under `jit` leads the '
+        f"best `vmap` by {lanes},\nand its first call takes {headline(records, lanes_wait)} as long."
     )
 
 

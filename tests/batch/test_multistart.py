@@ -245,7 +245,7 @@ def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
         def fun(x):
             return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-        starts = np.zeros((20_000, 500), np.float32)
+        starts = np.full((20_000, 500), -1, np.float32)
         starts[:10] = 1
         mp.multistart(fun, starts[:1], engine="kernel")
         print("ready", flush=True)
@@ -255,7 +255,7 @@ def test_ctrl_c_hands_over_the_finished_runs_and_ends_the_script():
             result = interrupt.result
             cut = result.status == mp.Status.INTERRUPTED
             print(result.success[:10].all(), cut[-1], result.success[cut].any(), result.best().fun)
-            print((result.x[cut] == 0).all())
+            print((result.x[cut] == -1).all())
             raise
         print("carried on")
     """

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from jax.scipy.special import gammaln
@@ -53,6 +54,15 @@ def test_a_dip_in_the_noise_on_the_way_to_a_limit_has_no_finite_error():
     counts = np.random.default_rng(2).binomial(10, 0.5, (300, 60)).astype(float)
     ends = mp.minimize_each(nll, np.zeros(2), (mp.each(counts),), errors="nll")
     assert not np.isfinite(ends.stderr[counts.var(1) < counts.mean(1), 1]).any()
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: 0.75 * x**2, lambda x: x**4, optax.huber_loss], ids=["2", "4", "huber"]
+)
+def test_a_minimum_of_zero_at_zero_survives_underflow_and_a_rounded_slope(dtype, fun):
+    starts = np.random.default_rng(0).uniform(0.1, 50, (200, 1))
+    ends = mp.multistart(lambda x: jnp.sum(fun(x)), starts, engine="numpy")
+    assert ends.success.all() and abs(ends.x).max() < 1e-4
 
 
 def test_zero_times_infinity_is_no_slope():

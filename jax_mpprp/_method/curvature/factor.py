@@ -175,16 +175,17 @@ def rank(factor: Factor, base: BasePoint, wanted: Array, task: Task) -> Rank:
     confirmed, refuted = doubtful & xp.some(tested & agrees), weak & ~agrees & needed
     # If f cannot feel it at all, nor its slope, f does not depend on that variable.
     void = refuted & (xp.maximum(own.effect, slopes * slopes / bends) <= noise)
-    # A slope that rises far faster may be the foot of a penalty, which the probes can tell.
-    steep = refuted & (ratios > AGREEMENT**4)
-    in_rank = nonzero & (bends > doubt) & ~void & ~steep | confirmed
+    # Any other may be the foot of a penalty, which the probes can tell; unless its slope falls.
+    erratic = refuted & ~void & ~(ratios > -AGREEMENT)
+    open_ = refuted & ~erratic
+    in_rank = nonzero & (bends > doubt) & ~open_ | confirmed
     grad, *kept = vectors.only_if(~void, grad, pivots, factor.diagonal, lengths)
     factor = Factor(where(void[None] & ~void[:, None], 0, factor.directions), *kept, factor.count)  # pyright: ignore
     slopes = xp.times(factor.directions, grad)
-    slopes = where(steep & (slopes * slopes <= SHORT * bends * noise), 0, slopes)
+    slopes = where(open_ & (slopes * slopes <= SHORT * bends * noise), 0, slopes)
     # Pivots that fade one by one, as those of powers do, end in rounding and not in a symmetry.
     fading = xp.some(confirmed & faint) & xp.some(~in_rank & (factor.lengths > 0))
-    blurred = xp.some(confirmed & ~sharp | refuted & ~void & ~steep) | fading
+    blurred = xp.some(confirmed & ~sharp | erratic) | fading
     count = needed.astype(np.int32)
     return Rank(factor, grad, slopes, rounding, doubt, in_rank, blurred, stiffness, count)
 

@@ -13,7 +13,7 @@ from ..run import Question, Settings, first_case
 from ..status import Detail, Status
 from ..vectors import Vector, blockwise, where
 from . import probes
-from .newton import Newton
+from .newton import Newton, without_remnants
 from .probes import Profile
 
 # On its way to infinity a variable is this many times its start, and still grows by this factor.
@@ -100,7 +100,7 @@ def read(
     peaks = [
         blockwise(lambda x, x0: where(x0 == 0, 0, x / x0), base.x, evidence.start),
         tuple(where(w < np.inf, w, 0) for w in jacobi),
-        hessian.balanced(end, jacobi),
+        hessian.balanced(without_remnants(end, base, settings), jacobi),
     ]
     growth, softest, root = vectors.reduce(peaks=peaks, lane_axes=lanes)
     undetermined, sloped = newton.lines > probes.CHECK, question.point.grad_norm > 0

@@ -95,7 +95,7 @@ def judge(question: Question, budget: Array, task: Task) -> tuple[Verdict, Array
     verdict = Verdict(
         status=status,
         tolerable=found.tolerable & found.resolved & ~doubted,
-        move=xp.select(probed.lower, probed.move, move),
+        move=xp.select(probed.lower & ~(better & (end.value == 0)), probed.move, move),
         lower=probed.lower | better,
         reduction=curvature.reduction,
         growth=growth,

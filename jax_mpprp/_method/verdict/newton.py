@@ -96,9 +96,22 @@ def aim(
         return where(towards_zero & (curvature.reduction > newton.tol.rest), -x, step)
 
     step = blockwise(block, base.x, base.sizes, curvature.newton)
+    # Rounding may have left f above 0 and taken its slope.
+    vanished = (base.value > 0) & (base.value <= settings.value_eps**2 * base.fall)
+    lost = vanished & (curvature.reduction == 0)
+    step = xp.select(lost, vectors.subtract(without_remnants(base.x, base, settings), base.x), step)
     # The run would go on with the cautious step, so another one is tried at once.
     differs = vectors.max_norm(vectors.subtract(step, curvature.cautious), newton.step.ndim) > 0
-    return step, (newton.level | (newton.step <= LONG) | differs) & ~newton.converged
+    return step, (newton.level | (newton.step <= LONG) | differs) & (
+        ~newton.converged | lost & differs
+    )
+
+
+def without_remnants(x: Vector, base: BasePoint, settings: Settings) -> Vector:
+    """With 0 for each variable that is only the rounding of the way that it has come."""
+    return blockwise(
+        lambda x, way: where(abs(x) <= settings.x_eps * abs(way), 0, x), x, base.journey
+    )
 
 
 def read_end(
