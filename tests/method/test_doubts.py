@@ -65,6 +65,14 @@ def test_a_minimum_of_zero_at_zero_survives_underflow_and_a_rounded_slope(dtype,
     assert ends.success.all() and abs(ends.x).max() < 1e-4
 
 
+def test_a_variance_that_collapses_among_many_variables_is_no_success():
+    def nll(x):
+        return (1 - x[0]) ** 2 * jnp.exp(-2 * x[1]) / 2 + x[1] + jnp.sum((x[2:] - 1) ** 2)
+
+    starts = np.random.default_rng(1).normal(size=(60, 300))
+    assert not mp.multistart(nll, starts, engine="numpy").success.any()
+
+
 def test_zero_times_infinity_is_no_slope():
     y = np.cos(1.2 * TIME)
     result = mp.fit(lambda k, t: jnp.cos(jnp.sqrt(k) * t), 0.0, TIME, y, lower=0)

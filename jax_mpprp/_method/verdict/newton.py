@@ -121,7 +121,8 @@ def read_end(
     jacobi = tuple(where(w < np.inf, w, 0) for w in curvature.jacobi)
     slopes = [vectors.multiply(jacobi, boxes.without(base.active, p.grad)) for p in (base, end)]
     x, rise = hessian.balanced(end.x, curvature.jacobi), end.value - base.value
-    stiffness, before, after = vectors.reduce([(x, x)], slopes, rise.ndim)
+    blind = boxes.without(tuple(w < np.inf for w in curvature.jacobi), curvature.newton)
+    stiffness, before, after, unknown = vectors.reduce([(x, x)], [*slopes, blind], rise.ndim)
     left = after / before
     predicted = curvature.reduction
     noise = newton.tol.noise + newton.cancelled
@@ -135,8 +136,8 @@ def read_end(
     # On a parabola, the next step would be as much shorter as the gradient is.
     left = where(abs(rise + predicted) <= predicted / 10 + noise, left, 1)
     negligible = is_near(left, end.value, stiffness, base, newton, settings)
-    # The slope that is left may lie along a direction which this gradient made look flat.
-    hidden = (newton.lines & probes.FLAT > 0) & (predicted > noise)
+    # The slope that is left may lie along a direction that looked flat, or has no curvature.
+    hidden = (newton.lines & probes.FLAT > 0) & (predicted > noise) | (unknown > 0)
     return better, better & negligible & ~hidden
 
 
