@@ -82,7 +82,7 @@ def variants(records):
     lanes = headline(records, lambda r: lead(r, ("vmap",), "lanes"))
     return (
         f'With the peers\' `gtol` the mean lead is {with_gtol}. `"lanes"` under `jit` leads the '
-        f"best `vmap` by {lanes},\nand its first call takes {headline(records, lanes_wait)} as long."
+        f"best `vmap` by {lanes},\nand a first call takes {headline(records, lanes_wait)} as long."
     )
 
 
