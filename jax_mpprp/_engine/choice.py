@@ -47,6 +47,8 @@ PASS, CHUNK_PASS = 2.2e-4, 1e-3
 # ...and in each run: in any case, for each variable, for each number of its metric, and for each
 # operation of the objective, which a batch compiles into its kernel.
 RUN, VARIABLE, METRIC, OPERATION = 6e-7, 7e-8, 1e-8, 3e-10
+# XLA runs the objective in its own loop little faster than outside, and gains this share of that.
+LANES_SHARE = 0.05
 # A typical run has this many evaluations, times its variables to this power.
 EVALUATIONS, GROWTH = 35, 0.15
 FIT_EVALUATIONS = 10
@@ -225,7 +227,10 @@ def of_batch(objective: Objective, evaluations: float, longest: float) -> float:
     """For so many `evaluations` in all, of which the `longest` run has so many."""
     if objective.settings.published:
         return of_one(objective, evaluations)
-    each = _in_each_run(objective) + OPERATION * objective.visible_work
+    work = OPERATION * objective.visible_work
+    if evaluations * work > KERNEL and not kernel_reach(objective).batch:
+        work *= LANES_SHARE
+    each = _in_each_run(objective) + work
     each += METRIC * objective.jacobian_size * (objective.settings.memory == "jacobian")
     # The search for each end of an interval takes about as long as the run.
     searches = 2 * objective.layout.size * bool(objective.settings.intervals)
