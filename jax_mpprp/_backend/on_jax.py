@@ -117,7 +117,8 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Array:
 
 def select(condition: Array | bool, if_true: Tree, if_false: Tree) -> Tree:
     """Chooses between two pytrees. Unlike a product with 0, it lets no NaN through."""
-    if isinstance(condition, jax.Array) and len(jax.tree.leaves(if_true)) > 1:
+    sizes = [np.size(leaf) for leaf in jax.tree.leaves(if_true)]
+    if isinstance(condition, jax.Array) and (len(sizes) > 1 or sum(sizes) >= LIBRARY_SIZE):
         condition = hints.once(condition)
     return jax.tree.map(functools.partial(where, condition), if_true, if_false)
 
