@@ -58,7 +58,9 @@ def main():
             seconds(search, atoms, 0, limit=0.1)  # Compiles.
             times = sorted(seconds(search, atoms, seed) for seed in range(SEEDS))
             cells.append(
-                ", ".join(f"{t:.2f}" if t < MOST_SECONDS else f"over {MOST_SECONDS}" for t in times)
+                ", ".join(
+                    report.rounded(t) if t < MOST_SECONDS else f"over {MOST_SECONDS}" for t in times
+                )
             )
         rows.append([atoms, *cells])
     header = ["atoms", "rounds of `multistart`, s", "SciPy's `basinhopping`, s"]
