@@ -142,8 +142,8 @@ def factorization(n):
 
 FAMILIES = {
     "logistic regression of separable classes": (separable, (3, 300)),
-    "the same, where one level of a factor has one class only": (separating_level, (3, 40, 300)),
-    "the same, where that level is the baseline": (separating_baseline, (3, 40, 300)),
+    "logistic regression where one level has one class": (separating_level, (3, 40, 300)),
+    "logistic regression whose baseline level has one class": (separating_baseline, (3, 40, 300)),
     "a negative binomial of counts that vary too little": (dispersion, (2,)),
     "a variance that collapses to 0": (collapsing, (3, 300)),
     "the tail of 1/(1 + x²)": (slow_tail, (3, 300)),
