@@ -18,6 +18,9 @@ from . import pacing, switches
 from .batch import Job, job_data, take
 from .cache import Entry
 
+# Below this much work, a single run gets the Hessian product with every evaluation: a second
+# program would take longer to compile than it saves.
+CHEAP = 3e5
 # An unrolled loop has hundreds of distinct fusions. Without them, XLA takes half the time.
 UNFUSED: Any = {"xla_disable_hlo_passes": "fusion"}
 UNROLLED_REPEATS, UNROLLED_WORK = 15, 100
@@ -49,9 +52,11 @@ class Functions:
         # Most fits never ask for a verdict, so that alone compiles the product.
         self._lazy = objective.settings.memory == "jacobian"
         self._exact = self._lazy or objective.second_order and objective.product is not None
+        eager = self._exact and not self._lazy
+        self._joined = eager and own is None and objective.visible_work < CHEAP
         wanted = {
-            "evaluate": not self._lazy,
-            "differentiate": self._exact and not self._lazy,
+            "evaluate": not (self._lazy or self._joined),
+            "evaluate_with_product": eager,
             "linearize": objective.linear,
             "preconditioned": objective.precondition,
         }
@@ -139,6 +144,9 @@ class Functions:
             return function
 
         def evaluate(x: Vector) -> PyTree:
+            if self._joined:
+                v = x[:-1] if objective.settings.constraints else x
+                return on_host("evaluate_with_product")(x, v)[0]
             value, grad, aux = on_host("linearize" if self._lazy else "evaluate")(x)
             return value, grad, aux.aux if self._lazy else aux
 
@@ -146,7 +154,8 @@ class Functions:
             """A product that is NaN makes the verdict take differences."""
             if objective.product is None:
                 return evaluate(x)[1], tuple(block * np.nan for block in v)
-            return on_host("differentiate")(x, v)
+            (_, grad, _), change = on_host("evaluate_with_product")(x, v)
+            return grad, change
 
         def unsaturate(x: Vector) -> PyTree:
             """Few runs get here, so it is traced only now."""

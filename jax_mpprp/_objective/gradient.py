@@ -98,17 +98,19 @@ def _forward_value_and_grad(
 
 
 def trace_product(function: Traced, variables: slice) -> Traced | None:
-    """(the function's inputs, v) -> (gradient, H·v). `variables` are those among its inputs."""
+    """(the function's inputs, v) -> (its outputs, H·v). `variables` are among its inputs."""
     if sum(1 for _ in jaxprs.equations(function.jaxpr)) > MOST_OPERATIONS:
         return None
     jaxpr, (_, gradient, _) = _unstopped(function.jaxpr), function.outputs
 
     def product(inputs: list[Leaf], v: list[Leaf]) -> PyTree:
-        def slopes(x: list[Leaf]) -> list[Leaf]:
+        def slopes(x: list[Leaf]) -> tuple[list[Leaf], list[Leaf]]:
             before, after = inputs[: variables.start], inputs[variables.stop :]
-            return jax.core.eval_jaxpr(jaxpr, [], *before, *x, *after)[1 : 1 + len(gradient)]
+            outputs = jax.core.eval_jaxpr(jaxpr, [], *before, *x, *after)
+            return outputs[1 : 1 + len(gradient)], outputs
 
-        return jax.jvp(slopes, (inputs[variables],), (v,))
+        _, change, outputs = jax.jvp(slopes, (inputs[variables],), (v,), has_aux=True)
+        return outputs, change
 
     types = [variable.aval for variable in jaxpr.invars]
     try:
@@ -122,7 +124,7 @@ def trace_product(function: Traced, variables: slice) -> Traced | None:
     names = {equation.primitive.name for equation in jaxprs.equations(traced)}
     if closed.consts or names & {"custom_lin", "call_hi_primitive_linearized"}:
         return None
-    return Traced(traced, (gradient, gradient))
+    return Traced(traced, (function.outputs, gradient))
 
 
 def _unstopped(value: PyTree) -> PyTree:

@@ -154,7 +154,7 @@ class Objective:
 
     @functools.cached_property
     def product(self) -> Traced | None:
-        """The function's gradient and H·v, of its arguments and v. None if JAX cannot make it."""
+        """The function's outputs and H·v, of its arguments and v. None if JAX cannot make it."""
         # A callback should see each evaluation as a point. Differences take the least memory.
         if self.may_raise or self.mutates or self.settings.lean:
             return None
@@ -184,7 +184,11 @@ class Objective:
         self, x: Vector, data: Data, function: Traced | None = None
     ) -> tuple[jax.Array, Vector, PyTree]:
         """By `function`, which may be another form of the traced one."""
-        value, grad, aux = (function or self.function)(*self._inputs(xp.vary(x), data))
+        return self._point(*(function or self.function)(*self._inputs(xp.vary(x), data)))
+
+    def _point(
+        self, value: Leaf, grad: list[Leaf], aux: PyTree
+    ) -> tuple[jax.Array, Vector, PyTree]:
         value = cast(jnp.asarray(value), self.layout.dtype)
         return value, self._ascent(grad), jax.tree.map(jnp.asarray, aux)
 
@@ -208,9 +212,14 @@ class Objective:
 
     def differentiate(self, x: Vector, v: Vector, data: Data) -> tuple[Vector, Vector]:
         """The gradient and H·v."""
+        (_, grad, _), change = self.evaluate_with_product(x, v, data)
+        return grad, change
+
+    def evaluate_with_product(self, x: Vector, v: Vector, data: Data) -> tuple[PyTree, Vector]:
         assert self.product is not None
-        grad, change = self.product(*self._inputs(xp.vary(x), data), self.layout.unpack(xp.vary(v)))
-        return self._ascent(grad), self._ascent(change)
+        inputs = *self._inputs(xp.vary(x), data), self.layout.unpack(xp.vary(v))
+        outputs, change = self.product(*inputs)
+        return self._point(*outputs), self._ascent(change)
 
     def preconditioned(self, x: Vector, g: Vector, data: Data) -> Vector:
         assert self.precondition is not None

@@ -69,7 +69,7 @@ def test_basinhopping_compiles_once(x64):
         result = scipy.optimize.basinhopping(fun, [1.0], niter=60, **keywords)
     grid = np.linspace(-3, 3, 600_001)
     assert result.fun == pytest.approx(np.min(np.cos(14.5 * grid - 0.3) + (grid + 0.2) * grid))
-    assert len(seen) == 2, "the objective, and its Hessian product"
+    assert len(seen) == 1
 
 
 def test_what_scipys_own_methods_put_up_with(x64):

@@ -111,7 +111,7 @@ def test_auto_compiles_the_objective_first_and_the_solver_at_a_fixed_count(monke
 
     with compilations() as seen:
         assert mp.minimize(lambda x: 3 * rosenbrock(x) + 2, START, errors="nll").success
-    assert len(seen) == 2 and not whole
+    assert len(seen) == 1 and not whole
     assert 20 < calls_on_numpy() == calls_on_numpy() < 80
 
 
