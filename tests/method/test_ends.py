@@ -164,10 +164,10 @@ def test_objectives_without_a_second_derivative(x64):
 
 
 @pytest.mark.parametrize(
-    ("solve", "shape", "most"), [(mp.minimize, (8,), 2450), (mp.multistart, (64, 8), 3450)]
+    ("solve", "shape", "most"), [(mp.minimize, (8,), 2460), (mp.multistart, (64, 8), 3520)]
 )
 def test_the_program_stays_small(x64, solve, shape, most):
-    """Each operation costs every user compile time."""
+    """Each operation costs every user compile time. The oldest JAX writes the most."""
 
     def rosenbrock(x):
         return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
